@@ -1,0 +1,44 @@
+"""Prior-free, calibrated inference for PyMC models: possibilistic inferential models (IMs)."""
+
+from importlib.metadata import version
+
+from pymc_im import families
+from pymc_im.bayes.calibrate import calibrate
+from pymc_im.bayes.compare import compare_bayes
+from pymc_im.errors import IMWarning, ModelError
+from pymc_im.fit import fit_im
+from pymc_im.model.truncation import watch_observed_data
+from pymc_im.plots.contours import plot_contour, plot_necessity
+from pymc_im.plots.diagnostics import plot_calibration, plot_tuning
+from pymc_im.plots.intervals import plot_intervals
+from pymc_im.queries.contours import check, contour
+from pymc_im.queries.expectations import decide, lower_expectation, upper_expectation
+from pymc_im.queries.hypotheses import necessity, possibility
+from pymc_im.queries.marginals import interval, marginal, summary
+
+__version__ = version("pymc_im")
+__all__ = [
+    "IMWarning",
+    "ModelError",
+    "calibrate",
+    "check",
+    "compare_bayes",
+    "contour",
+    "decide",
+    "families",
+    "fit_im",
+    "interval",
+    "lower_expectation",
+    "marginal",
+    "necessity",
+    "plot_calibration",
+    "plot_contour",
+    "plot_intervals",
+    "plot_necessity",
+    "plot_tuning",
+    "possibility",
+    "summary",
+    "upper_expectation",
+]
+
+watch_observed_data()

@@ -1,0 +1,1 @@
+"""The IM beside the model's own Bayesian posterior."""

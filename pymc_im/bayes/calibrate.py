@@ -1,0 +1,221 @@
+"""Calibration studies: the IM and the posterior over data sets simulated at a known truth."""
+
+import inspect
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_im.bayes.nuts import NUTS_KEYWORDS, Nuts, NutsSettings
+from pymc_im.bayes.posterior import checked_hypotheses
+from pymc_im.bayes.study import Hypothesis, Record, Study
+from pymc_im.concerns import FAILED_SHARE, model_concerns
+from pymc_im.engine.problem import Array, SimulationError
+from pymc_im.engine.workers import Workers, quiet_numerics
+from pymc_im.errors import ModelError, listed, warn
+from pymc_im.fit import fit_im, logger
+from pymc_im.model.features import Features, points_to_coordinates
+from pymc_im.model.hypotheses import Reader
+from pymc_im.model.problem import ModelProblem
+from pymc_im.model.starts import starting_points
+from pymc_im.progress import progress_bar
+from pymc_im.selection import select
+from pymc_im.settings import Settings, checked_cores, compile_options, ignored_keywords, whole
+
+MOST_DATASETS = 10**6
+# A study is cut into at most this many tasks, since an executor is sent the model with each.
+MOST_TASKS = 200
+
+
+def calibrate(
+    truth: Mapping[str, Any],
+    hypotheses: Mapping[str, Any] | None = None,
+    *,
+    datasets: int = 500,
+    bayes: bool = True,
+    model: Any = None,
+    **fit_kwargs: Any,
+) -> xr.Dataset:
+    """Measure how the IM and the posterior behave over data sets simulated at a known truth.
+
+    The design is the model's; its observed values play no part. A calibrated method has
+    ``covered`` true in at least ``1 - alpha`` of the data sets, and a ``contour`` that is at most
+    α in at most a share α of them. Every data set is in the result. One whose fit failed has a
+    ``failure`` message and NaN results, and counts as not covered.
+
+    Parameters
+    ----------
+    truth : dict
+        The value of each parameter, on its natural scale.
+    hypotheses : dict, optional
+        Hypotheses by name, as for `possibility`.
+    datasets : int
+        How many data sets to simulate.
+    bayes : bool
+        Whether to sample each posterior too, by NUTS, under the model's priors.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    **fit_kwargs
+        The keywords of `fit_im`, among them ``random_seed``, ``cores`` and ``executor``. One seed
+        gives one result wherever the work runs. ``draws`` (1000), ``chains`` (2), ``tune``,
+        ``target_accept`` and ``nuts_sampler`` (nutpie if it is installed) go to NUTS.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``contour`` (dataset) at the truth; ``possibility`` and ``posterior_probability``
+        (dataset, hypothesis), and whether each hypothesis ``holds``; ``covered``, ``width``,
+        ``lower`` and ``upper`` (dataset, method, parameter) for the methods ``im``, ``wilks``,
+        ``wald`` and ``bayes``; ``failure`` (dataset, method) and ``divergences`` (dataset).
+        Select a method with ``.sel({"method": "im"})``: xarray's `sel` has a ``method`` keyword
+        of its own, so ``.sel(method="im")`` silently selects nothing.
+
+    Warns
+    -----
+    IMWarning
+        If any fit failed or diverged.
+    """
+    defaults = {k: p.default for k, p in inspect.signature(fit_im).parameters.items()}
+    extra = {key: value for key, value in fit_kwargs.items() if key not in defaults}
+    ignored = [key for key in ignored_keywords(extra, list(defaults)) if key not in NUTS_KEYWORDS]
+    options, quiet = {**defaults, **fit_kwargs}, fit_kwargs.get("quiet")
+    settings = Settings.checked(
+        *(options[k] for k in ("alpha", "family", "replicates", "nuisance", "random_seed"))
+    )
+    cores = checked_cores(options["cores"], options["executor"])
+    nuts_settings = NutsSettings.checked(fit_kwargs) if bayes else None
+    datasets = whole("datasets", datasets, 1, MOST_DATASETS)
+    hypotheses, model = checked_hypotheses(hypotheses or {}), pm.modelcontext(model)
+    if ignored and not quiet:
+        logger.info("Ignoring the MCMC arguments %s.", listed(ignored))
+
+    with quiet_numerics():
+        problem = ModelProblem(model, compile_options(extra))
+        problem.starts = starting_points(model, problem.space, options["initvals"])
+        features = Features(model, problem)
+        study = Study(
+            problem,
+            _true_coordinates(problem, truth, model),
+            select(features, options["var_names"], 1).marginals,
+            [_read(features, hypothesis) for hypothesis in hypotheses.values()],
+            settings,
+            nuts_settings
+            and Nuts(
+                model,
+                problem.observed_values,
+                [b.name for b in problem.space.blocks],
+                nuts_settings,
+            ),
+        )
+        concerns = list(model_concerns(problem))
+        if study.nuts is not None and options["executor"] is None:
+            study.nuts.compile()
+        tasks = np.array_split(np.arange(datasets), min(datasets, MOST_TASKS))
+        finished: dict[int, list[Record]] = {}
+        shown = bool(options["progressbar"]) and not quiet
+        with (
+            progress_bar("Fitting data sets", shown, datasets) as report,
+            Workers(study, cores, options["executor"]) as workers,
+        ):
+            for index, batch in workers.map(Study.run, tasks):
+                finished[index] = batch
+                report(datasets, sum(map(len, finished.values())))
+        records = [record for index in range(len(tasks)) for record in finished[index]]
+        result = _tabulate(study, records, list(hypotheses))
+    for concern in (*concerns, *_study_concerns(records)):
+        warn(concern)
+    return result
+
+
+def _true_coordinates(problem: ModelProblem, truth: Any, model: Any) -> Array:
+    if not problem.is_density:
+        raise ModelError(
+            "A model with pim.Loss has no distribution to simulate data sets from. Simulate them "
+            "yourself, and call pim.fit_im on each."
+        )
+    z, batch = points_to_coordinates(problem.space, truth, list(model.named_vars))
+    if batch or np.isnan(z).any():
+        raise ValueError("`truth` must be a single point, within the support of every parameter.")
+    try:
+        problem.simulate(z[0], 1, np.random.default_rng(0))
+    except SimulationError as error:
+        raise ValueError(
+            f"No data can be simulated at `truth` ({error}). Choose another."
+        ) from error
+    return z[0]
+
+
+def _read(features: Features, hypothesis: Any) -> Hypothesis:
+    reader = Reader(features)
+    formula = reader.hypothesis(hypothesis)
+    return Hypothesis(features.expression(hypothesis), reader.differences, formula)
+
+
+def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Dataset:
+    methods = ["im", "wilks", "wald"] + ["bayes"] * bool(study.nuts)
+    # Coordinates stand for an edge of the support by a large number.
+    z = np.where(np.abs(study.truth) == 700, np.sign(study.truth) * np.inf, study.truth)[None]
+    true_values = np.array([element(z)[0] for element in study.elements])
+    missing = np.full((len(true_values), 2), np.nan)
+    ends = np.array([[record.intervals.get(m, missing) for m in methods] for record in records])
+    lower, upper = ends[..., 0], ends[..., 1]
+    slack = 1e-12 * np.abs(true_values)
+    failures = [
+        [r.failures.get("bayes" if m == "bayes" else "im", "") for m in methods] for r in records
+    ]
+    by_interval, by_hypothesis = ("dataset", "method", "parameter"), ("dataset", "hypothesis")
+    variables = {
+        "contour": ("dataset", [record.contour for record in records]),
+        "possibility": (by_hypothesis, [record.possibility for record in records]),
+        "posterior_probability": (by_hypothesis, [r.posterior_probability for r in records]),
+        "holds": ("hypothesis", np.array([h.expression(z).all() for h in study.hypotheses], bool)),
+        "truth": ("parameter", true_values),
+        "covered": (by_interval, (lower <= true_values + slack) & (true_values - slack <= upper)),
+        "width": (by_interval, upper - lower),
+        "lower": (by_interval, lower),
+        "upper": (by_interval, upper),
+        "failure": (("dataset", "method"), np.array(failures)),
+        "divergences": ("dataset", [record.divergences for record in records]),
+    }
+    coords = {
+        "dataset": np.arange(len(records)),
+        "method": methods,
+        "parameter": np.array([element.label for element in study.elements], str),
+        "hypothesis": np.array([str(name) for name in names], str),
+    }
+    settings = study.settings
+    attrs = {
+        "alpha": settings.alpha,
+        "family": settings.family.name,
+        "replicates": settings.replicates,
+    }
+    sampler = study.nuts.settings.nuts_sampler if study.nuts else "none"
+    return xr.Dataset(variables, coords, {**attrs, "nuts_sampler": sampler})
+
+
+def _study_concerns(records: list[Record]) -> Iterator[str]:
+    def which(flags: list[Any]) -> str:
+        numbers = np.flatnonzero(flags)
+        return f"{len(numbers)} of {len(records)} data sets ({listed(map(str, numbers), 5)})"
+
+    for method, name in (("im", "The IM's fit"), ("bayes", "NUTS")):
+        messages = [record.failures.get(method, "") for record in records]
+        if any(messages):
+            commonest = Counter(filter(None, messages)).most_common(1)[0][0]
+            yield (
+                f"{name} failed on {which(list(map(bool, messages)))}. They are in the result, and "
+                f"`failure` gives each reason. The commonest: {commonest}"
+            )
+    if any(doubtful := [record.failed_share > FAILED_SHARE for record in records]):
+        yield (
+            f"More than {FAILED_SHARE:.0%} of the refits failed on {which(doubtful)}, so their "
+            "intervals are too wide. Simplify or rescale the model."
+        )
+    if any(diverged := [record.divergences > 0 for record in records]):
+        yield (
+            f"NUTS diverged on {which(diverged)}, so their posteriors may be wrong. They are in the "
+            "result, with a count in `divergences`. Raise `target_accept`."
+        )

@@ -1,0 +1,151 @@
+"""The model's own posterior by NUTS, for one data set after another, compiled once."""
+
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.graph.basic import Variable
+
+from pymc_im.engine.problem import Array
+from pymc_im.model.graphs import typed_like
+from pymc_im.settings import one_of, probability, whole
+
+NUTS_KEYWORDS = ("draws", "tune", "chains", "target_accept", "nuts_sampler")
+
+
+@dataclass(frozen=True)
+class NutsSettings:
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    nuts_sampler: str
+
+    @classmethod
+    def checked(cls, keywords: Mapping[str, Any]) -> "NutsSettings":
+        default = "nutpie" if find_spec("nutpie") else "pymc"
+        sampler = one_of("nuts_sampler", keywords.get("nuts_sampler") or default, "nutpie", "pymc")
+        if sampler == "nutpie" and default != sampler:
+            raise ImportError('nutpie is not installed. Install it, or pass nuts_sampler="pymc".')
+        return cls(
+            whole("draws", keywords.get("draws", 1000), 1),
+            whole("tune", keywords.get("tune", 400 if sampler == "nutpie" else 1000), 1),
+            whole("chains", keywords.get("chains", 2), 1),
+            probability("target_accept", keywords.get("target_accept", 0.8)),
+            sampler,
+        )
+
+
+class Nuts:
+    """Samples a stand-in for the model whose observed values can be swapped."""
+
+    _lock = threading.RLock()
+
+    def __init__(
+        self,
+        model: Any,
+        observed: Mapping[Variable, Array],
+        names: Sequence[str],
+        settings: NutsSettings,
+    ) -> None:
+        self.names, self.settings = list(names), settings
+        self.data = [
+            pytensor.shared(value.astype(rv.type.dtype), f"{rv.name}__replicate", shape=value.shape)
+            for rv, value in observed.items()
+        ]
+        # PyMC's own copies fail on a model with an `initval`.
+        self.model = object.__new__(type(model))
+        vars(self.model).update({k: v for k, v in vars(model).items() if k != "_cache"})
+        swapped = {rv: typed_like(rv, data) for rv, data in zip(observed, self.data, strict=True)}
+        self.model.rvs_to_values = {**model.rvs_to_values, **swapped}
+        self.model.observed_RVs = list(observed)
+        self.model.values_to_rvs = {value: rv for rv, value in self.model.rvs_to_values.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_compiled"}
+
+    def compile(self) -> Any:
+        with self._lock:
+            return self._compiled
+
+    @cached_property
+    def _compiled(self) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            if self.settings.nuts_sampler == "nutpie":
+                import nutpie
+
+                return nutpie.compile_pymc_model(
+                    self.model, var_names=self.names, freeze_model=False
+                )
+            start = self.model.initial_point(random_seed=0)
+            step = pm.NUTS(
+                model=self.model, target_accept=self.settings.target_accept, initial_point=start
+            )
+            outputs = self.model.replace_rvs_by_values([self.model[name] for name in self.names])
+            natural = self.model.compile_fn(
+                outputs, inputs=self.model.value_vars, on_unused_input="ignore"
+            )
+            return step, start, natural
+
+    def sample(
+        self, outcomes: Sequence[Array], rng: np.random.Generator
+    ) -> tuple[dict[str, Array], int]:
+        """Return the draws of all chains along one axis, and the number of divergences."""
+        if self.settings.nuts_sampler == "nutpie":
+            return self._nutpie(outcomes, rng)
+        with self._lock:
+            return self._pymc(outcomes, rng)
+
+    def _nutpie(
+        self, outcomes: Sequence[Array], rng: np.random.Generator
+    ) -> tuple[dict[str, Array], int]:
+        import nutpie
+
+        updates = {str(data.name): value for data, value in zip(self.data, outcomes, strict=True)}
+        trace = nutpie.sample(
+            self.compile().with_data(**updates),
+            draws=self.settings.draws,
+            tune=self.settings.tune,
+            chains=self.settings.chains,
+            target_accept=self.settings.target_accept,
+            cores=1,
+            seed=int(rng.integers(2**31)),
+            save_warmup=False,
+            progress_bar=False,
+        )
+        draws = {name: np.concatenate(trace["posterior"][name].to_numpy()) for name in self.names}
+        return draws, int(trace["sample_stats"]["diverging"].to_numpy().sum())
+
+    def _pymc(
+        self, outcomes: Sequence[Array], rng: np.random.Generator
+    ) -> tuple[dict[str, Array], int]:
+        # `pm.sample` would compile its helpers again on each call.
+        step, start, natural = self.compile()
+        for data, value in zip(self.data, outcomes, strict=True):
+            data.set_value(value.astype(data.dtype))
+        rows, divergences = [], 0
+        for chain_rng in rng.spawn(self.settings.chains):
+            if hasattr(step, "setup_chain"):
+                step.setup_chain(chain_rng, self.settings.tune, self.settings.draws)
+            else:
+                step.set_rng(chain_rng)
+            step.reset_tuning()
+            point = start
+            for iteration in range(-self.settings.tune, self.settings.draws):
+                if iteration == 0:
+                    step.stop_tuning()
+                point, stats = step.step(point)
+                if iteration >= 0:
+                    rows.append([np.array(value) for value in natural(point)])
+                    divergences += bool(stats[0]["diverging"])
+        return dict(
+            zip(self.names, map(np.array, zip(*rows, strict=True)), strict=True)
+        ), divergences

@@ -1,0 +1,100 @@
+"""The work on each data set of a calibration study."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_im.bayes.nuts import Nuts
+from pymc_im.bayes.posterior import equal_tailed
+from pymc_im.engine.logic import Formula
+from pymc_im.engine.problem import Array
+from pymc_im.engine.simulation import Resources, stream
+from pymc_im.inference import infer
+from pymc_im.model.features import Element, Expression
+from pymc_im.model.problem import ModelProblem
+from pymc_im.queries.supremum import joint_possibility
+from pymc_im.settings import Settings
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    expression: Expression
+    differences: list[Element]
+    formula: Formula
+
+
+@dataclass
+class Record:
+    """One data set's results. What failed stays NaN, and `failures` says why."""
+
+    possibility: Array
+    posterior_probability: Array
+    intervals: dict[str, Array] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    contour: float = np.nan
+    failed_share: float = 0.0
+    divergences: int = 0
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that a worker needs. `truth` is in the problem's coordinates."""
+
+    problem: ModelProblem
+    truth: Array
+    elements: list[Element]
+    hypotheses: list[Hypothesis]
+    settings: Settings
+    nuts: Nuts | None
+
+    def run(self, numbers: Sequence[int]) -> list[Record]:
+        return [self._one(number) for number in numbers]
+
+    def _one(self, number: int) -> Record:
+        data_rng, im_rng, nuts_rng = np.random.default_rng(
+            stream(self.settings.seed, f"dataset {number}")
+        ).spawn(3)
+        record = Record(*np.full((2, len(self.hypotheses)), np.nan))
+        problem = self.problem.with_outcomes(self.problem.simulate(self.truth, 1, data_rng))
+        fits: list[tuple[str, Callable[..., None], Any]] = [("im", self._im, im_rng)]
+        for method, fit, rng in fits + [("bayes", self._bayes, nuts_rng)] * bool(self.nuts):
+            try:
+                fit(problem, record, rng)
+            # Whatever a sampler or a user's Op raises on one data set must not lose the others.
+            except Exception as error:
+                record.failures[method] = f"{type(error).__name__}: {error}"
+        return record
+
+    def _im(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
+        settings = replace(self.settings, seed=int(rng.integers(2**63)))
+        inference = infer(problem, problem.space, self.elements, settings, Resources())
+        approximation, alpha = inference.approximation, settings.alpha
+        possibility = [
+            joint_possibility(approximation, h.differences, h.formula) for h in self.hypotheses
+        ]
+        record.possibility = np.array(possibility)
+        truth = inference.found.surface.chart.from_z(self.truth[None])
+        record.contour = float(approximation.contour(truth)[0])
+        record.failed_share = inference.simulation.failed / max(inference.simulation.replicates, 1)
+        reach = ndtri([alpha / 2, 1 - alpha / 2])
+        intervals = {
+            "im": [m.interval(alpha) for m in inference.marginals],
+            "wilks": [(m.wilks or m).interval(alpha) for m in inference.marginals],
+            "wald": [m.mle + reach * m.se for m in inference.marginals],
+        }
+        record.intervals.update(
+            {name: np.reshape(ends, (-1, 2)) for name, ends in intervals.items()}
+        )
+        if not inference.converged or approximation.concerns:
+            record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
+
+    def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
+        assert self.nuts is not None
+        draws, record.divergences = self.nuts.sample(list(problem.observed_values.values()), rng)
+        z = problem.space.coordinates(draws, check=False)
+        record.posterior_probability = np.array([h.expression(z).mean() for h in self.hypotheses])
+        ends = [equal_tailed(element(z), self.settings.alpha) for element in self.elements]
+        record.intervals["bayes"] = np.reshape(ends, (-1, 2))

@@ -1,0 +1,1 @@
+"""Numerics on flat vectors: optimisation, refits, laws of the statistic, profiles."""

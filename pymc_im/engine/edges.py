@@ -1,0 +1,69 @@
+"""Find the coordinates along which the log-likelihood levels off at an edge."""
+
+import numpy as np
+
+from pymc_im.engine.chart import BOTH, LOWER, UPPER, Chart
+from pymc_im.engine.problem import Array, SimulationError
+from pymc_im.engine.surface import Surface
+
+OFFSETS = np.arange(-45.0, 46.0)
+# The decay is read where the steps fall through this size: small, yet far above rounding.
+DECAY_READ_AT = 1e-3
+# A coordinate with no bounds gets an edge only if its plateau is this close to the maximum.
+PLAUSIBLE_DROP = 12.0
+COMPANIONS = 6
+
+
+def find_chart(surface: Surface, z: Array, rng: np.random.Generator) -> Chart:
+    """Scan each coordinate through `z`, a point near the maximum, on the identity chart."""
+    problem = surface.problem
+    chart = Chart.identity(problem.dimension)
+    units = np.eye(problem.dimension)
+    far = surface.value(np.concatenate([z - 40 * units, z + 40 * units])).reshape(2, -1)
+    levels_off = far.max(axis=0) > surface.value(z[None])[0] - PLAUSIBLE_DROP
+    for j in np.flatnonzero(problem.compressed | levels_off):
+        line = z + OFFSETS[:, None] * units[j]
+        heights = surface.value(line)
+        rates = {}
+        for side, sign in enumerate((-1, 1)):
+            seen = _decay(heights[::sign])
+            if seen is None:
+                continue
+            # The data's own slope at the edge can vanish by chance, so replicates have a say.
+            decays = [
+                seen,
+                *filter(None, (_decay(h[::sign]) for h in _companions(surface, z, line, rng))),
+            ]
+            rate = min(rate for rate, _ in decays)
+            knee = max(knee for other, knee in decays if other < 1.2 * rate)
+            rates[side], chart.knees[side, j] = rate, z[j] + sign * knee
+        if rates:
+            chart.kind[j] = BOTH if len(rates) == 2 else LOWER if 0 in rates else UPPER
+            chart.rate[j] = min(rates.values())
+    return chart
+
+
+def _companions(surface: Surface, z: Array, line: Array, rng: np.random.Generator) -> Array:
+    """Return the log-likelihood along `line` for a few data sets simulated at `z`."""
+    try:
+        data = surface.problem.prepare(surface.problem.simulate(z, COMPANIONS, rng))
+    except SimulationError:
+        return np.empty((0, len(line)))
+    rows = np.arange(COMPANIONS).repeat(len(line))
+    return surface.on(data).value(np.tile(line, (COMPANIONS, 1)), rows).reshape(COMPANIONS, -1)
+
+
+def _decay(heights: Array) -> tuple[float, float] | None:
+    """Return the rate of a geometric approach to a limit, and the offset one unit from it."""
+    steps = np.diff(heights)
+    ratios = steps[1:] / steps[:-1]
+    falls = (np.abs(steps[:-2]) >= DECAY_READ_AT) & (np.abs(steps[1:-1]) < DECAY_READ_AT)
+    steady = (np.abs(ratios[1:] / ratios[:-1] - 1) < 0.15) & (ratios[1:] > 0.01)
+    places = np.flatnonzero(falls & steady & (ratios[1:] < 0.75)) + 1
+    if not places.size:
+        return None
+    k = places[np.argmin(np.abs(OFFSETS[places]))]
+    rate = -np.log(ratios[k])
+    rate = round(rate) if abs(rate - round(rate)) < 0.1 else rate
+    left = abs(steps[k]) / (1 - np.exp(-rate))
+    return float(rate), float(OFFSETS[k] + np.log(left) / rate)

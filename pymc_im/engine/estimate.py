@@ -1,0 +1,251 @@
+"""The maximum-likelihood estimate and the geometry around it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_im.engine.curvature import exact_covariance, rough_metric, square_root
+from pymc_im.engine.optimise import bfgs
+from pymc_im.engine.problem import Array, Problem, SimulationError
+from pymc_im.engine.rays import cross
+from pymc_im.engine.search import EQUAL_HEIGHT, Peaks, find_peaks
+from pymc_im.engine.surface import Surface
+from pymc_im.errors import ModelError, listed
+
+# Another peak matters if its statistic is below this.
+RIVAL_STATISTIC = 20.0
+# A point counts as higher than the estimate if its statistic is below minus this.
+BETTER_BY = 3 * EQUAL_HEIGHT
+
+
+class BetterOptimum(Exception):  # noqa: N818 (a signal to start again, never seen by users)
+    """The observed likelihood is higher at `z` than at the estimate."""
+
+    def __init__(self, z: Array) -> None:
+        super().__init__(z)
+        self.z = z
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The peak of the observed surface.
+
+    Attributes
+    ----------
+    centre
+        The estimate in working coordinates; a finite stand-in where `runaway` is set.
+    axes
+        Columns one standard deviation long, which whiten the working coordinates.
+    regular
+        Whether `axes` come from the observed information at an interior, smooth maximum.
+    runaway
+        The coordinates whose maximum lies at infinity.
+    rivals
+        Other, lower peaks that the data leave plausible.
+    twins
+        Other peaks of the same height, as under a relabelling. They are not followed.
+    provisional
+        Whether finding a higher point raises `BetterOptimum`.
+    """
+
+    surface: Surface
+    centre: Array
+    maximum: float
+    axes: Array
+    regular: bool
+    runaway: Array
+    rivals: Array = field(default_factory=lambda: np.empty((0, 0)))
+    twins: Array = field(default_factory=lambda: np.empty((0, 0)))
+    provisional: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return len(self.centre)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.axes @ self.axes.T
+
+    @cached_property
+    def whitener(self) -> Array:
+        return np.linalg.inv(self.axes)
+
+    @cached_property
+    def scale(self) -> Array:
+        """Each coordinate's standard deviation with the others held fixed."""
+        return 1 / np.linalg.norm(self.whitener, axis=0)
+
+    def scaled(self) -> "Estimate":
+        """Tell the surface what steps suit its finite differences."""
+        return replace(self, surface=replace(self.surface, scale=self.scale))
+
+    def statistic(self, points: Array, values: Array | None = None) -> Array:
+        """Return twice the drop of the observed log-likelihood from its maximum."""
+        drop = 2 * (self.maximum - (self.surface.value(points) if values is None else values))
+        if self.provisional and len(drop) and drop.min() < -BETTER_BY:
+            raise BetterOptimum(self.surface.chart.to_z(points[np.argmin(drop)]))
+        return np.maximum(drop, 0.0)
+
+    def along(self, directions: Array, lengths: Array) -> Array:
+        """Return the points at these lengths on rays in working coordinates, within the box."""
+        return self.surface.box.clip(self.centre + lengths[:, None] * directions)
+
+    def rays(self, whitened: Array) -> Array:
+        """Turn whitened directions into working ones, mirrored at a bound that the centre is on."""
+        directions, box = whitened @ self.axes.T, self.surface.box
+        directions = np.where(self.centre <= box.lower, np.abs(directions), directions)
+        return np.where(self.centre >= box.upper, -np.abs(directions), directions)
+
+    def reach(self, directions: Array, statistics: Array, longest: float) -> tuple[Array, Array]:
+        """Return the lengths at which rays reach these statistics, and which never do."""
+
+        def excess(lengths: Array, rows: Array) -> Array:
+            reached = self.statistic(self.along(directions[rows], lengths))
+            return np.log(reached / statistics[rows]) / 2
+
+        return cross(excess, np.sqrt(statistics), longest=longest)
+
+
+def estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
+    """Return the estimate, and whether the search for it converged."""
+    peaks = find_peaks(problem, extra_starts)
+    surface, centre = peaks.surface, peaks.points[0]
+    _require_identified(surface, centre)
+    smooth = replace(surface, penalised=False)
+    metric = rough_metric(smooth, centre[None])[0]
+    covariance = exact_covariance(smooth, centre, metric)
+    regular = covariance is not None
+    runaway = np.zeros(problem.dimension, bool)
+    if covariance is None:
+        centre, runaway = _rein_in(surface, centre, peaks.values[0])
+        covariance = _expected_covariance(smooth, centre)
+    found = Estimate(surface, centre, peaks.values[0], square_root(covariance), regular, runaway)
+    if not regular:
+        found = replace(found, axes=_secant_axes(found))
+    others = _rivals(found, peaks)
+    equal = found.statistic(others) < 2 * EQUAL_HEIGHT
+    return replace(found.scaled(), rivals=others[~equal], twins=others[equal]), peaks.converged
+
+
+def scores_at(surface: Surface, point: Array, source: Array, count: int) -> Array:
+    """Return the finite scores at `point` of data sets simulated at `source`."""
+    problem, rng, scores = surface.problem, np.random.default_rng(0), []
+    batch = max(1, min(count, 2**20 // problem.row_size))
+    for _ in range(-(-count // batch)):
+        try:
+            data = problem.prepare(problem.simulate(surface.chart.to_z(source), batch, rng))
+        except SimulationError:
+            return np.empty((0, len(point)))
+        values, gradients = surface.on(data).with_gradient(np.tile(point, (batch, 1)))
+        scores.append(gradients[np.isfinite(values) & np.isfinite(gradients).all(axis=1)])
+    return np.concatenate(scores)
+
+
+def _require_identified(surface: Surface, centre: Array) -> None:
+    """Refuse a direction in which no data set's likelihood changes, here or elsewhere."""
+    surface = replace(surface, penalised=False)
+    problem, rng = surface.problem, np.random.default_rng(0)
+    z = surface.chart.to_z(centre)
+    exact = problem.has_gradient and not surface.use_differences
+    others = [
+        z * share + 0.1 * np.minimum(np.abs(z), 1) * rng.normal(size=len(z))
+        for share in (0.7, 0.1, 0)
+    ]
+    flat = None
+    for point in [centre, *(surface.chart.from_z(other) for other in others)]:
+        scores = scores_at(surface, point, point, 60 + 3 * len(z))
+        if len(scores) <= len(z):
+            continue
+        size = np.linalg.norm(scores, axis=0)
+        _, singular, vectors = np.linalg.svd(scores / np.where(size > 0, size, 1), False)
+        null = vectors[singular <= (1e-10 if exact else 1e-6) * singular[0]]
+        if not len(null):
+            return
+        if flat is None or len(null) < len(flat):
+            flat = null
+    if flat is None or _support_moves(surface, centre):
+        return
+    names = [problem.labels[j] for j in np.flatnonzero(np.linalg.norm(flat, axis=0) > 1e-4)]
+    raise ModelError(
+        f"The likelihood is flat in a direction that involves {listed(names)}: only the prior "
+        "identified these parameters, and an IM has none. Remove the redundancy: drop a column "
+        "or a reference level, fix one parameter, or use pm.ZeroSumNormal."
+    )
+
+
+def _support_moves(surface: Surface, centre: Array) -> bool:
+    """Whether the estimate touches a wall, where information is not carried by the score."""
+    nudges = np.diag(1e-3 * np.maximum(np.abs(centre), 1e-3))
+    return not np.isfinite(surface.value(np.concatenate([centre + nudges, centre - nudges]))).all()
+
+
+@dataclass(frozen=True)
+class _Ridged:
+    surface: Surface
+    weights: Array
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        return self.with_gradient(points)[0]
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        values, gradients = self.surface.with_gradient(points)
+        return values - points**2 @ self.weights / 2, gradients - points * self.weights
+
+
+def _rein_in(surface: Surface, point: Array, maximum: float) -> tuple[Array, Array]:
+    """Replace a maximum at infinity by a moderate point that is practically as high."""
+    unbounded = (surface.chart.kind == 0) & (point != 0)
+    centre = point
+    for _ in range(3):
+        ridged = _Ridged(surface, np.where(unbounded, 2e-4 / centre**2, 0))
+        metric = np.diag(np.where(unbounded, centre**2, 1e-6) + 1e-12)
+        centre = bfgs(
+            ridged, surface.box, centre[None], metric, tolerance=1e-12, evaluations=300
+        ).points[0]
+        unbounded &= np.abs(centre) > 1e-3 * np.abs(point)
+    for outward in (point - centre, centre):
+        moving = np.abs(outward) > 0.02 * np.abs(centre)
+        moving &= (surface.chart.kind == 0) & (np.abs(centre) > 1e-3 * np.abs(point))
+        far = centre + 30 * outward * moving * np.abs(centre[moving] / outward[moving]).max(
+            initial=0
+        )
+        if moving.any() and surface.value(far[None])[0] > maximum - 0.1:
+            return centre, moving
+    return point, np.zeros(len(point), bool)
+
+
+def _expected_covariance(surface: Surface, centre: Array) -> Array:
+    """Invert the expected information, or fall back on a rough metric where it is singular."""
+    scores = scores_at(surface, centre, centre, 200 + 20 * len(centre))
+    if len(scores) > len(centre):
+        spread = scores.std(axis=0)
+        if np.all(spread > 1e-6 * np.abs(scores).max(axis=0)) and spread.all():
+            correlation = np.atleast_2d(np.corrcoef(scores.T))
+            if np.linalg.eigvalsh(correlation)[0] > 1e-12:
+                return np.linalg.inv(correlation) / np.outer(spread, spread)
+    return rough_metric(surface, centre[None])[0]
+
+
+def _secant_axes(found: Estimate) -> Array:
+    """Shorten or stretch axes on which the statistic is nowhere near one at unit length."""
+    both = np.concatenate([found.axes.T, -found.axes.T])
+    lengths, capped = found.reach(both, np.ones(len(both)), 1e12)
+    lengths = np.where(capped, np.nan, lengths).reshape(2, -1)
+    # The longer side, since the other may end on a wall at once.
+    length = np.nan_to_num(np.fmax(*lengths), nan=1.0)
+    return found.axes * np.where((length < 0.2) | (length > 5), length, 1.0)
+
+
+def _rivals(found: Estimate, peaks: Peaks) -> Array:
+    """Return plausible peaks that a valley separates from the estimate and from each other."""
+    kept = [found.centre]
+    for point, value in zip(peaks.points[1:], peaks.values[1:], strict=True):
+        if 2 * (found.maximum - value) > RIVAL_STATISTIC or not found.regular:
+            continue
+        between = [point + np.linspace(0, 1, 9)[:, None] * (other - point) for other in kept]
+        separate = all(found.surface.value(line).min() < value - 0.01 for line in between)
+        metric = rough_metric(found.surface, point[None])[0]
+        if separate and exact_covariance(found.surface, point, metric) is not None:
+            kept.append(point)
+    return np.array(kept)[1:]

@@ -1,0 +1,201 @@
+"""Batched BFGS: many independent maximisations that advance together.
+
+The line search is weak Wolfe by bracketing, under which BFGS also converges at kinks (Lewis and
+Overton, 2013). Each pass evaluates one trial point for every unfinished row.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_im.engine.problem import Array
+
+SUFFICIENT_RISE = 1e-4
+SUFFICIENT_FLATTENING = 0.9
+# A line search that runs out of room with less than this left to gain has met rounding error.
+NEGLIGIBLE_SLOPE = 1e-4
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    WALL = 1  # still rising where the likelihood drops to zero
+    STALLED = 2
+    EXHAUSTED = 3
+    INVALID = 4  # not finite at the start
+
+
+class Objective(Protocol):
+    def value(self, points: Array, rows: Array | None = None) -> Array: ...
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds, the longest step in each coordinate, and the weights of an L1 penalty."""
+
+    lower: Array
+    upper: Array
+    reach: Array
+    l1: Array | None = None
+
+    @cached_property
+    def restricted(self) -> Array:
+        """The coordinates that can come to rest on a bound or at zero."""
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return np.flatnonzero(bounded if self.l1 is None else bounded | (self.l1 > 0))
+
+    def clip(self, points: Array) -> Array:
+        return np.clip(points, self.lower, self.upper) if self.restricted.size else points
+
+    def orthant(self, points: Array, gradients: Array) -> tuple[Array, Array, Array]:
+        """Return bounds within which the penalty is linear, and the full gradient there."""
+        if self.l1 is None:
+            return self.lower, self.upper, gradients
+        side = np.where(np.where(points == 0, gradients, points) >= 0, 1.0, -1.0) * (self.l1 > 0)
+        lower, upper = np.where(side > 0, 0.0, self.lower), np.where(side < 0, 0.0, self.upper)
+        return lower, upper, gradients - side * self.l1
+
+
+@dataclass
+class Optimum:
+    """The best point found for each row, its value, and how the search ended."""
+
+    points: Array
+    values: Array
+    status: Array
+
+    def improve(self, rows: Array, other: "Optimum") -> None:
+        """Take the results of `other`, which ran on `rows`, wherever they are no worse."""
+        better = other.values >= self.values[rows]
+        chosen = rows[better]
+        self.points[chosen], self.values[chosen] = other.points[better], other.values[better]
+        self.status[chosen] = other.status[better]
+
+
+def dot(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->i", left, right)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("ijk,ik->ij", matrices, vectors)
+
+
+def bfgs(
+    objective: Objective,
+    box: Box,
+    starts: Array,
+    metric: Array,
+    *,
+    tolerance: float,
+    evaluations: int,
+    rows: Array | None = None,
+    first: tuple[Array, Array] | None = None,
+) -> Optimum:
+    """Maximise from each start.
+
+    `metric` guesses the inverse of the negative Hessian, for all rows or for each. Steps stay in
+    its range, so a singular metric imposes linear constraints. `first` is the value and gradient
+    at the starts, if known. A row is done when its predicted gain falls below `tolerance` times
+    one plus its gain so far.
+    """
+    count, dimension = starts.shape
+    rows = np.arange(count) if rows is None else rows
+    f, g = objective.with_gradient(starts, rows) if first is None else first
+    best = Optimum(starts.copy(), f.copy(), np.full(count, Status.INVALID, np.int8))
+    live = np.flatnonzero(np.isfinite(f) & np.isfinite(g).all(axis=1))
+    best.status[live] = Status.EXHAUSTED
+    x, f, g, initial = starts[live], f[live], g[live], f[live]
+    inverse = np.broadcast_to(metric, (count, dimension, dimension))[live]
+    step, low, high = np.ones(len(live)), np.zeros(len(live)), np.full(len(live), np.inf)
+    walled = np.zeros(len(live), bool)
+
+    for _ in range(evaluations):
+        lower, upper, uphill = box.orthant(x, g)
+        direction = _direction(inverse, x, uphill, lower, upper, box.restricted)
+        slope = dot(uphill, direction)
+        enough = tolerance * (1 + np.minimum(f - initial, 10.0))
+        converged = np.abs(slope) <= 2 * enough
+        cornered = ~(slope * (high - low) > enough / 10)
+        done = converged | cornered
+        if done.any():
+            ended = np.where(np.abs(slope) < NEGLIGIBLE_SLOPE, Status.CONVERGED, Status.STALLED)
+            best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
+            keep = np.flatnonzero(~done)
+            state = (live, x, f, g, initial, inverse, step, low, high, walled, direction, slope)
+            live, x, f, g, initial, inverse, step, low, high, walled, direction, slope = (
+                array.take(keep, axis=0) for array in state
+            )
+            lower, upper, uphill = box.orthant(x, g)
+        if not len(live):
+            break
+
+        longest = 1 / np.maximum((np.abs(direction) / box.reach).max(axis=1), 1e-300)
+        step = np.minimum(step, longest)
+        trial = x + step[:, None] * direction
+        cut_short = step >= longest
+        if box.restricted.size:
+            cut_short |= ((trial <= lower) & (x > lower) | (trial >= upper) & (x < upper)).any(1)
+            trial = np.clip(trial, lower, upper)
+        new_f, new_g = objective.with_gradient(trial, rows[live])
+        moved, change = trial - x, g - new_g
+        expected, bend = dot(uphill, moved), dot(change, moved)
+        valid = np.isfinite(new_f) & np.isfinite(bend)
+        rose = valid & (new_f - f >= SUFFICIENT_RISE * np.abs(expected))
+        flattened = bend >= (1 - SUFFICIENT_FLATTENING) * expected
+        accepted = rose & (flattened | cut_short)
+
+        record = valid & (new_f > best.values[live])
+        best.points[live[record]], best.values[live[record]] = trial[record], new_f[record]
+        _update(inverse, moved, change, bend, accepted & flattened & (bend > 0))
+        low, high = np.where(rose, step, low), np.where(rose, high, step)
+        walled = np.where(rose, walled, ~np.isfinite(new_f)) & ~accepted
+        shrink = np.fmin(np.fmax(0.5 * expected / (expected - (new_f - f)), 0.1), 0.5)
+        step = np.where(
+            np.isinf(high), 4 * step, np.where(low > 0, (low + high) / 2, shrink * step)
+        )
+        step[accepted], low[accepted], high[accepted] = 1.0, 0.0, np.inf
+        x, g = np.where(accepted[:, None], trial, x), np.where(accepted[:, None], new_g, g)
+        f = np.where(accepted, new_f, f)
+    return best
+
+
+def _direction(
+    inverse: Array, x: Array, uphill: Array, lower: Array, upper: Array, restricted: Array
+) -> Array:
+    """Return the quasi-Newton step, with coordinates that press on a bound sent to it."""
+    direction = times(inverse, uphill)
+    if not restricted.size:
+        return direction
+    gap = (np.where(uphill < 0, lower, upper) - x)[:, restricted]
+    variance = inverse[:, restricted, restricted]
+    # The cap keeps a loose metric from throwing distant coordinates onto their bounds.
+    near = np.minimum(np.abs(uphill[:, restricted]) * variance, 0.1 * np.sqrt(np.abs(variance)))
+    pressing = (np.abs(gap) <= near) & (variance > 0)
+    rows = np.flatnonzero(pressing.any(axis=1))
+    if rows.size:
+        held = pressing[rows]
+        columns = inverse[rows][:, :, restricted] * held[:, None, :]
+        block = columns[:, restricted] * held[:, :, None]
+        diagonal = np.arange(len(restricted))
+        block[:, diagonal, diagonal] = np.where(held, variance[rows] * (1 + 1e-12), 1.0)
+        free = direction[rows]
+        force = np.linalg.solve(block, (free[:, restricted] * held)[..., None])[..., 0]
+        free -= times(columns, force)
+        free[:, restricted] = np.where(held, gap[rows], free[:, restricted])
+        direction[rows] = free
+    return direction
+
+
+def _update(inverse: Array, moved: Array, change: Array, bend: Array, chosen: Array) -> None:
+    """Apply the BFGS update of the inverse Hessian, in place, to the chosen rows."""
+    weight = np.where(chosen, 1 / bend, 0.0)[:, None]
+    change = np.where(chosen[:, None], change, 0.0)
+    image = times(inverse, change)
+    half = weight * (0.5 * (1 + weight * dot(change, image)[:, None]) * moved - image)
+    outer = np.einsum("ij,ik->ijk", half, moved)
+    inverse += outer
+    inverse += outer.transpose(0, 2, 1)

@@ -1,0 +1,81 @@
+"""What the engine needs to know about a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Array = np.ndarray
+Data = tuple[Array, ...]
+"""A batch of data sets: arrays that share their first axis."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """What is subtracted from the log-likelihood: ``l1 @ abs(z) + smooth(z)``."""
+
+    l1: Array
+    smooth: Callable[[Array], tuple[Array, Array]] | None = None
+
+
+class Problem(ABC):
+    """A batched log-likelihood and a simulator over unconstrained coordinates ``z``.
+
+    Attributes
+    ----------
+    labels
+        A name for each coordinate, for messages.
+    compressed
+        Which coordinates are the logarithm or logit of a bounded quantity.
+    starts
+        Starting points that the model suggests, one in each row.
+    observed
+        The prepared observed data, as a batch of one.
+    row_size
+        Roughly how many numbers one evaluation for one data set touches.
+    has_gradient
+        Whether `with_gradient` works. If not, the engine takes differences.
+    is_density
+        Whether `log_likelihood` is the log-density of what `simulate` draws.
+    few_outcomes
+        Whether a data set is a handful of integers, so that replicates often repeat.
+    """
+
+    labels: list[str]
+    compressed: Array
+    starts: Array
+    observed: Data
+    row_size: int
+    has_gradient: bool = True
+    is_density: bool = True
+    few_outcomes: bool = False
+    penalty: Penalty | None = None
+
+    @property
+    def dimension(self) -> int:
+        return len(self.labels)
+
+    @abstractmethod
+    def log_likelihood(self, z: Array, data: Data) -> Array:
+        """Evaluate row i of `z` on prepared data set i."""
+
+    @abstractmethod
+    def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
+        """Return `log_likelihood` and its gradient in `z`."""
+
+    @abstractmethod
+    def simulate(self, z: Array, size: int, rng: np.random.Generator) -> Data:
+        """Draw `size` raw data sets at one point. Raise `SimulationError` if that is impossible."""
+
+    @abstractmethod
+    def prepare(self, raw: Data) -> Data:
+        """Do the work on raw data sets that does not depend on the parameters."""
+
+    def explain_impossible(self, tried: Array) -> str:
+        """Say why the log-likelihood is finite at none of the points `tried`."""
+        return "The log-likelihood is not finite at any starting point. Pass `initvals`."
+
+
+class SimulationError(ArithmeticError):
+    """The simulator cannot draw at this point, for example because a rate overflows."""

@@ -1,0 +1,176 @@
+"""Simulate data sets at given points, refit them, and return the likelihood-ratio statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.optimise import Optimum, Status, bfgs
+from pymc_im.engine.problem import Array, Data, SimulationError
+from pymc_im.engine.sturdy import maximise
+from pymc_im.engine.surface import Surface
+from pymc_im.engine.targets import Target, maximise_held
+
+# A refit stops when it can gain less than this; `laws.tie_margin` is well above the error.
+TOLERANCE = 2e-6
+# At a kink the predicted gain understates what is left.
+KINK_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Request:
+    """Replicates wanted at one point. With a `target`, the statistic is the profile one."""
+
+    point: Array
+    size: int
+    seed: np.random.SeedSequence
+    target: int | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The statistic of each replicate, and its whitened score for profile requests.
+
+    A failed refit has an infinite statistic, so it counts against rejecting any point.
+    """
+
+    statistics: Array
+    scores: Array
+
+    @classmethod
+    def join(cls, parts: list["Outcome"]) -> "Outcome":
+        return cls(
+            np.concatenate([part.statistics for part in parts]),
+            np.concatenate([part.scores for part in parts]),
+        )
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """All that a worker needs. `restarts` is set for likelihoods with several modes."""
+
+    found: Estimate
+    targets: tuple[Target, ...] = ()
+    restarts: bool = False
+
+    def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
+        """Serve requests that share a target as one batch. Also count the optimisations."""
+        found, index = self.found, requests[0].target
+        drawn = [self._simulate(request) for request in requests]
+        batches = [raw for raw, _ in drawn if raw]
+        sizes = [len(raw[0]) if raw else 0 for raw, _ in drawn]
+        width = 0 if index is None else found.dimension
+        # The extra last row stands for replicates that could not be simulated.
+        statistics, scores = np.full(sum(sizes) + 1, np.inf), np.zeros((sum(sizes) + 1, width))
+        firsts = np.cumsum([0, *sizes[:-1]])
+        members = [
+            first + copies if raw else np.full(request.size, -1)
+            for request, first, (raw, copies) in zip(requests, firsts, drawn, strict=True)
+        ]
+        if batches:
+            raw = tuple(np.concatenate(arrays) for arrays in zip(*batches, strict=True))
+            surface = found.surface.on(found.surface.problem.prepare(raw))
+            starts = np.repeat([request.point for request in requests], sizes, axis=0)
+            first = surface.with_gradient(starts)
+            whitened = np.nan_to_num(first[1] @ found.axes, nan=0, posinf=0, neginf=0)
+            metrics = [self._metric(whitened[rows]) for rows in members]
+            metric = np.repeat(metrics, sizes, axis=0)
+            statistics[:-1] = self._statistics(surface, starts, metric, first, index)
+            scores[:-1] = whitened[:, :width]
+        outcomes = [Outcome(statistics[rows], scores[rows]) for rows in members]
+        per_replicate = 1 + (
+            index is not None and found.dimension > len(self.targets[index].features)
+        )
+        return outcomes, sum(sizes) * per_replicate
+
+    def _simulate(self, request: Request) -> tuple[Data, Array]:
+        """Return the distinct simulated data sets, and which of them each replicate is."""
+        surface, rng = self.found.surface, np.random.default_rng(request.seed)
+        try:
+            raw = surface.problem.simulate(surface.chart.to_z(request.point), request.size, rng)
+        except SimulationError:
+            return (), np.empty(0, int)
+        if surface.problem.row_size > 100 or any(array.dtype.kind == "f" for array in raw):
+            return raw, np.arange(request.size)
+        flat = np.concatenate([array.reshape(request.size, -1) for array in raw], axis=1)
+        keys = flat.astype(np.int64) @ np.random.default_rng(0).integers(2**62, size=flat.shape[1])
+        _, distinct, copies = np.unique(keys, return_index=True, return_inverse=True)
+        return tuple(array[distinct] for array in raw), copies
+
+    def _metric(self, scores: Array) -> Array:
+        """Invert the information at the simulating point, estimated from the scores.
+
+        The estimate is shrunk towards the observed information as far as its noise warrants.
+        """
+        count, dimension = scores.shape
+        identity = np.eye(dimension)
+        information = np.clip(scores, -1e50, 1e50).T @ np.clip(scores, -1e50, 1e50) / count
+        noise = (np.trace(information) ** 2 + np.sum(information**2)) / count
+        share = np.clip(noise / (np.sum((information - identity) ** 2) + 1e-300), 1e-3, 1)
+        values, vectors = np.linalg.eigh((1 - share) * information + share * identity)
+        root = self.found.axes @ vectors / np.sqrt(np.maximum(values, 1e-3))
+        return root @ root.T
+
+    def _statistics(
+        self,
+        surface: Surface,
+        starts: Array,
+        metric: Array,
+        first: tuple[Array, Array],
+        index: int | None,
+    ) -> Array:
+        tolerance = TOLERANCE if self.found.regular else KINK_TOLERANCE
+        free = maximise(surface, surface.box, starts, metric, tolerance=tolerance, first=first)
+        if self.restarts:
+            for others in other_starts(self.found, starts, 4):
+                restart(surface, free, others, metric)
+        failed = free.status != Status.CONVERGED
+        held = first[0]
+        if index is not None:
+            target = self.targets[index]
+            levels = target.levels(starts)
+            # A constrained fit that stops short only makes the statistic larger, which is safe.
+            found = maximise_held(
+                surface,
+                surface.box,
+                target,
+                levels,
+                starts,
+                metric,
+                tolerance=tolerance,
+                first=first,
+            )
+            held = np.maximum(held, found.values)
+            behind = np.flatnonzero(held > free.values + 1e-4)
+            if behind.size:
+                again = maximise(
+                    surface,
+                    surface.box,
+                    found.points[behind],
+                    metric[behind],
+                    tolerance=tolerance,
+                    rows=behind,
+                )
+                free.improve(behind, again)
+        return np.where(failed, np.inf, 2 * np.maximum(free.values - held, 0))
+
+
+def other_starts(found: Estimate, starts: Array, count: int) -> list[Array]:
+    """Return `count` sets of starts away from the simulating points, and the rival peaks."""
+    rng = np.random.default_rng(0)
+    origin = found.surface.chart.from_z(np.zeros(found.dimension))
+    others = [np.broadcast_to(point, starts.shape).copy() for point in (origin, *found.rivals[:3])]
+    for number in range(count - 1):
+        if number % 2 == 0:
+            whitened = rng.normal(size=starts.shape)
+            jump = 4 * whitened / np.linalg.norm(whitened, axis=1, keepdims=True) @ found.axes.T
+        others.append(found.surface.box.clip(starts + (-1) ** number * jump))
+    return others
+
+
+def restart(surface: Surface, best: Optimum, starts: Array, metric: Array) -> None:
+    """Climb from other starts, and keep proper maxima that are higher."""
+    limit = 30 + 5 * starts.shape[1]
+    other = bfgs(surface, surface.box, starts, metric, tolerance=TOLERANCE, evaluations=limit)
+    other.values[other.status != Status.CONVERGED] = -np.inf
+    best.improve(np.arange(len(starts)), other)

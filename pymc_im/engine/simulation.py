@@ -1,0 +1,122 @@
+"""Serve the simulation requests of several tuning procedures together.
+
+A procedure is a generator: it yields a list of requests, is sent their outcomes, and finally
+returns its result. Running procedures in step gives the workers large batches.
+"""
+
+import zlib
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_im.engine.laws import contour_value
+from pymc_im.engine.problem import Array
+from pymc_im.engine.refit import Outcome, Refitter, Request
+from pymc_im.engine.workers import Workers
+
+Result = TypeVar("Result")
+Procedure = Generator[list[Request], list[Outcome], Result]
+
+# One task holds at most this many numbers and this many data sets.
+TASK_NUMBERS, TASK_ROWS = 2**20, 2000
+
+
+def stream(seed: int, name: str) -> np.random.SeedSequence:
+    """Return the random stream of one named job, which no other job disturbs."""
+    return np.random.SeedSequence(seed, spawn_key=(zlib.crc32(name.encode()),))
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where simulations run, and a callback for the numbers of replicates planned and done."""
+
+    cores: int = 1
+    executor: Executor | None = None
+    report: Callable[[int, int], None] = lambda planned, done: None
+
+
+class Simulation:
+    """Runs procedures against one fitted problem, and keeps the tally."""
+
+    def __init__(self, refitter: Refitter, resources: Resources) -> None:
+        self.refitter, self.resources = refitter, resources
+        self.replicates = self.refits = self.failed = 0
+
+    def run(self, procedures: Sequence[Procedure[Any]]) -> list[Any]:
+        results: dict[int, Any] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
+        with Workers(self.refitter, self.resources.cores, self.resources.executor) as workers:
+            while replies:
+                asked = {}
+                for number, reply in replies.items():
+                    try:
+                        asked[number] = procedures[number].send(reply)
+                    except StopIteration as finished:
+                        results[number] = finished.value
+                served = iter(self._serve(workers, [r for batch in asked.values() for r in batch]))
+                replies = {n: [next(served) for _ in batch] for n, batch in asked.items()}
+        return [results[number] for number in range(len(procedures))]
+
+    def _serve(self, workers: Workers, requests: list[Request]) -> list[Outcome]:
+        found = self.refitter.found
+        cost = found.surface.problem.row_size + found.dimension**2
+        capacity = int(
+            np.clip(
+                TASK_NUMBERS // cost, 1, np.inf if found.surface.problem.few_outcomes else TASK_ROWS
+            )
+        )
+        tasks: list[list[Request]] = []
+        owners: list[list[int]] = []
+        room = 0
+        for owner, request in enumerate(requests):
+            count = -(-request.size // capacity)
+            for part, seed in enumerate(request.seed.spawn(count)):
+                size = (request.size + part) // count
+                if size > room or tasks[-1][0].target != request.target:
+                    tasks.append([])
+                    owners.append([])
+                    room = capacity
+                tasks[-1].append(replace(request, size=size, seed=seed))
+                owners[-1].append(owner)
+                room -= size
+
+        planned = self.replicates + sum(request.size for request in requests)
+        finished = {}
+        for index, (outcomes, refits) in workers.map(Refitter.run, tasks):
+            finished[index] = outcomes
+            self.refits += refits
+            self.replicates += sum(len(outcome.statistics) for outcome in outcomes)
+            self.failed += sum(int(np.isinf(outcome.statistics).sum()) for outcome in outcomes)
+            self.resources.report(planned, self.replicates)
+        parts: list[list[Outcome]] = [[] for _ in requests]
+        for index, task_owners in enumerate(owners):
+            for owner, outcome in zip(task_owners, finished[index], strict=True):
+                parts[owner].append(outcome)
+        return [Outcome.join(pieces) for pieces in parts]
+
+
+def requests_at(
+    points: Array, size: int, seed: np.random.SeedSequence, target: int | None = None
+) -> list[Request]:
+    return [
+        Request(p, size, s, target) for p, s in zip(points, seed.spawn(len(points)), strict=True)
+    ]
+
+
+def exact_contour(
+    points: Array, observed: Array, size: int, seed: np.random.SeedSequence
+) -> Procedure[Array]:
+    """Estimate the joint contour by simulating at each point, given its observed statistic."""
+    possible = np.flatnonzero(np.isfinite(observed))
+    contour = np.zeros(len(points))
+    # In slices, so that a large grid does not hold all its statistics at once.
+    for rows in np.array_split(possible, 1 + len(possible) * size // 10**7):
+        outcomes = yield requests_at(points[rows], size, seed)
+        contour[rows] = [
+            contour_value(outcome.statistics, statistic)
+            for outcome, statistic in zip(outcomes, observed[rows], strict=True)
+        ]
+    return contour

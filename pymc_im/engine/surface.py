@@ -1,0 +1,99 @@
+"""The objective that every fit maximises, in working coordinates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_im.engine.chart import Chart
+from pymc_im.engine.optimise import Box
+from pymc_im.engine.problem import Array, Data, Problem
+
+# Evaluations run in blocks of this many numbers, so that temporaries stay in the CPU's cache.
+BLOCK_SIZE = 32_000
+# One step may change a logarithm by this much.
+LOG_REACH = 5.0
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The penalised log-likelihood of a batch of data sets, or of the observed one.
+
+    Methods take a point and a data set's index in each row. They return ``-inf`` where the
+    likelihood is zero or undefined.
+    """
+
+    problem: Problem
+    chart: Chart
+    data: Data | None = None
+    penalised: bool = True
+    use_differences: bool = False
+    scale: Array | None = None
+
+    def on(self, data: Data) -> "Surface":
+        return replace(self, data=data)
+
+    @cached_property
+    def box(self) -> Box:
+        penalty = self.problem.penalty if self.penalised else None
+        l1 = penalty.l1 if penalty is not None and penalty.l1.any() else None
+        return Box(*self.chart.bounds, np.where(self.problem.compressed, LOG_REACH, np.inf), l1)
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        z = self.chart.to_z(points)
+        values = np.empty(len(z))
+        for block, data in self._blocks(len(z), rows):
+            values[block] = self.problem.log_likelihood(z[block], data)
+        values -= self._penalty(z)[0]
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        """Return the values, and the gradient of all but the L1 penalty."""
+        if self.use_differences or not self.problem.has_gradient:
+            return self._differences(points, rows)
+        z, slope = self.chart.to_z_with_slope(points)
+        values, gradients = np.empty(len(z)), np.empty(z.shape)
+        for block, data in self._blocks(len(z), rows):
+            values[block], gradients[block] = self.problem.with_gradient(z[block], data)
+        penalty, pull = self._penalty(z)
+        values -= penalty
+        return np.where(np.isfinite(values), values, -np.inf), (gradients - pull) * slope
+
+    def _penalty(self, z: Array) -> tuple[Array | float, Array | float]:
+        penalty = self.problem.penalty
+        if penalty is None or not self.penalised:
+            return 0.0, 0.0
+        value, gradient = penalty.smooth(z) if penalty.smooth else (0.0, 0.0)
+        return value + np.abs(z) @ penalty.l1, gradient
+
+    def _blocks(self, count: int, rows: Array | None) -> Iterator[tuple[slice, Data]]:
+        blocks = -(-count * self.problem.row_size // BLOCK_SIZE)
+        length = max(1, -(-count // max(blocks, 1)))
+        for first in range(0, count, length):
+            block = slice(first, min(first + length, count))
+            if self.data is None:
+                size = block.stop - first
+                yield block, tuple(a.repeat(size, axis=0) for a in self.problem.observed)
+            elif rows is None:
+                yield block, tuple(a[block] for a in self.data)
+            else:
+                yield block, tuple(a.take(rows[block], axis=0) for a in self.data)
+
+    def _differences(self, points: Array, rows: Array | None) -> tuple[Array, Array]:
+        scale = np.maximum(np.abs(points), 1e-2) / 10 if self.scale is None else self.scale
+        steps = np.broadcast_to(1e-5 * scale, points.shape)
+        values, gradients = self.value(points, rows), np.empty(points.shape)
+        for j, unit in enumerate(np.eye(points.shape[1])):
+            ends = []
+            for sign in (1, -1):
+                moved = self.box.clip(points + sign * steps * unit)
+                beside = self.value(moved, rows)
+                valid = np.isfinite(beside)
+                place = np.where(valid, moved[:, j], points[:, j])
+                height = np.where(valid, beside, values)
+                if self.box.l1 is not None:
+                    height = height + self.box.l1[j] * np.abs(place)
+                ends.append((place, height))
+            gradients[:, j] = (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0])
+        return values, gradients

@@ -1,0 +1,168 @@
+"""Run tasks that share one large context: here, in forked workers, or on a user's executor."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+CAN_FORK = sys.platform == "linux"
+# Workers start once this many seconds of work are in sight. A spawned one imports PyMC first.
+WORTH_A_POOL = 0.15 if CAN_FORK else 15.0
+
+_contexts: OrderedDict[str, Any] = OrderedDict()
+_contexts_lock = threading.Lock()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """Use one BLAS thread, so sums round alike everywhere, and let infinities pass silently."""
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _serve(function: Callable[[Any, Any], Any], token: str, packed: bytes | None, task: Any) -> Any:
+    """Run a task on a worker, which unpacks each context only once."""
+    with _contexts_lock:
+        if token not in _contexts:
+            _contexts[token] = cloudpickle.loads(packed)
+            while len(_contexts) > 4:
+                _contexts.popitem(last=False)
+        context = _contexts[token]
+    with quiet_numerics():
+        return function(context, task)
+
+
+def _start_worker(token: str, context: Any, packed: bytes | None) -> None:
+    global _contexts_lock
+    _contexts_lock = threading.Lock()
+    _contexts[token] = context if packed is None else cloudpickle.loads(packed)
+    # The parent handles Ctrl-C and ends the workers.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
+        parent.join()
+        os._exit(1)
+
+
+class Workers:
+    """Maps ``function(context, task)`` over tasks. Where a task runs never changes its result."""
+
+    def __init__(self, context: Any, cores: int = 1, executor: Executor | None = None) -> None:
+        self.context = context
+        # A daemonic process, such as a Dask worker, may not have children.
+        self._cores = 1 if multiprocessing.current_process().daemon else cores
+        self._executor = executor
+        self._pool: ProcessPoolExecutor | None = None
+        self._token = uuid.uuid4().hex
+        self._packed: bytes | None = None
+        self._busy = 0.0
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop_pool()
+
+    def map(
+        self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each task's index and result, in the order of completion."""
+        waiting = dict(enumerate(tasks))
+        began, served = time.perf_counter(), 0
+        while waiting and self._executor is None and self._pool is None:
+            spent = time.perf_counter() - began
+            in_sight = self._busy + spent / max(served, 1) * len(waiting)
+            if self._cores > 1 and len(waiting) > 1 and in_sight > WORTH_A_POOL:
+                break
+            index = next(iter(waiting))
+            with quiet_numerics():
+                result = function(self.context, waiting.pop(index))
+            served += 1
+            yield index, result
+        self._busy += time.perf_counter() - began
+        for last_try in (False, True):
+            try:
+                yield from self._distribute(function, waiting)
+                return
+            except BrokenProcessPool as error:
+                self._stop_pool()
+                if last_try or self._executor is not None:
+                    raise RuntimeError(
+                        "A worker process died, and its work could not be finished on a new one. "
+                        "It may have run out of memory or crashed in a custom Op. Try cores=1."
+                    ) from error
+
+    def _distribute(
+        self, function: Callable[[Any, Any], Any], waiting: dict[int, Any]
+    ) -> Iterator[tuple[int, Any]]:
+        if not waiting:
+            return
+        executor = self._executor or self._start_pool()
+        packed = self._pack() if self._executor else None
+        futures: dict[Future[Any], int] = {}
+        try:
+            with warnings.catch_warnings():
+                # Python warns of forking beside any thread; our workers touch no shared lock.
+                warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+                for index, task in waiting.items():
+                    futures[executor.submit(_serve, function, self._token, packed, task)] = index
+            for future in as_completed(futures):
+                result = future.result()
+                del waiting[futures[future]]
+                yield futures[future], result
+        finally:
+            if self._executor is not None:
+                for future in futures:
+                    future.cancel()
+
+    def _pack(self) -> bytes:
+        if self._packed is None:
+            self._packed = cloudpickle.dumps(self.context)
+        return self._packed
+
+    def _start_pool(self) -> ProcessPoolExecutor:
+        if self._pool is None:
+            handover = (self.context, None) if CAN_FORK else (None, self._pack())
+            self._pool = ProcessPoolExecutor(
+                self._cores,
+                multiprocessing.get_context("fork" if CAN_FORK else "spawn"),
+                initializer=_start_worker,
+                initargs=(self._token, *handover),
+            )
+        return self._pool
+
+    def _stop_pool(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            # Before Python 3.14 an executor has no public way to end a running task.
+            for process in list((pool._processes or {}).values()):
+                process.kill()
+            pool.shutdown(wait=True, cancel_futures=True)

@@ -1,0 +1,134 @@
+"""What every family provides to the fit and to the queries."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.laws import LawField
+from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.nuisance import ProfileSampler
+from pymc_im.engine.optimise import Objective
+from pymc_im.engine.problem import Array
+from pymc_im.engine.simulation import Procedure
+from pymc_im.engine.sturdy import maximise
+from pymc_im.engine.surface import Surface
+
+State = dict[str, tuple[tuple[str, ...], Any]]
+"""Arrays to save, by name, each with the names of its axes."""
+
+
+class NaturalScale(Protocol):
+    """Converts between rows of the problem's coordinates and named parameters."""
+
+    def natural(self, z: Array) -> dict[str, Array]: ...
+
+    def coordinates(self, point: Mapping[str, Array]) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What a family is tuned with. `line` is set when there is a single coordinate."""
+
+    found: Estimate
+    scale: NaturalScale
+    alpha: float
+    replicates: int
+    seed: np.random.SeedSequence
+    line: ProfileSampler | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Potential(Surface):
+    objective: Objective
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        return self.objective.value(points)
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        return self.objective.with_gradient(points)
+
+
+class Approximation(ABC):
+    """A tuned family, in working coordinates. `state` is all that `Family.restore` needs."""
+
+    found: Estimate
+    state: State
+    concerns: tuple[str, ...] = ()
+
+    @abstractmethod
+    def contour(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return independent draws, and which of them were capped on their way to infinity."""
+
+    @property
+    @abstractmethod
+    def potential(self) -> Objective:
+        """A smooth function on the scale of a log-density that rises and falls with the contour."""
+
+    @cached_property
+    def landscape(self) -> Estimate:
+        """The estimate of a problem whose log-likelihood is `potential`."""
+        found = self.found
+        if self.potential is found.surface:
+            return found
+        surface = _Potential(
+            found.surface.problem, found.surface.chart, penalised=False, objective=self.potential
+        )
+        peak = maximise(surface, surface.box, found.centre[None], found.covariance, tolerance=1e-12)
+        nowhere = np.empty((0, found.dimension))
+        return replace(
+            found, surface=surface, centre=peak.points[0], maximum=peak.values[0], rivals=nowhere
+        )
+
+    @property
+    def follows_potential(self) -> bool:
+        """Whether the contour is a function of `potential` alone."""
+        return True
+
+    @property
+    def line_law(self) -> LawField | None:
+        """The law along a single coordinate, which monotone features can reuse."""
+        return None
+
+
+class Family(ABC):
+    """A way to approximate the contour. Subclass `ScaledFamily` to add one."""
+
+    name: ClassVar[str]
+    known: ClassVar[dict[str, type["Family"]]] = {}
+
+    def __init_subclass__(cls, abstract: bool = False) -> None:
+        if not abstract:
+            cls.name = vars(cls).get("name", cls.__name__)
+            Family.known[cls.name] = cls
+
+    @abstractmethod
+    def tune(self, tuning: Tuning) -> Procedure[Approximation]: ...
+
+    @abstractmethod
+    def restore(self, found: Estimate, scale: NaturalScale, state: State) -> Approximation: ...
+
+    def marginal(self, profile: Marginal, alpha: float, tuned: bool) -> Marginal:
+        """Return the family's version of a calibrated profile contour."""
+        return profile
+
+    def options(self) -> dict[str, Any]:
+        """Return the constructor's arguments that a saved result needs to rebuild the family."""
+        return {}
+
+
+def resolve_family(family: str | Family) -> Family:
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, str) and family in Family.known:
+        return Family.known[family]()
+    raise ValueError(
+        f"`family` must be one of {', '.join(map(repr, sorted(Family.known)))} or an object from pim.families, not {family!r}."
+    )

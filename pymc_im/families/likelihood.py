@@ -1,0 +1,178 @@
+"""The default family: the observed likelihood ratio, read against its simulated law."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.laws import Anchor, LawField, can_pool, contour_value
+from pymc_im.engine.optimise import Objective
+from pymc_im.engine.problem import Array
+from pymc_im.engine.profile import profile_law
+from pymc_im.engine.rays import cross
+from pymc_im.engine.simulation import Procedure, requests_at
+from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
+
+# A draw stops at this many times its large-sample distance from the estimate.
+DRAW_CAP = 30.0
+FEWEST_REPLICATES = 40
+FIELD_AXES = {
+    "positions": ("law", "coordinate"),
+    "nugget": ("law",),
+    "knots": ("knot",),
+    "table": ("law", "knot"),
+}
+
+
+@dataclass(frozen=True)
+class Likelihood(Family):
+    """Approximate the contour by the simulated law of the likelihood-ratio statistic.
+
+    The law is simulated at the 2d ends of the axes of the cut at `alpha`. If these agree they
+    are pooled. If not, more points are added and the laws are blended. The result follows the
+    shape of the likelihood and is calibrated at every level, up to Monte Carlo and blending
+    error, which `check` measures.
+    """
+
+    name = "likelihood"
+
+    def tune(self, tuning: Tuning) -> Procedure[Approximation]:
+        found, state = tuning.found, State()
+        if tuning.line is not None:
+            profile, field, anchors = yield from profile_law(tuning.line, tuning.replicates)
+            places = profile.path.between(profile.offsets)[:, 0]
+            state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
+        else:
+            anchors, pool = yield from _anchors(tuning)
+            field = LawField.from_anchors(anchors, found.dimension, pool)
+        state.update(
+            {f"law_{name}": (axes, getattr(field, name)) for name, axes in FIELD_AXES.items()}
+        )
+        state.update(_history(anchors, field, tuning.alpha))
+        return self.restore(found, tuning.scale, state)
+
+    def restore(self, found: Estimate, scale: NaturalScale, state: State) -> Approximation:
+        field = LawField.chi_square(found.dimension)
+        if "law_table" in state:
+            field = LawField(
+                found.dimension, *(state[f"law_{f.name}"][1] for f in fields(LawField)[1:])
+            )
+        return _Blend(found, field, state)
+
+
+class _Blend(Approximation):
+    def __init__(self, found: Estimate, field: LawField, state: State) -> None:
+        self.found, self.field, self.state = found, field, state
+
+    @property
+    def potential(self) -> Objective:
+        return self.found.surface
+
+    @property
+    def follows_potential(self) -> bool:
+        return self.field.pooled
+
+    @property
+    def line_law(self) -> LawField | None:
+        return self.field if "line" in self.state else None
+
+    def contour(self, points: Array) -> Array:
+        statistics = self.found.statistic(points)
+        if "line" in self.state:
+            positions = np.interp(points, *self.state["line"][1])
+        else:
+            positions = _positions(self.found, points, statistics)
+        return self.field.survival(positions, statistics)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        found = self.found
+        levels = rng.uniform(1e-12, 1, count)
+        directions = found.rays(_unit(rng.normal(size=(count, found.dimension))))
+        # Near enough to the log of the chi-square radius, and far cheaper.
+        spread = np.sqrt(2 / (9 * found.dimension))
+
+        def log_radius(contour: Array) -> Array:
+            if found.dimension <= 2:
+                return (
+                    np.log(-ndtri(contour / 2))
+                    if found.dimension == 1
+                    else np.log(-2 * np.log(contour)) / 2
+                )
+            return 1.5 * np.arcsinh(-ndtri(contour) * spread)
+
+        wanted = log_radius(levels)
+
+        def excess(lengths: Array, rows: Array) -> Array:
+            return log_radius(self.contour(found.along(directions[rows], lengths))) - wanted[rows]
+
+        guess = np.sqrt(chdtri(found.dimension, levels))
+        lengths, capped = cross(
+            excess, guess, longest=DRAW_CAP * np.maximum(guess, 1), tolerance=2e-3 * spread
+        )
+        return found.along(directions, lengths), capped
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+
+
+def _positions(found: Estimate, points: Array, statistics: Array) -> Array:
+    """Place points by their whitened direction and their root statistic."""
+    return _unit((points - found.centre) @ found.whitener.T) * np.sqrt(statistics)[:, None]
+
+
+def _anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
+    """Return the anchors, and whether their laws can be pooled."""
+    dimension, replicates = tuning.found.dimension, tuning.replicates
+    if not replicates:
+        return [], True
+    axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
+    size = max(-(-replicates // dimension), min(FEWEST_REPLICATES, replicates))
+    anchors = yield from _simulate(tuning, axes, np.full(len(axes), tuning.alpha), size)
+    if can_pool(anchors) and tuning.found.regular:
+        return anchors, True
+    count = min(16 * dimension, 64)
+    levels = 0.85 * ((np.arange(count) + 0.5) / count) ** 1.4 + 0.005
+    size = -(-6 * replicates // count)
+    anchors += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
+    return anchors, False
+
+
+def _spread_directions(count: int, dimension: int) -> Array:
+    """Return directions of which any run covers the sphere evenly."""
+    if dimension == 2:
+        angles = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+        return np.c_[np.cos(angles), np.sin(angles)]
+    half = _unit(np.random.default_rng(0).normal(size=(-(-count // 2), dimension)))
+    return np.stack([half, -half], axis=1).reshape(-1, dimension)[:count]
+
+
+def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Procedure[list[Anchor]]:
+    """Simulate where each ray reaches the large-sample cut at its level."""
+    found = tuning.found
+    directions, cuts = found.rays(whitened), chdtri(found.dimension, levels)
+    points = found.along(
+        directions, found.reach(directions, cuts, DRAW_CAP * np.sqrt(cuts.max()))[0]
+    )
+    observed = found.statistic(points)
+    points, observed = points[np.isfinite(observed)], observed[np.isfinite(observed)]
+    outcomes = yield requests_at(points, size, tuning.seed)
+    statistics = [outcome.statistics for outcome in outcomes]
+    return list(map(Anchor, _positions(found, points, observed), statistics, observed))
+
+
+def _history(anchors: list[Anchor], field: LawField, alpha: float) -> State:
+    if not anchors:
+        return {"xi": ((), 1.0)}
+    positions = np.array([anchor.position for anchor in anchors])
+    xi = np.broadcast_to(field.xi(positions[: 1 if field.pooled else None], alpha), len(anchors))
+    return {
+        "xi": (("anchor",), xi.copy()),
+        "anchor_statistic": (("anchor",), np.array([a.observed for a in anchors])),
+        "anchor_contour": (
+            ("anchor",),
+            np.array([contour_value(a.statistics, a.observed) for a in anchors]),
+        ),
+        "anchor_replicates": (("anchor",), np.array([len(a.statistics) for a in anchors])),
+    }

@@ -1,0 +1,86 @@
+"""The paper's Algorithm 1: scale the family until it puts 1 - alpha of its mass on the exact cut."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtri, gammaln
+
+from pymc_im.engine.laws import tie_margin
+from pymc_im.engine.problem import Array
+from pymc_im.engine.simulation import Procedure, requests_at
+from pymc_im.families.base import Tuning
+from pymc_im.families.schedule import Schedule, Tuned
+
+DRAWS_PER_ITERATION = 250
+# Each draw's contour gets enough replicates to expect this many exceedances on the cut's edge.
+EXCEEDANCES = 20
+
+
+def tune_mass(
+    tuning: Tuning,
+    draw: Callable[[float, int, np.random.Generator], Array],
+    power: float,
+    schedule: Schedule,
+) -> Procedure[Tuned]:
+    """Find the ξ whose draws fall in the cut with chance 1 - alpha.
+
+    The family's standard deviation grows like ``xi ** power``. By default the search ends when
+    the mean residual over the last `replicates` draws is within its Monte Carlo error.
+    """
+    alpha, dimension = tuning.alpha, tuning.found.dimension
+    rng = np.random.default_rng(tuning.seed.spawn(1)[0])
+    count = min(DRAWS_PER_ITERATION, max(tuning.replicates, 20))
+    window = max(-(-tuning.replicates // count), 2)
+    cut = chdtri(dimension, alpha)
+    # How fast a Gaussian's mass on the cut falls with the log of its standard deviation.
+    slope = 2 * np.exp(dimension / 2 * np.log(cut / 2) - cut / 2 - gammaln(dimension / 2))
+    error = np.sqrt(alpha * (1 - alpha) / count)
+    xi, settled = float(schedule.start), 0
+    xis, residuals = [], []
+    for iteration in range(1, schedule.max_iterations + 1):
+        inside = yield from _in_cut(tuning, draw(xi, count, rng))
+        residual = inside.mean() - (1 - alpha)
+        xis.append(np.array([xi]))
+        residuals.append(np.array([residual]))
+        settled += settled > 0 or abs(residual) < 2 * error
+        if schedule.steps is not None:
+            move = max(np.sign(power) * schedule.steps(iteration) * residual, -xi / 2)
+        elif settled:
+            move = xi * np.expm1(residual / slope / settled / power)
+        else:
+            share = np.clip(1 - inside.mean(), 0.25 / count, 1 - 0.25 / count)
+            move = xi * (
+                np.clip(np.sqrt(chdtri(dimension, share) / cut), 0.3, 3) ** (1 / power) - 1
+            )
+        xi += move
+        if schedule.tolerance is not None:
+            done = abs(move) < schedule.tolerance
+        else:
+            done = settled >= window and abs(np.mean(residuals[-window:])) < 1.5 * error / np.sqrt(
+                window
+            )
+        if done:
+            return Tuned(np.array([xi]), xis, residuals, True)
+    return Tuned(np.array([xi]), xis, residuals, False)
+
+
+def _in_cut(tuning: Tuning, points: Array) -> Procedure[Array]:
+    """Decide by a Monte Carlo test whether each point's contour is above alpha.
+
+    The test is exact, and a point stops simulating once it has enough exceedances to pass.
+    """
+    found = tuning.found
+    total = round(EXCEEDANCES / tuning.alpha) - 1
+    allowed = np.all(found.surface.box.clip(points) == points, axis=1)
+    observed = np.where(allowed, found.statistic(np.nan_to_num(points)), np.inf)
+    counts = np.zeros(len(points))
+    live = np.flatnonzero(np.isfinite(observed))
+    first = min(2 * EXCEEDANCES, total - 1)
+    for size in (first, total - first):
+        outcomes = yield requests_at(points[live], size, tuning.seed)
+        for row, outcome in zip(live, outcomes, strict=True):
+            counts[row] += np.count_nonzero(
+                outcome.statistics >= observed[row] - tie_margin(observed[row])
+            )
+        live = live[counts[live] < EXCEEDANCES]
+    return counts >= EXCEEDANCES

@@ -1,0 +1,201 @@
+"""`fit_im`, the counterpart of `pm.sample`."""
+
+import inspect
+import json
+import logging
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_im.concerns import fit_concerns, model_concerns, range_concerns
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.problem import Array
+from pymc_im.engine.simulation import Resources, stream
+from pymc_im.engine.workers import quiet_numerics
+from pymc_im.errors import listed, warn
+from pymc_im.families.base import Family
+from pymc_im.inference import infer
+from pymc_im.model.features import Expression, Features
+from pymc_im.model.problem import ModelProblem
+from pymc_im.model.roles import names
+from pymc_im.model.starts import InitialValues, starting_points
+from pymc_im.progress import progress_bar
+from pymc_im.result.assemble import assemble
+from pymc_im.result.saved import StoredMarginal, contour_group, im_group
+from pymc_im.selection import Selection, VarNames, select
+from pymc_im.settings import (
+    RandomSeed,
+    Settings,
+    checked_cores,
+    compile_options,
+    ignored_keywords,
+    whole,
+)
+
+# A child of PyMC's logger, so that its lines show, and are silenced, with PyMC's own.
+logger = logging.getLogger("pymc.im")
+
+
+def fit_im(
+    draws: int = 1000,
+    *,
+    chains: int | None = 4,
+    alpha: float = 0.1,
+    family: str | Family = "likelihood",
+    replicates: int = 2000,
+    nuisance: str = "sup",
+    var_names: VarNames = None,
+    initvals: InitialValues = None,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    model: Any = None,
+    **sample_kwargs: Any,
+) -> Any:
+    """Fit a possibilistic inferential model (IM): prior-free inference, calibrated by simulation.
+
+    Priors are ignored, except for their support. If the model is right, the exact contour at
+    the true parameter is at most α with probability at most α, at any sample size. The fit
+    approximates that contour; `check` measures how closely.
+
+    Parameters
+    ----------
+    draws, chains : int
+        The shape of the draws. They are independent, so chains only serve ArviZ.
+    alpha : float
+        The level at which the approximation is tuned most closely. Intervals default to
+        ``1 - alpha``.
+    family : {"likelihood", "gaussian", "dirichlet"} or pymc_im.families.Family
+        The form of the approximation.
+    replicates : int
+        The Monte Carlo precision, as data sets simulated for one contour value. Zero gives the
+        large-sample answer (ξ = 1), which is not calibrated.
+    nuisance : {"sup", "plugin"}
+        Whether a profile marginal is calibrated at the least favourable nuisance value that the
+        data leave plausible, or at the constrained estimate.
+    var_names : list of str, optional
+        The variables to store and to find marginals for. Parameters are always stored. By
+        default, parameters and small Deterministics get marginals, up to 30 scalars.
+    initvals : dict or list of dict, optional
+        Starting values for the search for the maximum.
+    random_seed : int or numpy.random.Generator, optional
+        One seed gives one result, for any `cores` or `executor`.
+    cores : int, optional
+        The number of worker processes. By default, the number of CPUs, up to 4.
+    executor : concurrent.futures.Executor, optional
+        Runs the simulations, such as Dask's ``client.get_executor()``.
+    progressbar : bool
+        Whether to show progress.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    **sample_kwargs
+        `pm.sample`'s other keywords. ``idata_kwargs``, ``compile_kwargs``, ``backend`` and
+        ``quiet`` are honoured. Those that concern MCMC are ignored, with a log line.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        The container that `pm.sample` returns, with the groups ``posterior`` (draws from the
+        approximation, which are no posterior), ``mle``, ``contour``, ``im`` and the data.
+
+    Raises
+    ------
+    ModelError
+        If the model cannot be fitted.
+
+    Warns
+    -----
+    IMWarning
+        If the result needs care.
+    """
+    ignored = ignored_keywords(sample_kwargs, list(inspect.signature(fit_im).parameters))
+    shape = (4 if chains is None else whole("chains", chains, 1), whole("draws", draws, 1))
+    settings = Settings.checked(alpha, family, replicates, nuisance, random_seed)
+    cores, options = checked_cores(cores, executor), compile_options(sample_kwargs)
+    quiet, idata_kwargs = bool(sample_kwargs.get("quiet")), sample_kwargs.get("idata_kwargs") or {}
+    model = pm.modelcontext(model)
+
+    with quiet_numerics():
+        problem = ModelProblem(model, options)
+        problem.starts = starting_points(model, problem.space, initvals)
+        selection = select(Features(model, problem), var_names, shape[0] * shape[1])
+        if not quiet:
+            _log_plan(problem, settings, selection, ignored)
+        concerns = list(model_concerns(problem))
+        expected = 2 * settings.replicates * (1 + len(selection.marginals))
+        with progress_bar(
+            "Refitting simulated data", bool(progressbar and replicates) and not quiet, expected
+        ) as report:
+            inference = infer(
+                problem,
+                problem.space,
+                selection.marginals,
+                settings,
+                Resources(cores, executor, report),
+            )
+        found = inference.found
+        rng = np.random.default_rng(stream(settings.seed, "draws"))
+        points, capped = inference.approximation.draw(shape[0] * shape[1], rng)
+        marginals = list(zip(selection.marginals, inference.marginals, strict=True))
+        concerns += fit_concerns(inference, problem, audited=bool(replicates))
+        concerns += range_concerns(found, problem, marginals, settings.alpha, capped)
+
+        z = found.surface.chart.to_z(points)
+        values = {name: expression(z) for name, expression in selection.stored.items()}
+        if idata_kwargs.get("include_transformed"):
+            values.update(problem.transformed_values(model, z))
+        attrs = {
+            "validity": problem.validity
+            if replicates
+            else "large-sample (xi = 1): not calibrated by simulation",
+            "warnings": json.dumps(concerns),
+            "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
+            "data_digest": problem.digest,
+        }
+        groups = {
+            "contour": contour_group(
+                [StoredMarginal(e.label, e.variable, e.index, m) for e, m in marginals]
+            ),
+            "im": im_group(inference, settings, attrs),
+        }
+        mle = {
+            name: _estimate_of(expression, found) for name, expression in selection.stored.items()
+        }
+    for concern in concerns:
+        warn(concern)
+    shaped = {
+        name: np.array(value).reshape(shape + value.shape[1:]) for name, value in values.items()
+    }
+    observed = {str(rv.name): value for rv, value in problem.observed_values.items()}
+    return assemble(model, shaped, mle, observed, groups, idata_kwargs)
+
+
+def _estimate_of(expression: Expression, found: Estimate) -> Array:
+    """Evaluate at the estimate: on the very edge of the support, unless that is infinite."""
+    chart, centre = found.surface.chart, found.centre[None]
+    at_edge = expression(chart.to_z_limit(centre))[0]
+    return np.where(np.isfinite(at_edge), at_edge, expression(chart.to_z(centre))[0])
+
+
+def _log_plan(
+    problem: ModelProblem, settings: Settings, selection: Selection, ignored: list[str]
+) -> None:
+    roles = problem.compiled.roles
+    kind = (
+        f"{settings.family.name} family"
+        if settings.replicates
+        else "large-sample answer, not calibrated"
+    )
+    logger.info("IM (%s, priors ignored): [%s]", kind, names(roles.parameters))
+    notes = {
+        "Ignoring the MCMC arguments %s.": ignored,
+        "Missing outcomes are left out: %s.": [str(rv.name) for rv in roles.missing],
+        "No marginals, or not for all elements, of %s. Ask for them with `var_names`.": selection.without_marginal,
+        "Not stored, being too large: %s. Ask for them with `var_names`.": selection.not_stored,
+    }
+    for message, items in notes.items():
+        if items:
+            logger.info(message, listed(items))

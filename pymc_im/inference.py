@@ -1,0 +1,137 @@
+"""One IM from start to end, on the engine's terms: estimate, audit, tune, and find marginals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_im.engine.audit import needs_restarts
+from pymc_im.engine.estimate import BetterOptimum, Estimate, estimate
+from pymc_im.engine.laws import LawField
+from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.nuisance import ProfileSampler
+from pymc_im.engine.paths import Path
+from pymc_im.engine.problem import Array, Problem
+from pymc_im.engine.profile import Profile, deep_enough, profile_law
+from pymc_im.engine.refit import Refitter
+from pymc_im.engine.simulation import Procedure, Resources, Simulation, stream
+from pymc_im.engine.targets import Feature, Target, make_target
+from pymc_im.families.base import Approximation, NaturalScale, Tuning
+from pymc_im.settings import Settings
+
+MOST_RESTARTS = 3
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A tuned IM. `restarts` says whether refits need several starts."""
+
+    approximation: Approximation
+    marginals: list[Marginal]
+    simulation: Simulation
+    restarts: bool
+    converged: bool
+
+    @property
+    def found(self) -> Estimate:
+        return self.approximation.found
+
+
+def infer(
+    problem: Problem,
+    scale: NaturalScale,
+    features: Sequence[Feature],
+    settings: Settings,
+    resources: Resources,
+) -> Inference:
+    """Fit the IM, starting again whenever a higher point of the observed likelihood turns up."""
+    better: list[Array] = []
+    maximum = -np.inf
+    while True:
+        found, converged = estimate(problem, np.reshape(better, (-1, problem.dimension)))
+        # A higher point that leads to no higher peak is on the side of a spike.
+        provisional = len(better) < MOST_RESTARTS and found.maximum > maximum + 1e-6
+        maximum = found.maximum
+        try:
+            inference = _tune(
+                replace(found, provisional=provisional), scale, features, settings, resources
+            )
+        except BetterOptimum as signal:
+            better.append(signal.z)
+        else:
+            inference.approximation.found = found
+            return replace(inference, converged=converged)
+
+
+def _tune(
+    found: Estimate,
+    scale: NaturalScale,
+    features: Sequence[Feature],
+    settings: Settings,
+    resources: Resources,
+) -> Inference:
+    restarts = bool(settings.replicates) and needs_restarts(found, settings.alpha)
+    targets = [make_target(found, feature) for feature in features]
+    line = None
+    if found.dimension == 1:
+        # The coordinate itself: with no nuisance, its profile IM is the joint one.
+        axis = Target(
+            (_first_coordinate,),
+            found.surface.chart,
+            1e-5 * found.scale,
+            np.arange(1),
+            found.scale,
+            np.ones((1, 1)),
+        )
+        line = _sampler(found, axis, len(targets), settings, stream(settings.seed, "joint"))
+    simulation = Simulation(
+        Refitter(found, (*targets, *([line.target] if line else [])), restarts), resources
+    )
+    joint = settings.family.tune(
+        Tuning(
+            found, scale, settings.alpha, settings.replicates, stream(settings.seed, "joint"), line
+        )
+    )
+    if line is None:
+        approximation, *marginals = simulation.run(
+            [joint, *marginal_procedures(found, targets, settings, None)]
+        )
+    else:
+        (approximation,) = simulation.run([joint])
+        marginals = simulation.run(marginal_procedures(found, targets, settings, approximation))
+    return Inference(approximation, marginals, simulation, restarts, True)
+
+
+def _first_coordinate(z: Array) -> Array:
+    return z[:, 0]
+
+
+def _sampler(
+    found: Estimate, target: Target, index: int, settings: Settings, seed: np.random.SeedSequence
+) -> ProfileSampler:
+    return ProfileSampler(found, target, index, settings.alpha, settings.nuisance == "sup", seed)
+
+
+def marginal_procedures(
+    found: Estimate, targets: Sequence[Target], settings: Settings, joint: Approximation | None
+) -> list[Procedure[Marginal]]:
+    """Return a procedure for the profile marginal of each target, numbered as in the refitter."""
+
+    def procedure(index: int, target: Target) -> Procedure[Marginal]:
+        if not target.moving.size:
+            return Marginal.constant(float(target.values(found.centre[None])[0, 0]))
+        field = joint.line_law if joint is not None and target.normals is not None else None
+        if field is None:
+            # Every feature gets the same stream, so its marginal does not depend on the others.
+            sampler = _sampler(found, target, index, settings, stream(settings.seed, "marginal"))
+            profile, field, _ = yield from profile_law(sampler, settings.replicates)
+        else:
+            assert target.normals is not None
+            field = replace(field, positions=field.positions * target.normals[0, 0])
+            profile = deep_enough(Profile(Path(found, target)), field)
+        marginal = profile.marginal(profile.contour(field), settings.alpha)
+        wilks = replace(marginal, contour=profile.contour(LawField.chi_square(1)))
+        marginal = replace(marginal, wilks=wilks)
+        return settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
+
+    return [procedure(index, target) for index, target in enumerate(targets)]

@@ -1,0 +1,1 @@
+"""From a PyMC model to the engine's protocol, and from expressions to functions."""

@@ -1,0 +1,155 @@
+"""A log-density and its gradient, compiled for a batch of points and data sets."""
+
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+
+from pymc_im.model.graphs import guard_parameters, operation, rebuild, rewritten, without_compiler
+from pymc_im.model.linking.program import batched_program
+
+
+def stabilised(graph: Variable) -> Any:
+    return rewritten(guard_parameters([graph]), "ShapeOpt", "canonicalize", "stabilize")[0]
+
+
+def gradient_of(cost: Variable, inputs: Sequence[Variable]) -> list[Any] | None:
+    """Return the gradient, or None if some operation has none."""
+    try:
+        with without_compiler():
+            gradients = pytensor.grad(cost, list(inputs), disconnected_inputs="ignore")
+    except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError):
+        return None
+    return [pt.specify_shape(g, x.type.shape) for g, x in zip(gradients, inputs, strict=True)]
+
+
+class Density:
+    """Batched graphs for some outputs of `points` and `data`, of which the first is the value.
+
+    Work that depends on the data alone is split off into `prepare`, to be done once for each
+    data set and not at each step of its refit.
+    """
+
+    def __init__(
+        self, points: Sequence[Variable], data: Sequence[Variable], outputs: Sequence[Variable]
+    ) -> None:
+        outputs = rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
+        outputs = _share_exponentials(outputs)
+        prepared = _data_only(outputs, points, data)
+        stand_ins = [variable.type() for variable in prepared]
+        outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))
+        self.prepare = list(data), prepared
+        self.inputs, self.outputs = [*points, *stand_ins], outputs
+        self._native: dict[Any, _Native] = {}
+
+    def link(
+        self, which: Sequence[int], fixed: Mapping[Variable, Any], options: Mapping[str, Any]
+    ) -> Callable[..., list[Any]]:
+        """Return a function for some outputs: on NumPy, or compiled with these options."""
+        outputs = [self.outputs[i] for i in which]
+        if not options:
+            return batched_program(self.inputs, outputs, fixed)
+        key = tuple(which), repr(options)
+        if key not in self._native:
+            batch = [
+                pt.tensor(dtype=v.type.dtype, shape=(None, *v.type.shape)) for v in self.inputs
+            ]
+            graphs = vectorize_graph(outputs, dict(zip(self.inputs, batch, strict=True)))
+            graphs = [
+                new
+                if new.ndim > old.ndim
+                else pt.broadcast_to(new, (batch[0].shape[0], *new.shape))
+                for old, new in zip(outputs, graphs, strict=True)
+            ]
+            self._native[key] = _Native([*batch, *fixed], graphs, dict(options))
+        return _Bound(self._native[key], list(fixed.values()))
+
+
+class _Native:
+    """A function on one of PyTensor's own backends, compiled in each process that calls it."""
+
+    _lock = threading.Lock()
+
+    def __init__(
+        self, inputs: list[Variable], outputs: list[Variable], options: dict[str, Any]
+    ) -> None:
+        self.nodes = list(toposort(outputs))
+        self.inputs, self.outputs, self.options = inputs, outputs, options
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_function"}
+
+    @cached_property
+    def _function(self) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            return pytensor.function(
+                self.inputs, self.outputs, **{"on_unused_input": "ignore", **self.options}
+            )
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        # A compiled function has one set of buffers.
+        with self._lock:
+            typed = [
+                np.array(a, v.type.dtype, order="C")
+                for a, v in zip(arguments, self.inputs, strict=True)
+            ]
+            return self._function(*typed)
+
+
+class _Bound:
+    def __init__(self, native: _Native, fixed: list[Any]) -> None:
+        self.native, self.fixed = native, fixed
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return self.native(*arguments, *self.fixed)
+
+
+def _data_only(
+    outputs: Sequence[Variable], points: Sequence[Variable], data: Sequence[Variable]
+) -> list[Variable]:
+    """Return the last variables on the way to the outputs that depend on data but not on points."""
+    moving, simulated = set(points), set(data)
+    frontier: dict[Variable, None] = {}
+    for node in toposort(outputs):
+        uses_data = simulated.intersection(node.inputs)
+        # Only these keep the same shape for every data set.
+        steady = isinstance(node.op, Elemwise | DimShuffle | CAReduce)
+        if moving.intersection(node.inputs) or uses_data and not steady:
+            moving.update(node.outputs)
+            frontier.update((v, None) for v in node.inputs if v in simulated)
+        elif uses_data:
+            simulated.update(node.outputs)
+    frontier.update((v, None) for v in outputs if v in simulated)
+    return list(frontier) or list(data[:1])
+
+
+def _share_exponentials(outputs: Sequence[Variable]) -> list[Any]:
+    """Let the softplus and sigmoid of x and of -x, as in a logistic model, share one exp."""
+    shared: dict[Variable, tuple[Any, Any, Any]] = {}
+
+    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        name = operation(node.outputs[0])
+        if name not in ("Softplus", "Sigmoid"):
+            return None
+        x = inputs[0]
+        root = x.owner.inputs[0] if operation(x) == "Neg" else x
+        if root not in shared:
+            small = pt.exp(-pt.abs(root))
+            shared[root] = small, pt.log1p(small), 1 / (1 + small)
+        small, logarithm, reciprocal = shared[root]
+        if name == "Softplus":
+            return [pt.maximum(x, np.float64(0)) + logarithm]
+        return [pt.maximum(small, x >= 0) * reciprocal]
+
+    return rebuild(outputs, {}, edit)

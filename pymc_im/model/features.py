@@ -1,0 +1,234 @@
+"""Turn names, labels and expressions into functions of the coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_im.engine.problem import Array
+from pymc_im.errors import listed
+from pymc_im.model.graphs import depends_on, is_random, operation, plain
+from pymc_im.model.labels import element_labels
+from pymc_im.model.linking.program import Program, batched_program
+from pymc_im.model.problem import ModelProblem
+from pymc_im.model.space import Space
+
+FeatureLike = str | Variable
+# Expressions are evaluated on this many numbers at a time.
+CHUNK = 2**22
+STEPS = (
+    "Floor",
+    "Ceil",
+    "Trunc",
+    "RoundHalfToEven",
+    "RoundHalfAwayFromZero",
+    "Sign",
+    "IntDiv",
+    "Mod",
+)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tensor-valued function of rows of coordinates."""
+
+    program: Program
+    space: Space
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def source(self) -> Variable:
+        return self.program.outputs[0]
+
+    @cached_property
+    def piecewise(self) -> bool:
+        """Whether the graph compares or rounds the parameters, and so may jump."""
+        steps = [
+            v
+            for node in self.program.nodes
+            for v in node.outputs
+            if not getattr(v.type, "dtype", "float").startswith("float") or operation(v) in STEPS
+        ]
+        return bool(depends_on(steps, self.space.inputs, through_shapes=False))
+
+    def __call__(self, z: Array) -> Array:
+        rows = max(1, CHUNK // max(self.size, 1024))
+        if 0 < len(z) <= rows:
+            return self.program(*self.space.split(z))[0]
+        parts = [
+            self.program(*self.space.split(z[i : i + rows]))[0] for i in range(0, len(z), rows)
+        ]
+        return np.concatenate(parts) if parts else np.empty((0, *self.shape))
+
+
+@dataclass(frozen=True)
+class Element:
+    """One entry of an expression: a feature."""
+
+    expression: Expression
+    index: int
+    label: str
+    variable: str = ""
+
+    def __call__(self, z: Array) -> Array:
+        return self.expression(z).reshape(len(z), self.expression.size)[:, self.index].astype(float)
+
+
+class Features:
+    """Resolves what users write against one model."""
+
+    def __init__(self, model: Any, problem: ModelProblem) -> None:
+        self.model, self.problem = model, problem
+        self._known: dict[Variable, Expression] = {}
+
+    def graph(self, variable: Variable) -> Any:
+        """Return `variable` in terms of the coordinates, with the observed data filled in."""
+        compiled = self.problem.compiled
+        return plain(
+            [variable], {**compiled.constants, **compiled.space.values, **compiled.outcomes}
+        )[0]
+
+    def obstacles(self, variable: Variable) -> list[Variable]:
+        """Return what `variable` depends on besides the parameters and the data."""
+        compiled = self.problem.compiled
+        known = [*compiled.space.values, *compiled.outcomes]
+        known += [*compiled.space.inputs, *compiled.outcomes.values(), *self.problem.fixed]
+        others = [rv for rv in self.model.free_RVs if rv not in known]
+        found = [v for v in ancestors([variable], blockers=known + others) if v not in known]
+        named = [v for v in found if v in others or is_random(v) and v.name]
+        loose = [
+            v
+            for v in found
+            if is_random(v) or v.owner is None and not isinstance(v, Constant | SharedVariable)
+        ]
+        return named or loose
+
+    def expression(self, variable: Variable) -> Expression:
+        if variable not in self._known:
+            foreign = self.obstacles(variable)
+            if foreign:
+                raise ValueError(
+                    f"The expression depends on {listed(str(v.name or 'a random variable') for v in foreign)}, which "
+                    f"is not a parameter of this model. Build it from {listed(b.name for b in self.problem.space.blocks)} "
+                    "of the model that you pass."
+                )
+            problem, space = self.problem, self.problem.space
+            outcomes = zip(problem.compiled.outcomes.values(), problem.outcomes, strict=True)
+            fixed = {**problem.fixed, **{stand_in: value[0] for stand_in, value in outcomes}}
+            program = batched_program(space.inputs, [self.graph(variable)], fixed)
+            shape = program(*space.split(np.zeros((1, space.size))))[0].shape[1:]
+            self._known[variable] = Expression(program, space, shape)
+        return self._known[variable]
+
+    @property
+    def named(self) -> dict[str, Variable]:
+        """The parameters, then the Deterministics that are functions of them alone."""
+        variables = [block.rv for block in self.problem.space.blocks]
+        variables += [v for v in self.model.deterministics if not self.obstacles(v)]
+        return {str(variable.name): variable for variable in variables}
+
+    def elements(self, name: str) -> list[Element]:
+        expression = self.expression(self.model[name])
+        labels = element_labels(self.model, name, expression.shape)
+        return [Element(expression, index, label, name) for index, label in enumerate(labels)]
+
+    def lookup(self, name: str) -> list[Element]:
+        """Return all elements of a variable, or the one with this label."""
+        named = self.named
+        if name in named:
+            return self.elements(name)
+        for candidate in (n for n in named if name.startswith(n + "[")):
+            elements = self.elements(candidate)
+            matching = [
+                e for e in elements if e.label.replace(", ", ",") == name.replace(", ", ",")
+            ]
+            if matching:
+                return matching[:1]
+            raise KeyError(
+                f"{candidate} has no element {name!r}. Its labels are {listed(e.label for e in elements)}."
+            )
+        reason = (
+            "is not a function of the parameters alone"
+            if name in self.model.named_vars
+            else "is unknown"
+        )
+        raise KeyError(f"{name!r} {reason}. Choose from {listed(named)}.")
+
+    def scalar(self, feature: FeatureLike) -> Element:
+        if isinstance(feature, str):
+            elements = self.lookup(feature)
+        elif isinstance(feature, Variable):
+            if feature.name is not None and self.named.get(feature.name) is feature:
+                return self.scalar(feature.name)
+            expression = self.expression(feature)
+            label = feature.name or "feature"
+            elements = [
+                Element(expression, i, label if expression.size == 1 else f"{label}[{i}]")
+                for i in range(min(expression.size, 20))
+            ]
+        else:
+            raise TypeError(
+                f"A feature is a variable's name, a label or a PyTensor expression of the parameters, not {feature!r}."
+            )
+        if len(elements) != 1:
+            raise ValueError(
+                f"A feature must be a scalar. Choose one element: {listed((e.label for e in elements), 6)}."
+            )
+        return elements[0]
+
+
+def same_values(first: Array, second: Array) -> bool:
+    """Whether two features agree at some probe points, and so are the same."""
+    return bool(np.all(np.abs(first - second) <= 1e-7 * np.ptp(second) + 1e-12 * np.abs(second)))
+
+
+def points_to_coordinates(
+    space: Space, point: Any, model_names: Sequence[str]
+) -> tuple[Array, tuple[int, ...]]:
+    """Return a point's rows of coordinates, NaN outside the support, and its batch shape."""
+    if not hasattr(point, "keys"):
+        raise TypeError("A point is a dict from parameter names to values.")
+    given = {getattr(key, "name", key): point[key] for key in point.keys()}  # noqa: SIM118 (also a Dataset)
+    needed = [block.name for block in space.blocks]
+    unknown = [str(name) for name in given if name not in model_names]
+    absent = [name for name in needed if name not in given]
+    if unknown or absent:
+        fault = (
+            f"names {listed(unknown)}, which the model does not have"
+            if unknown
+            else f"lacks {listed(absent)}"
+        )
+        raise ValueError(f"The point {fault}. Give a value for each of {listed(needed)}.")
+    values, batches = {}, []
+    for block in space.blocks:
+        value = values[block.name] = np.asarray(given[block.name], float)
+        split = value.ndim - len(block.shape)
+        if split < 0 or value.shape[split:] != block.shape or np.isnan(value).any():
+            raise ValueError(
+                f"The value of {block.name} must have shape {block.shape} after any batch axes, and no NaN; "
+                f"it has shape {value.shape}."
+            )
+        batches.append(value.shape[:split])
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError as error:
+        raise ValueError(
+            f"The batch axes of {listed(needed)} do not broadcast: {batches}."
+        ) from error
+    if not np.prod(batch):
+        return np.empty((0, space.size)), batch
+    flat = {
+        b.name: np.broadcast_to(values[b.name], batch + b.shape).reshape(-1, *b.shape)
+        for b in space.blocks
+    }
+    return space.coordinates(flat), batch

@@ -1,0 +1,18 @@
+"""Labels for the elements of a variable, as ArviZ prints them."""
+
+import itertools
+from typing import Any
+
+import pandas as pd
+
+
+def element_labels(model: Any, name: str, shape: tuple[int, ...]) -> list[str]:
+    if not shape:
+        return [name]
+    dims = model.named_vars_to_dims.get(name) or ()
+    axes = []
+    for axis, length in enumerate(shape):
+        coords = model.coords.get(dims[axis]) if axis < len(dims) and dims[axis] else None
+        usable = coords is not None and len(coords) == length
+        axes.append(pd.Index(coords, tupleize_cols=False).to_numpy() if usable else range(length))
+    return [f"{name}[{', '.join(map(str, index))}]" for index in itertools.product(*axes)]

@@ -1,0 +1,64 @@
+"""The observed variables of a model: their data, their log-likelihood terms and their draws."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.logprob.basic import conditional_logp
+from pytensor.graph.basic import Variable
+
+from pymc_im.errors import ModelError
+from pymc_im.model.graphs import plain, rebuild, typed_like, without_compiler
+from pymc_im.model.linking.program import evaluate
+from pymc_im.model.roles import names
+
+
+def observed_values(model: Any, observed: Sequence[Variable]) -> list[np.ndarray]:
+    graphs = plain([model.rvs_to_values[rv] for rv in observed], {})
+    return [np.array(value) for value in evaluate(*graphs)]
+
+
+def log_density_terms(
+    values: Mapping[Variable, Any], replacements: Mapping[Variable, Any]
+) -> list[Any]:
+    """Return the elementwise log-density of each variable in `values`, given the others."""
+    stand_ins = {old: typed_like(old, new) for old, new in replacements.items()}
+    rvs = rebuild(list(values), stand_ins)
+    given, keys, masks = {}, [], []
+    for rv, value in zip(rvs, values.values(), strict=True):
+        mask = None
+        if isinstance(rv.owner.op, PartialObservedRV):
+            rv, value, mask = _fill_missing(rv, value)
+        given[rv] = typed_like(rv, value)
+        keys.append(given[rv])
+        masks.append(mask)
+    try:
+        with without_compiler():
+            terms = conditional_logp(given, warn_rvs=False)
+    except (NotImplementedError, RuntimeError) as error:
+        raise ModelError(
+            f"PyMC cannot derive the log-density of {names(values)} ({error}). "
+            "Give the distribution a `logp`."
+        ) from error
+    return [
+        term if mask is None else term[mask]
+        for term, mask in zip(plain([terms[k] for k in keys], {}), masks, strict=True)
+    ]
+
+
+def _fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, np.ndarray]:
+    """Return the whole distribution, its value padded with valid entries, and the terms to keep."""
+    whole, mask = rv.owner.inputs
+    missing = np.asarray(evaluate(mask)[0], bool)
+    core = whole.owner.op.ndim_supp
+    rows = missing.reshape(*missing.shape[: whole.ndim - core], -1)
+    if np.any(rows.any(axis=-1) != rows.all(axis=-1)):
+        raise ModelError(
+            f"{rv.name} is multivariate and only partly observed in some rows. Remove those rows, or "
+            "model their observed entries as a variable of their own."
+        )
+    kept = ~rows.all(axis=-1)
+    source = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, 0)
+    core_shape = missing.shape[whole.ndim - core :]
+    return whole, value.reshape((-1, *core_shape))[source], np.nonzero(kept)

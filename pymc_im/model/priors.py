@@ -1,0 +1,138 @@
+"""Read a parameter's support, and nothing else, from its prior."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_im.model.graphs import (
+    guard_parameters,
+    is_random,
+    plain,
+    typed_like,
+    without_compiler,
+)
+from pymc_im.model.linking.program import batched_program, evaluate
+from pymc_im.model.supports import Composed, Interval, Simplex, Support, Transformed
+
+ELEMENTWISE = ("log", "logodds", "interval", "log_exp_m1")
+# Common priors whose transform is known to be their support, which saves probing them.
+TRUSTED = ("normal", "flat", "halfnormal", "half_flat", "exponential", "beta", "uniform")
+_MAGNITUDES = np.r_[np.geomspace(1e-12, 1e12, 49), 0.1, 0.5, 0.9, 2, 5]
+PROBES = np.unique(np.r_[-_MAGNITUDES, 0, _MAGNITUDES])
+
+
+def find_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Support:
+    """Combine the prior's own bounds with the structure that its transform imposes."""
+    default = _default_transform(rv.owner.op, rv)
+    steps = list(getattr(transform, "transform_list", [] if transform is None else [transform]))
+    if default is not None and all(step.name != default.name for step in steps):
+        steps.insert(0, default)
+    if [step.name for step in steps] in (
+        ["simplex"],
+        ["simplex", "sumto1"],
+    ) and _sums_over_last_axis(rv, steps[0]):
+        return Simplex()
+    support: Support | None = None
+    if getattr(rv.owner.op, "ndim_supp", 0) == 0 or steps and steps[0].name in ELEMENTWISE:
+        leading = []
+        while steps and steps[0].name in ELEMENTWISE and not _has_random_bounds(rv, steps[0]):
+            leading.append(steps.pop(0))
+        if leading or not steps or steps[0].name == "ordered":
+            support = _interval(rv, leading[:1] + ([] if default is None else leading[1:]), shape)
+    for step in steps:
+        inner = Transformed(step, rv)
+        trivial = isinstance(support, Interval) and not support.compressed(shape).any()
+        support = inner if support is None or trivial else Composed(support, inner)
+    return support or Interval(np.full(shape, -np.inf), np.full(shape, np.inf))
+
+
+def _sums_over_last_axis(rv: Variable, transform: Any) -> bool:
+    return not hasattr(transform, "core_dim") or rv.type.dims[-1] == transform.core_dim
+
+
+def _ends(rv: Variable, transform: Any, shape: tuple[int, ...]) -> list[Any]:
+    far = [pt.constant(np.full(shape, value)) for value in (-1e300, 1e300)]
+    return plain([Transformed(transform, rv).natural(z) for z in far], {})
+
+
+def _has_random_bounds(rv: Variable, transform: Any) -> bool:
+    return transform.name == "interval" and any(
+        map(is_random, ancestors(_ends(rv, transform, (1,) * rv.type.ndim)))
+    )
+
+
+def _interval(rv: Variable, transforms: list[Any], shape: tuple[int, ...]) -> Interval:
+    lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+    for transform in transforms:
+        ends = np.sort(
+            [np.broadcast_to(end, shape) for end in evaluate(*_ends(rv, transform, shape))], axis=0
+        )
+        ends = np.where(np.abs(ends) >= 1e299, np.copysign(np.inf, ends), ends)
+        lower, upper = np.maximum(lower, ends[0]), np.minimum(upper, ends[1])
+    op = rv.owner.op
+    chosen = (
+        any(t.name == "interval" for t in transforms) or "censored" in type(op).__name__.lower()
+    )
+    if (
+        getattr(getattr(op, "core_op", op), "name", None) not in TRUSTED
+        and getattr(op, "ndim_supp", 0) == 0
+    ):
+        lower, upper = _narrow_by_density(rv, lower, upper)
+    return Interval(lower, upper, chosen)
+
+
+def _narrow_by_density(
+    rv: Variable, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find where the prior's density is zero, since a transform need not match the support."""
+    value = pt.tensor(dtype="float64", shape=lower.shape)
+    try:
+        with without_compiler():
+            graph = plain([pm.logp(rv, typed_like(rv, value), warn_rvs=False)], {})[0]
+    except NotImplementedError:
+        return lower, upper
+    if graph.ndim != value.ndim or any(map(is_random, ancestors([graph]))):
+        return lower, upper
+    program = batched_program([value], guard_parameters([graph]))
+
+    def density(values: np.ndarray) -> np.ndarray:
+        inside = (values > lower) & (values < upper)
+        return np.where(
+            inside, np.nan_to_num(program(values)[0], nan=-np.inf, neginf=-np.inf), -np.inf
+        )
+
+    numbers = np.unique(
+        np.r_[0, 1, -1, *(np.ravel(v.data)[:50] for v in ancestors([rv]) if _is_number(v))]
+    )
+    numbers = numbers[np.isfinite(numbers)]
+    probes = np.unique(
+        np.r_[PROBES, numbers, (numbers[1:] + numbers[:-1]) / 2, numbers + 1, numbers - 1]
+    )
+    grid = np.broadcast_to(probes.reshape(-1, *(1,) * lower.ndim), (len(probes), *lower.shape))
+    heights = density(grid)
+    finite = np.isfinite(heights)
+    peak, bounds = heights.max(axis=0), []
+    for bound, order in ((lower, slice(None)), (upper, slice(None, None, -1))):
+        first = np.argmax(finite[order], axis=0)
+        inner, outer = probes[order][first], probes[order][np.maximum(first - 1, 0)]
+        for _ in range(60):
+            middle = (inner + outer) / 2
+            allowed = np.isfinite(density(np.asarray(middle)[None])[0])
+            inner, outer = np.where(allowed, middle, inner), np.where(allowed, outer, middle)
+        nearest = numbers[np.argmin(np.abs(np.asarray(inner)[..., None] - numbers), axis=-1)]
+        stated = np.isclose(inner, nearest, rtol=1e-9, atol=1e-15)
+        # Far out in a tail the density underflows, which is no edge.
+        abrupt = density(np.asarray(inner)[None])[0] > peak - 300
+        bounds.append(
+            np.where((first > 0) & (stated | abrupt), np.where(stated, nearest, inner), bound)
+        )
+    return bounds[0], bounds[1]
+
+
+def _is_number(variable: Any) -> bool:
+    return isinstance(getattr(variable, "data", None), np.ndarray | np.number)

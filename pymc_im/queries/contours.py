@@ -1,0 +1,167 @@
+"""The joint contour, and a check of its approximation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pymc_im.engine.estimate import BETTER_BY
+from pymc_im.engine.problem import Array
+from pymc_im.engine.simulation import exact_contour, stream
+from pymc_im.engine.workers import quiet_numerics
+from pymc_im.errors import listed, warn
+from pymc_im.queries.fitted import Fitted
+from pymc_im.result.containers import group
+from pymc_im.settings import MOST_REPLICATES, RandomSeed, whole
+
+DEFAULT_REPLICATES = 2000
+# How often `check` may warn of a perfect approximation.
+FALSE_ALARMS = 0.002
+
+
+def contour(
+    idata: Any,
+    point: Mapping[str, Any],
+    *,
+    exact: bool = False,
+    replicates: int | None = None,
+    random_seed: RandomSeed = None,
+    model: Any = None,
+) -> float | Array:
+    """Evaluate the joint possibility contour.
+
+    The contour at θ is the chance, under θ, of data that fit θ no better than the observed
+    data do. The points where it exceeds α form a confidence region of level 1 - α.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit_im`.
+    point : dict
+        A value for each parameter, on its natural scale, with optional leading batch axes.
+    exact : bool
+        Simulate at each point, and not read the fit's approximation. The estimate,
+        (1 + k) / (1 + M) with ties and failed refits counted in k, is valid for any M.
+    replicates : int, optional
+        M. By default, that of the fit.
+    random_seed : int or numpy.random.Generator, optional
+        By default the seed comes from the fit, so a call can be repeated.
+    model : pymc.Model, optional
+        The fitted model. By default, that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        The contour over the batch axes; zero outside the parameters' support.
+    """
+    if replicates is not None and not exact:
+        raise ValueError("`replicates` has an effect only with `exact=True`.")
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model, random_seed)
+        points, inside, batch = fitted.points(point)
+        if (
+            len(points)
+            and 2 * (fitted.found.surface.value(points).max() - fitted.found.maximum) > BETTER_BY
+        ):
+            warn(
+                f"The likelihood is higher at this point than at the estimate of {listed(fitted.problem.labels)}. "
+                "Fit again with the point as `initvals`."
+            )
+        values = np.zeros(len(inside))
+        values[inside] = (
+            _exact(fitted, points, _size(fitted, replicates))
+            if exact
+            else fitted.approximation.contour(points)
+        )
+    return values.reshape(batch) if batch else float(values[0])
+
+
+def _size(fitted: Fitted, replicates: int | None) -> int:
+    if replicates is None:
+        return fitted.settings.replicates or DEFAULT_REPLICATES
+    return whole("replicates", replicates, 1, MOST_REPLICATES)
+
+
+def _exact(fitted: Fitted, points: Array, size: int) -> Array:
+    seed = stream(fitted.settings.seed, "exact")
+    return fitted.simulate([exact_contour(points, fitted.found.statistic(points), size, seed)])[0]
+
+
+def check(
+    idata: Any,
+    *,
+    points: int = 50,
+    replicates: int | None = None,
+    random_seed: RandomSeed = None,
+    model: Any = None,
+) -> xr.Dataset:
+    """Compare the fit's approximate joint contour with the exact one, at a sample of its draws.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit_im`.
+    points : int
+        How many draws to check.
+    replicates : int, optional
+        Data sets simulated at each. By default, as many as in the fit.
+    random_seed : int or numpy.random.Generator, optional
+        By default the seed comes from the fit.
+    model : pymc.Model, optional
+        The fitted model. By default, that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``approximate``, ``exact``, and ``mc_error``: the standard error of their difference.
+
+    Warns
+    -----
+    IMWarning
+        If they differ by more than Monte Carlo error explains. A perfect approximation does so
+        about once in 500 calls.
+    """
+    points = whole("points", points, 1)
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model, random_seed)
+        size, posterior = _size(fitted, replicates), group(idata, "posterior")
+        assert posterior is not None
+        total = posterior.sizes["chain"] * posterior.sizes["draw"]
+        rng = np.random.default_rng(stream(fitted.settings.seed, "check"))
+        chain, draw = np.divmod(
+            np.sort(rng.choice(total, min(points, total), replace=False)), posterior.sizes["draw"]
+        )
+        names = [block.name for block in fitted.problem.space.blocks]
+        chosen, inside, _ = fitted.points(
+            {name: posterior[name].to_numpy()[chain, draw] for name in names}
+        )
+        approximate, exact = fitted.approximation.contour(chosen), _exact(fitted, chosen, size)
+    level = (
+        np.clip((approximate + exact) / 2, 3 / size, 1 - 3 / size)
+        if size > 6
+        else np.full(len(exact), 0.5)
+    )
+    # The approximation rests on a simulation of its own.
+    precision = 1 / size + (1 / fitted.settings.replicates if fitted.settings.replicates else 0)
+    error = np.sqrt(level * (1 - level) * precision)
+    gap = exact - approximate
+    beyond = np.abs(gap) > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
+    if beyond.any():
+        worst = np.argmax(np.abs(gap) * beyond)
+        warn(
+            f"At {beyond.sum()} of {len(gap)} draws of {listed(names)}, the approximate contour differs from the exact "
+            f"one by more than Monte Carlo error; at worst it is {approximate[worst]:.3f} against {exact[worst]:.3f}. "
+            'Confirm close calls with contour(..., exact=True), or fit with family="likelihood" and more `replicates`.'
+        )
+    variables = {"approximate": approximate, "exact": exact, "mc_error": error}
+    coords = {
+        "chain": posterior["chain"].to_numpy()[chain[inside]],
+        "draw": posterior["draw"].to_numpy()[draw[inside]],
+    }
+    return xr.Dataset(
+        {name: ("point", values) for name, values in variables.items()},
+        {name: ("point", values) for name, values in coords.items()},
+        {"replicates": size},
+    )

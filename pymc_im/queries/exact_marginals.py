@@ -1,0 +1,35 @@
+"""A marginal contour at given values, simulated at each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_im.engine.laws import contour_value
+from pymc_im.engine.nuisance import ProfileSampler
+from pymc_im.engine.problem import Array
+from pymc_im.engine.regions import Regions, constrained_maxima
+from pymc_im.engine.simulation import exact_contour, stream
+from pymc_im.engine.targets import make_target
+from pymc_im.model.features import Element
+from pymc_im.queries.contours import DEFAULT_REPLICATES
+from pymc_im.queries.fitted import Fitted
+
+
+def exact_marginal(
+    fitted: Fitted, elements: Sequence[Element], values: Array, method: str
+) -> tuple[Array, Array]:
+    """Return the contour at the constrained estimate for each row of `values`, and its error."""
+    found, settings = fitted.found, fitted.settings
+    size, contour = settings.replicates or DEFAULT_REPLICATES, np.zeros(len(values))
+    if not len(values):
+        return contour, contour
+    target, seed = make_target(found, *elements), stream(settings.seed, "exact marginal")
+    points, observed = constrained_maxima(Regions(found, target, values, values))
+    possible = np.isfinite(observed)
+    if method == "joint":
+        contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0]
+    elif possible.any():
+        sampler = ProfileSampler(found, target, 0, settings.alpha, settings.nuisance == "sup", seed)
+        samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
+        contour[possible] = list(map(contour_value, samples, observed[possible]))
+    return contour, np.sqrt(contour * (1 - contour) / size)

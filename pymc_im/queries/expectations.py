@@ -1,0 +1,180 @@
+"""Upper and lower expectations, and decisions by them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_im.engine.problem import Array
+from pymc_im.engine.workers import quiet_numerics
+from pymc_im.errors import warn
+from pymc_im.model.features import Element, FeatureLike
+from pymc_im.model.hypotheses import Reader
+from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.supremum import Geometry, highest
+
+# Values less possible than this are left out of the integral.
+NEGLIGIBLE = 1e-7
+# A feature that is still possible this many spreads out has an infinite expectation.
+HORIZON = 1e7
+# A step of the integral covers at most this area, in spreads.
+GREATEST_AREA = 4e-4
+# Below this level the contour is extrapolated, so it should not decide an expectation.
+FAR_TAIL = 1e-4
+
+
+def upper_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) -> float:
+    """Compute the Choquet upper expectation of a feature under the joint IM.
+
+    It is the mean, over α, of the feature's greatest value in the α-cut. So it bounds the
+    feature's expectation under every probability distribution that the IM dominates.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit_im`.
+    feature : str or expression
+        A variable's name, a label as `summary` prints it, or a scalar PyTensor expression of the
+        parameters. It may contain comparisons, as a 0-1 loss does.
+    model : pymc.Model, optional
+        The fitted model. By default, that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    float
+        Infinite if the data do not bound the feature.
+    """
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model)
+        return _choquet(fitted, fitted.features.scalar(feature), 1)
+
+
+def lower_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) -> float:
+    """Compute the Choquet lower expectation: minus the upper expectation of minus the feature.
+
+    It is at most the feature's expectation under any distribution that the IM dominates.
+
+    Parameters
+    ----------
+    idata, feature, model
+        As for `upper_expectation`.
+
+    Returns
+    -------
+    float
+    """
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model)
+        return _choquet(fitted, fitted.features.scalar(feature), -1)
+
+
+def decide(idata: Any, losses: Mapping[Hashable, Any], *, model: Any = None) -> pd.DataFrame:
+    """Rank actions by their upper expected loss.
+
+    The first action has the least expected loss under the worst probability distribution that
+    the joint IM dominates.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit_im`.
+    losses : dict
+        For each action, its loss: a feature as for `upper_expectation`, or a number.
+    model : pymc.Model, optional
+        The fitted model. By default, that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``lower`` and ``upper`` expected loss by action, best first.
+    """
+    if not isinstance(losses, Mapping) or not losses:
+        raise TypeError("`losses` must be a dict from each action to its loss, with at least one.")
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model)
+        elements = [
+            loss if isinstance(loss, int | float | np.number) else fitted.features.scalar(loss)
+            for loss in losses.values()
+        ]
+        rows = [
+            [_choquet(fitted, e, side) if isinstance(e, Element) else float(e) for side in (-1, 1)]
+            for e in elements
+        ]
+    index = pd.Index(list(losses), name="action", tupleize_cols=False)
+    return pd.DataFrame(rows, index, ["lower", "upper"]).sort_values(
+        ["upper", "lower"], kind="stable"
+    )
+
+
+def _choquet(fitted: Fitted, element: Element, side: int) -> float:
+    """Integrate the possibility that the feature is beyond t, outwards from its value at the peak."""
+    reader = Reader(fitted.features)
+    pieces = reader.pieces(element)
+    features = [*reader.differences, *(piece for _, piece in pieces)]
+    for feature in features:
+        fitted.require_continuous(feature)
+    geometry = Geometry(fitted.approximation, features)
+    cells = [
+        (len(reader.differences) + number, bounds)
+        for number, (condition, _) in enumerate(pieces)
+        for bounds in geometry.bounds(condition)
+    ]
+    chart, centre = fitted.found.surface.chart, geometry.found.centre[None]
+    at_edge, near_edge = element(chart.to_z_limit(centre))[0], element(chart.to_z(centre))[0]
+    origin = at_edge if np.isfinite(at_edge) else near_edge
+    if not np.isfinite(origin):
+        raise ValueError(
+            f"{element.label} is not finite at the estimate, so it has no expectation."
+        )
+    seen = np.concatenate([piece(fitted.probes) for _, piece in pieces])
+    changes = np.abs(seen - origin)[np.isfinite(seen) & (seen != origin)]
+    if not changes.size and len(pieces) == 1 and not geometry.may_move(len(features) - 1):
+        return float(origin)
+    spread = float(np.median(changes)) if changes.size else 1.0
+
+    def beyond(steps: Array) -> Array:
+        ranges = [
+            (origin + t, np.inf) if side > 0 else (-np.inf, origin - t) for t in spread * steps
+        ]
+        rows = [{**bounds, number: ends} for ends in ranges for number, bounds in cells]
+        heights = highest(fitted.approximation, geometry.regions(rows), tries=2)[0]
+        return heights.reshape(len(steps), -1).max(axis=1)
+
+    # A constant piece is a step, which is cheaper to name than to find.
+    levels = [p(fitted.probes) for _, p in pieces]
+    jumps = np.array([side * (v[0] - origin) / spread for v in levels if np.ptp(v) == 0])
+    steps, heights = _trace(beyond, np.outer(jumps, [1 - 1e-9, 1 + 1e-9]).ravel())
+    if heights[-1] > NEGLIGIBLE:
+        return side * np.inf
+    areas = np.diff(steps) * (heights[1:] + heights[:-1]) / 2
+    if areas[heights[:-1] < FAR_TAIL].sum() > 0.05 * max(areas.sum(), 0.1):
+        warn(
+            f"The expectation of {element.label} rests on values whose contour is below {FAR_TAIL:g}, "
+            "where it is extrapolated, and may be infinite. Use a bounded loss, or an interval."
+        )
+    return float(origin + side * spread * areas.sum())
+
+
+def _trace(beyond: Callable[[Array], Array], known: Array) -> tuple[Array, Array]:
+    """Tabulate a decreasing function of t >= 0, finely enough for the trapezoid rule."""
+    steps, heights = np.zeros(1), np.ones(1)
+    wanted = np.r_[1e-9, np.linspace(0.125, 4, 32), 6, 9, known[known > 0]]
+    for _ in range(16):
+        wanted = np.setdiff1d(wanted, steps)
+        if not wanted.size:
+            break
+        order = np.argsort(np.r_[steps, wanted])
+        steps, heights = np.r_[steps, wanted][order], np.r_[heights, beyond(wanted)][order]
+        # What is possible further out is possible here, which also repairs a missed optimum.
+        heights = np.maximum.accumulate(heights[::-1])[::-1]
+        if heights[-1] > NEGLIGIBLE:
+            if steps[-1] > 500 and heights[-1] > 0.98 * np.interp(steps[-1] / 20, steps, heights):
+                break  # a plateau, as beside a pole
+            wanted = np.minimum(steps[-1] * np.array([2, 5, 20, 100]), HORIZON)
+            continue
+        allowed = GREATEST_AREA * max(1.0, np.trapezoid(heights, steps))
+        splits = np.minimum(np.ceil(np.sqrt(-np.diff(heights) * np.diff(steps) / allowed)), 8)
+        parts = zip(steps[:-1], steps[1:], splits.astype(int), strict=True)
+        wanted = np.concatenate([np.linspace(a, b, n + 1)[1:-1] for a, b, n in parts])
+    return steps, heights

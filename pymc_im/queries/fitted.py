@@ -1,0 +1,164 @@
+"""Reunite a result with its model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile.sharedvalue import SharedVariable
+
+from pymc_im.concerns import refit_concerns
+from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.problem import Array
+from pymc_im.engine.refit import Refitter
+from pymc_im.engine.simulation import Procedure, Resources, Simulation
+from pymc_im.engine.targets import Target, cloud, has_jumps, make_target
+from pymc_im.errors import ModelError, listed, warn
+from pymc_im.families.base import Approximation
+from pymc_im.inference import marginal_procedures
+from pymc_im.model.features import Element, Features, points_to_coordinates, same_values
+from pymc_im.model.problem import ModelProblem
+from pymc_im.result.containers import group
+from pymc_im.result.saved import Saved
+from pymc_im.settings import RandomSeed, Settings, checked_cores, seed_from
+
+
+class Fitted:
+    """A tuned IM with its likelihood, ready for queries. Use it under `quiet_numerics`."""
+
+    def __init__(
+        self,
+        features: Features,
+        approximation: Approximation,
+        settings: Settings,
+        restarts: bool,
+        stored: Sequence[tuple[str, Marginal]] = (),
+    ) -> None:
+        self.features, self.problem = features, features.problem
+        self.approximation, self.found = approximation, approximation.found
+        self.settings, self.restarts, self.stored = settings, restarts, stored
+        self.resources = Resources(checked_cores(None, None))
+
+    @classmethod
+    def open(cls, idata: Any, model: Any, random_seed: RandomSeed = None) -> "Fitted":
+        """Check that `model` is the one that was fitted. With no seed, the fit's own is used."""
+        saved = Saved(idata)
+        try:
+            model = pm.modelcontext(model)
+        except TypeError as error:
+            raise TypeError(
+                "This needs the likelihood: pass `model=`, or call it inside `with model:`."
+            ) from error
+        _require_same_data(saved, model)
+        problem = ModelProblem(model)
+        _require_same_likelihood(saved, problem)
+        settings = saved.settings
+        if random_seed is not None:
+            settings = replace(settings, seed=seed_from(random_seed))
+        approximation = settings.family.restore(saved.estimate(problem), problem.space, saved.state)
+        stored = [(entry.label, entry.marginal) for entry in saved.marginals]
+        return cls(
+            Features(model, problem), approximation, settings, bool(saved.attrs["restarts"]), stored
+        )
+
+    def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
+        """Return a point's rows in working coordinates, which are in the support, and its batch shape."""
+        z, batch = points_to_coordinates(
+            self.problem.space, point, list(self.features.model.named_vars)
+        )
+        inside = ~np.isnan(z).any(axis=1)
+        return self.found.surface.chart.from_z(z[inside]), inside, batch
+
+    def simulate(
+        self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
+    ) -> list[Any]:
+        simulation = Simulation(Refitter(self.found, tuple(targets), self.restarts), self.resources)
+        results = simulation.run(procedures)
+        for concern in refit_concerns(simulation, self.problem):
+            warn(concern)
+        return results
+
+    @cached_property
+    def _stored_values(self) -> list[Array]:
+        known = self.features.named
+        return [
+            self.features.scalar(label)(self.probes)
+            if any(label.startswith(n) for n in known)
+            else np.nan * self.probes[:, 0]
+            for label, _ in self.stored
+        ]
+
+    @cached_property
+    def probe_points(self) -> Array:
+        return cloud(self.found, 40)
+
+    @cached_property
+    def probes(self) -> Array:
+        return self.found.surface.chart.to_z(self.probe_points)
+
+    def require_continuous(self, element: Element) -> None:
+        if element.expression.piecewise and has_jumps(self.found, element):
+            raise ValueError(
+                f"{element.label} jumps as the parameters change, so it has no contour to follow. Use "
+                "a continuous feature, or state each of its values as a hypothesis, with comparisons."
+            )
+
+    def profiles(self, features: Sequence[Element]) -> list[Marginal]:
+        """Return profile marginals: the stored one for a feature that has it, else a new one."""
+        known: dict[int, Marginal] = {}
+        for index, feature in enumerate(features):
+            self.require_continuous(feature)
+            values = feature(self.probes)
+            for (_, marginal), stored in zip(self.stored, self._stored_values, strict=True):
+                if same_values(values, stored):
+                    known[index] = marginal
+        new = [index for index in range(len(features)) if index not in known]
+        targets = [make_target(self.found, features[index]) for index in new]
+        procedures = marginal_procedures(self.found, targets, self.settings, self.approximation)
+        known.update(zip(new, self.simulate(procedures, targets), strict=True))
+        return [known[index] for index in range(len(features))]
+
+
+def _require_same_data(saved: Saved, model: Any) -> None:
+    constant, changed = group(saved.idata, "constant_data"), []
+    for name in () if constant is None else constant.data_vars:
+        variable = model.named_vars.get(name)
+        if isinstance(variable, SharedVariable):
+            assert constant is not None
+            if not np.array_equal(
+                constant[name].to_numpy().ravel(),
+                np.ravel(variable.get_value(borrow=True)),
+                equal_nan=True,
+            ):
+                changed.append(str(name))
+    if changed:
+        raise _changed(listed(changed))
+
+
+def _changed(what: str) -> ModelError:
+    return ModelError(
+        f"The data changed since this result was fitted: {what} now holds other values. Restore them with "
+        "pm.set_data, pass the model that was fitted, or fit again."
+    )
+
+
+def _require_same_likelihood(saved: Saved, problem: ModelProblem) -> None:
+    fitted = list(saved.parameters.items())
+    present = [(block.name, block.shape) for block in problem.space.blocks]
+    if fitted != present or problem.dimension != saved.im.sizes["coordinate"]:
+        reason = f"its parameters are {listed(f'{n}{list(s) or str()}' for n, s in present)}, not {listed(f'{n}{list(s) or str()}' for n, s in fitted)}"
+    elif problem.digest != saved.attrs["data_digest"]:
+        raise _changed(listed(str(rv.name) for rv in problem.compiled.roles.observed))
+    else:
+        found = saved.estimate(problem)
+        expected = saved.im["probe_log_likelihood"].to_numpy()
+        heights = found.surface.value(saved.im["probe_points"].to_numpy())
+        # The first probe can lie on a wall, where rounding decides between finite and not.
+        if np.isclose(heights, expected, rtol=1e-7, atol=1e-4)[1 - found.regular :].all():
+            return
+        reason = "its likelihood, its inputs or the support of a prior differ, or the data changed"
+    raise ModelError(
+        f"This is a different model from the one that was fitted: {reason}. Pass that model, or fit again."
+    )

@@ -1,0 +1,139 @@
+"""The possibility and necessity of a hypothesis."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_im.engine.logic import Formula, clauses, negated
+from pymc_im.engine.workers import quiet_numerics
+from pymc_im.model.hypotheses import Reader, require_hypothesis
+from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.supremum import holds, joint_possibility
+from pymc_im.settings import RandomSeed, one_of
+
+
+def possibility(
+    idata: Any,
+    hypothesis: Any,
+    *,
+    method: str = "joint",
+    random_seed: RandomSeed = None,
+    model: Any = None,
+) -> float:
+    """Measure how compatible a hypothesis is with the data.
+
+    The possibility is the supremum of the contour over the hypothesis. A true hypothesis gets a
+    possibility of α or less with probability at most α, up to the approximation's error. So a
+    small value is evidence against the hypothesis. A large one is no evidence for it: see
+    `necessity`.
+
+    Parameters
+    ----------
+    idata
+        A result of `fit_im`.
+    hypothesis
+        A Boolean PyTensor expression of the parameters, such as ``(b > 0) & (b < 0.5)`` or
+        ``pt.eq(b[1:], 0).all()``.
+    method : {"joint", "profile"}
+        With ``"joint"`` the guarantee holds for all hypotheses at once, also ones that the data
+        suggested. ``"profile"`` is sharper, for hypotheses about one feature chosen in advance.
+    random_seed : int or numpy.random.Generator, optional
+        For a profile marginal that the fit did not store. By default the seed comes from the fit.
+    model : pymc.Model, optional
+        The fitted model. By default, that of the enclosing ``with`` block.
+
+    Returns
+    -------
+    float
+    """
+    return _measure(idata, hypothesis, False, method, random_seed, model)
+
+
+def necessity(
+    idata: Any,
+    hypothesis: Any,
+    *,
+    method: str = "joint",
+    random_seed: RandomSeed = None,
+    model: Any = None,
+) -> float:
+    """Measure how strongly the data support a hypothesis.
+
+    The necessity is one minus the possibility of the complement. A false hypothesis gets a
+    necessity of 1 - α or more with probability at most α, up to the approximation's error.
+
+    Parameters
+    ----------
+    idata, hypothesis, method, random_seed, model
+        As for `possibility`.
+
+    Returns
+    -------
+    float
+    """
+    return 1 - _measure(idata, hypothesis, True, method, random_seed, model)
+
+
+def _measure(
+    idata: Any, hypothesis: Any, complement: bool, method: str, seed: RandomSeed, model: Any
+) -> float:
+    one_of("method", method, "joint", "profile")
+    require_hypothesis(hypothesis)
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model, seed)
+        reader = Reader(fitted.features)
+        formula = reader.hypothesis(hypothesis)
+        return possibility_of(fitted, reader, negated(formula) if complement else formula, method)
+
+
+def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str) -> float:
+    for difference in reader.differences:
+        fitted.require_continuous(difference)
+    if method == "joint" or not reader.differences:
+        return joint_possibility(fitted.approximation, reader.differences, formula)
+    return _profile_possibility(fitted, reader, formula)
+
+
+def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> float:
+    """Cut the feature's line at the hypothesis's thresholds, and search the pieces that it allows."""
+    subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
+    slopes, thresholds = np.array([_line(fitted, subject, d) for d in reader.differences]).T
+    marginal = fitted.profiles([subject])[0]
+    cuts = np.unique(thresholds[np.isfinite(thresholds)])
+    edges = np.r_[-np.inf, cuts, np.inf]
+    best = 0.0
+    for low, high in [*zip(cuts, cuts, strict=True), *zip(edges[:-1], edges[1:], strict=True)]:
+        above = np.where(low == high, np.sign(low - thresholds), np.where(low >= thresholds, 1, -1))
+        signs = slopes * above
+        if not any(all(holds(signs[k], allowed) for k, allowed in c) for c in clauses(formula)):
+            continue
+        if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
+            continue
+        inside = marginal.contour[(marginal.values >= low) & (marginal.values <= high)]
+        best = max(
+            best,
+            inside.max(initial=0),
+            marginal.at(np.array([low, high]))[np.isfinite([low, high])].max(initial=0),
+        )
+    return float(best)
+
+
+def _line(fitted: Fitted, subject: Any, difference: Any) -> tuple[float, float]:
+    """Return the sign of the slope and the root of `difference`, as a linear function of `subject`."""
+    x, y = subject(fitted.probes), difference(fitted.probes)
+    usable = np.isfinite(x) & np.isfinite(y)
+    x, y = x[usable], y[usable]
+    if np.ptp(y) == 0:
+        return float(np.sign(y[0])), -np.inf
+    slope = np.cov(x, y)[0, 1] / np.var(x, ddof=1)
+    slope = np.round(slope) if abs(abs(slope) - 1) < 1e-9 else slope
+    # Rounding error grows with the values, so the root is read where they are smallest.
+    roots, sizes = x - y / slope, np.abs(x) + np.abs(y / slope)
+    root, size = roots[np.argmin(sizes)], sizes.min() or 1.0
+    if not np.all(np.abs(roots - root) <= 1e-9 * (sizes + size)):
+        raise ValueError(
+            'method="profile" needs a hypothesis about one feature, with the same expression in '
+            'every comparison, such as `(b > 0) & (b < 1)`. Use method="joint" for this one.'
+        )
+    # Rounding restores a threshold that was stated as the edge of the support.
+    return float(np.sign(slope)), float(np.round(root, 12 - int(np.log10(size))))

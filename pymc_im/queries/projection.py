@@ -1,0 +1,132 @@
+"""Marginals that maximise the joint contour, and surfaces over a pair of features."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtri
+
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.laws import Anchor, LawField, can_pool
+from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.nuisance import ProfileSampler
+from pymc_im.engine.paths import Path
+from pymc_im.engine.problem import Array
+from pymc_im.engine.profile import SMALLEST_CONTOUR, Profile
+from pymc_im.engine.regions import Regions, constrained_maxima
+from pymc_im.engine.simulation import Procedure, stream
+from pymc_im.engine.targets import Target, make_target
+from pymc_im.model.features import Element
+from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.supremum import highest, polished
+
+SURFACE_SIZE = 41
+# A surface extends to about this contour.
+SURFACE_EDGE = 0.004
+
+
+def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
+    fitted.require_continuous(element)
+    approximation, found = fitted.approximation, fitted.approximation.landscape
+    target = make_target(found, element)
+    if not target.moving.size:
+        return Marginal.constant(float(target.values(found.centre[None])[0, 0]))
+    depth = 1.3 * np.sqrt(chdtri(found.dimension, SMALLEST_CONTOUR))
+    path = Path(found, target, depth)
+    while (
+        depth < 30
+        and approximation.contour(path.points[path.roots >= depth]).max(initial=0)
+        > SMALLEST_CONTOUR
+    ):
+        depth *= 1.5
+        path.deepen(depth)
+    profile = Profile(path, depth)
+    points, statistics = path.solve(profile.offsets)
+    # The path's nodes were checked against each other, so where they do better they stand.
+    missed = ~(np.sqrt(statistics) < profile.roots + 0.05)
+    points[missed] = path.between(profile.offsets[missed])
+    values = target.values(points)
+    regions = Regions(found, target, values, values)
+    contour = polished(approximation, regions, points, approximation.contour(points))[0]
+    marginal = profile.marginal(contour, fitted.settings.alpha)
+    ratio = chdtri(1, fitted.settings.alpha) / chdtri(found.dimension, fitted.settings.alpha)
+    return replace(marginal, xi=marginal.xi * np.sqrt(ratio))
+
+
+def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> xr.Dataset:
+    found = fitted.approximation.landscape if method == "joint" else fitted.found
+    for element in elements:
+        fitted.require_continuous(element)
+    target = make_target(found, *elements)
+    normals = replace(target, normals=None).jacobian(fitted.probe_points) @ found.axes
+    units = np.nan_to_num(normals / np.linalg.norm(normals, axis=2, keepdims=True))
+    if np.linalg.det(units @ units.transpose(0, 2, 1)).max() < 1e-10:
+        raise ValueError(
+            f"{elements[0].label} and {elements[1].label} do not vary independently, so they have "
+            "no surface. Ask for the marginal of one."
+        )
+    freedom, alpha = found.dimension if method == "joint" else 2, fitted.settings.alpha
+    grids = [_grid(found, e, 1.1 * np.sqrt(chdtri(freedom, SURFACE_EDGE))) for e in elements]
+    levels = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, 2)
+    regions = Regions(found, target, levels, levels)
+    if method == "joint" or found.dimension == 2 and fitted.settings.family.name == "likelihood":
+        contour, points = highest(fitted.approximation, regions, tries=1)
+        statistics = found.statistic(points)
+    else:
+        points, statistics = constrained_maxima(regions, tries=1)
+        contour = fitted.simulate([_calibrated(fitted, target, points, statistics)], [target])[0]
+    edge = np.argsort(np.abs(contour - alpha))[:12]
+    xi = np.sqrt(np.median(statistics[edge] / chdtri(freedom, np.clip(contour[edge], 1e-9, 0.999))))
+    mle = target.values(fitted.found.centre[None])[0]
+    return xr.Dataset(
+        {
+            "contour": (("value_0", "value_1"), contour.reshape(len(grids[0]), -1)),
+            "xi": xi,
+            "mle": ("feature", mle),
+        },
+        {"value_0": grids[0], "value_1": grids[1], "feature": [e.label for e in elements]},
+        {"method": method},
+    )
+
+
+def _grid(found: Estimate, element: Element, depth: float) -> Array:
+    """Return values of the feature, evenly spaced in the root of its profile statistic."""
+    profile = Profile(Path(found, make_target(found, element), depth), depth)
+    ends = np.clip([-depth, depth], *profile.positions[[0, -1]])
+    open_ = (profile.roots[[0, -1]] < depth) & (np.abs(profile.offsets[[0, -1]]) > 30)
+    values = profile.marginal(np.exp(-profile.roots), 0.5).values
+    # A side that the data do not bound is followed for a few spreads only.
+    ends = np.where(open_, np.interp([-12, 12], profile.offsets, profile.positions), ends)
+    lengths = profile.positions + 0.3 * np.clip(profile.offsets, -12, 12)
+    wanted = np.linspace(*np.interp(ends, profile.positions, lengths), SURFACE_SIZE)
+    return np.unique(np.interp(wanted, lengths, values))
+
+
+def _calibrated(
+    fitted: Fitted, target: Target, points: Array, statistics: Array
+) -> Procedure[Array]:
+    """Read each profile statistic against laws simulated at a few of the points."""
+    found, settings = fitted.found, fitted.settings
+    normals = target.jacobian(found.centre[None])[0] @ found.axes
+    frame = np.linalg.qr(np.nan_to_num(normals).T)[0]
+    offsets = (points - found.centre) @ found.whitener.T @ frame
+    positions = (
+        offsets / np.linalg.norm(offsets, axis=1, keepdims=True) * np.sqrt(statistics)[:, None]
+    )
+    seed = stream(settings.seed, "surface")
+    sampler = ProfileSampler(found, target, 0, settings.alpha, settings.nuisance == "sup", seed)
+
+    def anchors(angles: Array, levels: Array) -> Procedure[list[Anchor]]:
+        wanted = np.c_[np.cos(angles), np.sin(angles)] * np.sqrt(chdtri(2, levels))[:, None]
+        gaps = np.linalg.norm(positions - wanted[:, None], axis=2)
+        rows = np.unique(np.argmin(np.nan_to_num(gaps, nan=np.inf), axis=1))
+        samples = yield from sampler.sample(points[rows], -(-settings.replicates // 2))
+        return list(map(Anchor, positions[rows], samples, statistics[rows]))
+
+    measured, pool = [], True
+    if settings.replicates:
+        measured = yield from anchors(np.pi / 2 * np.arange(4), np.full(4, settings.alpha))
+        pool = can_pool(measured) and found.regular
+    if not pool:
+        measured += yield from anchors(2.4 * np.arange(16), np.geomspace(0.01, 0.8, 16))
+    return LawField.from_anchors(measured, 2, pool).survival(positions, statistics)

@@ -1,0 +1,187 @@
+"""The supremum of the joint contour over regions and over formulas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pymc_im.engine.chart import Chart
+from pymc_im.engine.logic import (
+    FALSE,
+    NEGATIVE,
+    POSITIVE,
+    TRUE,
+    ZERO,
+    Formula,
+    Sign,
+    any_of,
+    clauses,
+    mirrored,
+    signs_in,
+    substituted,
+)
+from pymc_im.engine.problem import Array
+from pymc_im.engine.regions import Regions, scouts, summits
+from pymc_im.engine.targets import Feature, make_target
+from pymc_im.families.base import Approximation
+
+POLISH_STEPS = np.geomspace(1.0, 0.03, 10)
+# Where a feature is zero on a whole region, "positive" means above this share of its spread.
+STRICT_MARGIN = 1e-6
+
+
+def highest(approximation: Approximation, regions: Regions, tries: int = 4) -> tuple[Array, Array]:
+    """Return the greatest contour in each region, zero if it is empty, and where it is reached."""
+    points, inside = summits(regions, tries)
+    heights = approximation.contour(points.reshape(-1, points.shape[-1])).reshape(inside.shape)
+    heights = np.where(inside, heights, 0.0)
+    best = np.arange(len(points)), np.argmax(heights, axis=1)
+    return polished(approximation, regions, points[best], heights[best])
+
+
+def polished(
+    approximation: Approximation, regions: Regions, points: Array, heights: Array
+) -> tuple[Array, Array]:
+    """Climb the contour itself, where it does not peak exactly with the likelihood."""
+    live = np.flatnonzero((heights > 1e-6) & (heights < 1))
+    if approximation.follows_potential or not live.size:
+        return heights, points
+    found, rng = regions.found, np.random.default_rng(0)
+    points, heights = points.copy(), heights.copy()
+    width = 4 if len(live) > 400 else 12
+    repeated = regions.take(live.repeat(width))
+    for step in POLISH_STEPS:
+        moves = rng.normal(size=(width // 2, found.dimension)) * step / np.sqrt(found.dimension)
+        trials = points[live, None] + np.concatenate([moves, -moves]) @ found.axes.T
+        trials, inside = repeated.restore(trials.reshape(-1, found.dimension))
+        reached = np.where(inside, approximation.contour(trials), 0.0).reshape(-1, width)
+        choice = np.argmax(reached, axis=1)
+        better = np.flatnonzero(reached.max(axis=1) > heights[live])
+        heights[live[better]] = reached[better, choice[better]]
+        points[live[better]] = trials[better * width + choice[better]]
+    return heights, points
+
+
+def _coordinate(chart: Chart, index: int, offset: float, z: Array) -> Array:
+    return chart.from_z(z)[:, index] - offset
+
+
+@dataclass
+class Geometry:
+    """Turns formulas in the signs of `features` into regions."""
+
+    approximation: Approximation
+    features: Sequence[Feature]
+
+    def __post_init__(self) -> None:
+        found = self.found = self.approximation.landscape
+        self.features = list(self.features)
+        self._points = scouts(found, replace(make_target(found, *self.features), normals=None))
+        z = found.surface.chart.to_z(self._points)
+        self._values = [feature(z) for feature in self.features]
+        self._faces: dict[tuple[int, float], int] = {}
+
+    def bounds(self, formula: Formula) -> list[dict[int, tuple[float, float]]]:
+        """Return bounds on numbered features for each of the regions that make up the formula."""
+        rule: dict[int, dict[int, Formula]] = {}
+        for sign in signs_in(formula):
+            rule.setdefault(sign.feature, {})[sign.allowed] = self._sharpened(sign)
+        return [
+            {k: self._range(k, allowed) for k, allowed in clause if allowed != NEGATIVE | POSITIVE}
+            for clause in clauses(substituted(formula, rule))
+        ]
+
+    def regions(self, bounds: Sequence[dict[int, tuple[float, float]]]) -> Regions:
+        used = sorted({k for row in bounds for k in row})
+        ends = np.array([[row.get(k, (-np.inf, np.inf)) for k in used] for row in bounds])
+        target = make_target(self.found, *(self.features[k] for k in used))
+        target = (
+            replace(target, moving=np.arange(self.found.dimension))
+            if not target.moving.size
+            else target
+        )
+        spread = np.array([self.spread(k) for k in used])
+        return Regions(self.found, replace(target, spread=spread), ends[..., 0], ends[..., 1])
+
+    def spread(self, feature: int) -> float:
+        values = self._values[feature][np.isfinite(self._values[feature])]
+        changes = np.abs(values - np.median(values)) if values.size else values
+        return float(np.quantile(changes[changes > 0], 0.4)) if changes.any() else 1.0
+
+    def _is_flat(self, feature: int) -> bool:
+        return np.count_nonzero(self._values[feature] == 0) > 3
+
+    def _range(self, feature: int, allowed: int) -> tuple[float, float]:
+        """Return the closure of the signs, since the contour's supremum is the same over it."""
+        strict = self._is_flat(feature) and not allowed & ZERO
+        margin = STRICT_MARGIN * self.spread(feature) * strict
+        return -np.inf if allowed & NEGATIVE else margin, np.inf if allowed & POSITIVE else -margin
+
+    def _sharpened(self, sign: Sign) -> Formula:
+        """Settle constant features, merge equal ones, and add edges of the support."""
+        number, allowed, values = sign.feature, sign.allowed, self._values[sign.feature]
+        noise = 1e-13 if self.spread(number) < 1e-14 else 0.0
+        if np.ptp(values) <= noise and not self.may_move(number):
+            return TRUE if holds(values[0] * (abs(values[0]) > noise), allowed) else FALSE
+        for other in range(number):
+            for factor in (1, -1):
+                if np.ptp(values) > 0 and np.array_equal(values, factor * self._values[other]):
+                    return self._sharpened(
+                        Sign(other, allowed if factor == 1 else mirrored(allowed))
+                    )
+        if allowed == NEGATIVE | POSITIVE and self._is_flat(number):
+            return any_of([Sign(number, NEGATIVE), Sign(number, POSITIVE)])
+        return any_of([sign, *self._edges(sign)])
+
+    def may_move(self, feature: int) -> bool:
+        """Whether a feature that is constant around the estimate changes further out."""
+        far = self.found.surface.box.clip(
+            self.found.centre + 30 * (self._points - self.found.centre)
+        )
+        return np.ptp(self.features[feature](self.found.surface.chart.to_z(far))) > 1e-12
+
+    def _edges(self, sign: Sign) -> list[Formula]:
+        """Return the edges on which the sign holds, though it fails just inside, as `sd == 0` does."""
+        chart, feature, edges = self.found.surface.chart, self.features[sign.feature], []
+        for side, ends in enumerate(chart.bounds):
+            for j in map(int, np.flatnonzero(np.isfinite(ends))):
+                face = self._points[:40].copy()
+                face[:, j] = ends[j]
+                on_edge = holds(feature(chart.to_z_limit(face)), sign.allowed)
+                if on_edge.all() and not holds(feature(chart.to_z(face)), sign.allowed).all():
+                    edges.append(
+                        Sign(self._face(j, ends[j]), ZERO | (POSITIVE if side else NEGATIVE))
+                    )
+        return list(edges)
+
+    def _face(self, index: int, end: float) -> int:
+        if (index, end) not in self._faces:
+            assert isinstance(self.features, list)
+            self._faces[index, end] = len(self.features)
+            # A hair inside the bound, which the round trip through the chart can miss.
+            inside = end + 1e-9 * np.sign(np.mean(self._points[:, index]) - end)
+            self.features.append(partial(_coordinate, self.found.surface.chart, index, inside))
+            self._values.append(self._points[:, index] - inside)
+        return self._faces[index, end]
+
+
+def holds(values: Array, allowed: int) -> Array:
+    signs = NEGATIVE * (values < 0) + ZERO * (values == 0) + POSITIVE * (values > 0)
+    return signs & allowed > 0
+
+
+def joint_possibility(
+    approximation: Approximation, features: Sequence[Feature], formula: Formula
+) -> float:
+    if not features:
+        return float(bool(clauses(formula)))
+    z = approximation.found.surface.chart.to_z_limit(approximation.landscape.centre[None])
+    at_peak = [feature(z)[0] for feature in features]
+    if any(all(holds(at_peak[k], allowed) for k, allowed in clause) for clause in clauses(formula)):
+        return 1.0
+    geometry = Geometry(approximation, features)
+    bounds = geometry.bounds(formula)
+    if not bounds or not all(bounds):
+        return float(bool(bounds))
+    return float(highest(approximation, geometry.regions(bounds))[0].max())

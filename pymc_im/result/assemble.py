@@ -1,0 +1,60 @@
+"""Put a fit's groups together in the container that `pm.sample` returns."""
+
+import datetime
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants
+
+from pymc_im.engine.problem import Array
+from pymc_im.result.containers import OLD_ARVIZ, container, labelled
+
+NOT_A_POSTERIOR = (
+    "Not a posterior: independent draws from the approximation of a possibilistic inferential model. "
+    "No prior was used. Read calibrated intervals with pymc_im.summary."
+)
+
+
+def assemble(
+    model: Any,
+    draws: Mapping[str, Array],
+    mle: Mapping[str, Array],
+    observed: Mapping[str, Array],
+    groups: Mapping[str, xr.Dataset],
+    idata_kwargs: Mapping[str, Any],
+) -> Any:
+    """Return the result. Each array in `draws` starts with the chain and draw axes."""
+    coords = {**model.coords, **(idata_kwargs.get("coords") or {})}
+    dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
+    chains, length = next(iter(draws.values())).shape[:2]
+    posterior = labelled(
+        draws, {"chain": np.arange(chains), "draw": np.arange(length)}, dims, coords
+    )
+    posterior.attrs = {
+        "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
+        "inference_library": "pymc_im",
+        "inference_library_version": version("pymc_im"),
+        "description": NOT_A_POSTERIOR,
+    }
+    # ArviZ 0.23 gives a scalar observation an axis.
+    observed = {name: np.array(value, ndmin=int(OLD_ARVIZ)) for name, value in observed.items()}
+    constants = {name: np.array(value) for name, value in find_constants(model).items()}
+    plain = {"mle": mle, "observed_data": observed, "constant_data": constants}
+    datasets = {
+        name: labelled(values, {}, dims, coords) for name, values in plain.items() if values
+    }
+    idata = container({"posterior": posterior, **datasets, **groups})
+    for key, compute in (
+        ("log_likelihood", pm.compute_log_likelihood),
+        ("log_prior", pm.stats.compute_log_prior),
+    ):
+        wanted = idata_kwargs.get(key)
+        if wanted:
+            idata = compute(
+                idata, var_names=None if wanted is True else wanted, model=model, progressbar=False
+            )
+    return idata

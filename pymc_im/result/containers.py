@@ -1,0 +1,61 @@
+"""ArviZ's two containers: `InferenceData` under PyMC 5 and `xarray.DataTree` under PyMC 6."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+OLD_ARVIZ = int(pm.__version__.split(".")[0]) < 6
+
+
+def group(idata: Any, name: str) -> xr.Dataset | None:
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    return (
+        getattr(idata, name, None)
+        if hasattr(idata, "groups") and hasattr(idata, "extend")
+        else None
+    )
+
+
+def container(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return the groups in the container that the installed PyMC's `sample` returns."""
+    if not OLD_ARVIZ:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def labelled(
+    values: Mapping[str, np.ndarray],
+    leading: Mapping[str, Any],
+    dims: Mapping[str, Any],
+    coords: Mapping[str, Any],
+) -> xr.Dataset:
+    """Build a dataset with the model's dims and coords, and ArviZ's defaults where it has none."""
+    variables, indexes = {}, dict(leading)
+    for name, value in values.items():
+        shape, declared = value.shape[len(leading) :], list(dims.get(name) or ())
+        own = [
+            (declared[i] if i < len(declared) else None) or f"{name}_dim_{i}"
+            for i in range(len(shape))
+        ]
+        for axis, (dim, length) in enumerate(zip(own, shape, strict=True)):
+            if dim in own[:axis] or len(indexes.get(dim, range(length))) != length:
+                own[axis] = dim = f"{name}_dim_{axis}"
+            given = coords.get(dim)
+            indexes[dim] = (
+                _index(given) if given is not None and len(given) == length else np.arange(length)
+            )
+        variables[name] = ([*leading, *own], value)
+    return xr.Dataset(variables, indexes)
+
+
+def _index(labels: Any) -> np.ndarray:
+    index = pd.Index(labels, tupleize_cols=False)
+    plain = index.dtype.kind in "biufmM"
+    return index.to_numpy() if plain else np.array([str(label) for label in index])

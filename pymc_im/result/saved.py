@@ -1,0 +1,165 @@
+"""The saved format: the `im` and `contour` groups, in both directions."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_im.engine.chart import Chart
+from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.marginals import GRID_SIZE, Marginal
+from pymc_im.engine.problem import Array, Problem
+from pymc_im.engine.surface import Surface
+from pymc_im.engine.targets import cloud
+from pymc_im.families.base import Family, State
+from pymc_im.inference import Inference
+from pymc_im.result.containers import group
+from pymc_im.settings import Settings
+
+FORMAT_VERSION = 1
+PROBES = 8
+
+
+def im_group(inference: Inference, settings: Settings, attrs: dict[str, Any]) -> xr.Dataset:
+    found, simulation = inference.found, inference.simulation
+    chart = found.surface.chart
+    probes = np.concatenate([found.centre[None], cloud(found, PROBES - 1)])
+    variables: State = {
+        **inference.approximation.state,
+        "max_log_likelihood": ((), found.maximum),
+        "refits": ((), simulation.refits),
+        "failed_refits": ((), simulation.failed),
+        "simulated_datasets": ((), simulation.replicates),
+        "centre": (("coordinate",), found.centre),
+        "whitening_axes": (("coordinate", "direction"), found.axes),
+        "runaway": (("coordinate",), found.runaway.astype(np.int8)),
+        "rivals": (("rival", "coordinate"), found.rivals),
+        "chart_kind": (("coordinate",), chart.kind),
+        "chart_rate": (("coordinate",), chart.rate),
+        "chart_knees": (("edge", "coordinate"), chart.knees),
+        "probe_points": (("probe", "coordinate"), probes),
+        "probe_log_likelihood": (("probe",), found.surface.value(probes)),
+    }
+    # netCDF reads an axis of length zero as unlimited, so empty arrays are left out.
+    return xr.Dataset(
+        {name: entry for name, entry in variables.items() if np.size(entry[1])},
+        attrs={
+            "format_version": FORMAT_VERSION,
+            "family": settings.family.name,
+            "family_options": json.dumps(settings.family.options()),
+            "alpha": settings.alpha,
+            "replicates": settings.replicates,
+            "nuisance": settings.nuisance,
+            "seed": str(settings.seed),
+            "regular": int(found.regular),
+            "restarts": int(inference.restarts),
+            "finite_differences": int(found.surface.use_differences),
+            **attrs,
+        },
+    )
+
+
+@dataclass(frozen=True)
+class StoredMarginal:
+    """The marginal of the element of `variable` at the flat position `index`."""
+
+    label: str
+    variable: str
+    index: int
+    marginal: Marginal
+
+
+def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
+    if not entries:
+        return xr.Dataset({"stored_marginals": 0})
+
+    def stacked(field: str) -> Array:
+        return np.array([getattr(entry.marginal, field) for entry in entries])
+
+    labels = np.array([entry.label for entry in entries])
+    return xr.Dataset(
+        {
+            "contour": (("feature", "grid"), stacked("contour")),
+            "value": (("feature", "grid"), stacked("values")),
+            "limit": (("feature", "side"), stacked("limits")),
+            **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
+            "variable": (("feature",), np.array([entry.variable for entry in entries])),
+            "element": (("feature",), np.array([entry.index for entry in entries])),
+        },
+        {"feature": labels, "grid": np.arange(GRID_SIZE), "side": ["lower", "upper"]},
+    )
+
+
+class Saved:
+    """Reads a result of `fit_im`, fresh or from disk."""
+
+    def __init__(self, idata: Any) -> None:
+        im = group(idata, "im")
+        if im is None or "format_version" not in im.attrs:
+            raise TypeError(
+                "The first argument must be a result of pim.fit_im(), which has an `im` group."
+            )
+        if int(im.attrs["format_version"]) > FORMAT_VERSION:
+            raise ValueError(
+                f"This result has format version {im.attrs['format_version']}, and this pymc_im reads up to "
+                f"{FORMAT_VERSION}. Upgrade pymc_im."
+            )
+        self.idata, self.im, self.attrs = idata, im, im.attrs
+        self.alpha = float(im.attrs["alpha"])
+
+    @property
+    def marginals(self) -> list[StoredMarginal]:
+        stored = group(self.idata, "contour")
+        if stored is None or "feature" not in stored.dims:
+            return []
+        arrays = [
+            stored[name].to_numpy() for name in ("value", "contour", "limit", "mle", "se", "xi")
+        ]
+        names = [stored[name].to_numpy() for name in ("feature", "variable", "element")]
+        return [
+            StoredMarginal(str(label), str(variable), int(index), Marginal(*row))
+            for label, variable, index, *row in zip(*names, *arrays, strict=True)
+        ]
+
+    @property
+    def parameters(self) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(shape) for name, shape in json.loads(self.attrs["parameters"]).items()}
+
+    @property
+    def settings(self) -> Settings:
+        name = self.attrs["family"]
+        if name not in Family.known:
+            raise ValueError(
+                f"This result was fitted with the family {name}. Define or import that class first."
+            )
+        family = Family.known[name](**json.loads(self.attrs["family_options"]))
+        return Settings(
+            self.alpha,
+            family,
+            int(self.attrs["replicates"]),
+            self.attrs["nuisance"],
+            int(self.attrs["seed"]),
+        )
+
+    @property
+    def state(self) -> State:
+        return {
+            str(name): (tuple(map(str, array.dims)), array.to_numpy())
+            for name, array in self.im.data_vars.items()
+        }
+
+    def estimate(self, problem: Problem) -> Estimate:
+        arrays = {name: array for name, (_, array) in self.state.items()}
+        chart = Chart(arrays["chart_kind"], arrays["chart_rate"], arrays["chart_knees"])
+        return Estimate(
+            Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"])),
+            arrays["centre"],
+            float(arrays["max_log_likelihood"]),
+            arrays["whitening_axes"],
+            bool(self.attrs["regular"]),
+            arrays["runaway"].astype(bool),
+            arrays.get("rivals", np.empty((0, problem.dimension))),
+        ).scaled()
