@@ -2,9 +2,10 @@
 
 from importlib.metadata import version
 
-from pymc_im import families
+from pymc_im import families, losses
 from pymc_im.bayes.calibrate import calibrate
 from pymc_im.bayes.compare import compare_bayes
+from pymc_im.declarations import Loss, Penalty, RandomCensored, declare
 from pymc_im.errors import IMWarning, ModelError
 from pymc_im.fit import fit_im
 from pymc_im.model.truncation import watch_observed_data
@@ -19,15 +20,20 @@ from pymc_im.queries.marginals import interval, marginal, summary
 __version__ = version("pymc_im")
 __all__ = [
     "IMWarning",
+    "Loss",
     "ModelError",
+    "Penalty",
+    "RandomCensored",
     "calibrate",
     "check",
     "compare_bayes",
     "contour",
     "decide",
+    "declare",
     "families",
     "fit_im",
     "interval",
+    "losses",
     "lower_expectation",
     "marginal",
     "necessity",

@@ -28,13 +28,13 @@ def model_concerns(problem: ModelProblem) -> Iterator[str]:
             f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is left out of "
             "the result, with the Deterministics that use it. Remove it, or connect it to an observed variable."
         )
-    yield from reused_outcomes(problem.observed_values, roles.parameters)
+    yield from reused_outcomes(problem.observed_values, roles.boundary)
 
 
 def refit_concerns(simulation: Simulation, problem: ModelProblem) -> Iterator[str]:
     if simulation.failed > FAILED_SHARE * simulation.replicates:
         yield (
-            f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated {names(problem.compiled.roles.observed)} "
+            f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated {problem.data_names} "
             "failed. Each counts in favour of the parameter value, so the result is conservative: intervals are "
             "too wide. Simplify or rescale the model, or bound parameters at which it overflows."
         )
@@ -60,7 +60,7 @@ def fit_concerns(inference: Inference, problem: ModelProblem, audited: bool) -> 
     mismatch = simulator_mismatch(found) if audited else []
     if mismatch:
         yield (
-            f"The simulator of {names(problem.compiled.roles.observed)} disagrees with its logp: on simulated "
+            f"The simulator of {problem.data_names} disagrees with its logp: on simulated "
             f"data, the score of {listed(mismatch)} does not have the mean and variance of a true likelihood. "
             "The result is calibrated for the simulator, so it is wrong if that is. Make `random` and `logp` "
             "describe the same distribution, and remove any weights."
@@ -134,6 +134,8 @@ def _bound_concerns(
             ):
                 if not (np.isfinite(bound) and np.isclose(end, bound, rtol=1e-9, atol=1e-12)):
                     continue
+                if bound == 0 and problem.compiled.roles.latent:
+                    continue  # the scale of a random effect, whose sign means nothing
                 beyond = np.array(point[block.name])
                 beyond.flat[index] = bound + outward * 1e-6 * (
                     abs(bound) + abs(beyond.flat[index] - bound) + 1e-3

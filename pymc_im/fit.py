@@ -1,7 +1,6 @@
 """`fit_im`, the counterpart of `pm.sample`."""
 
 import inspect
-import json
 import logging
 from concurrent.futures import Executor
 from typing import Any
@@ -17,6 +16,7 @@ from pymc_im.engine.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.families.base import Family
 from pymc_im.inference import infer
+from pymc_im.model.build import problem_of
 from pymc_im.model.features import Expression, Features
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
@@ -119,25 +119,19 @@ def fit_im(
     model = pm.modelcontext(model)
 
     with quiet_numerics():
-        problem = ModelProblem(model, options)
+        problem = problem_of(model, options)
         problem.starts = starting_points(model, problem.space, initvals)
-        selection = select(Features(model, problem), var_names, shape[0] * shape[1])
+        features = Features(model, problem)
+        selection = select(features, var_names, shape[0] * shape[1])
         if not quiet:
             _log_plan(problem, settings, selection, ignored)
         concerns = list(model_concerns(problem))
         expected = 2 * settings.replicates * (1 + len(selection.marginals))
-        with progress_bar(
-            "Refitting simulated data", bool(progressbar and replicates) and not quiet, expected
-        ) as report:
-            inference = infer(
-                problem,
-                problem.space,
-                selection.marginals,
-                settings,
-                Resources(cores, executor, report),
-            )
-        found = inference.found
-        rng = np.random.default_rng(stream(settings.seed, "draws"))
+        shown = bool(progressbar and replicates) and not quiet
+        with progress_bar("Refitting simulated data", shown, expected) as report:
+            resources = Resources(cores, executor, report)
+            inference = infer(problem, problem.space, selection.marginals, settings, resources)
+        found, rng = inference.found, np.random.default_rng(stream(settings.seed, "draws"))
         points, capped = inference.approximation.draw(shape[0] * shape[1], rng)
         marginals = list(zip(selection.marginals, inference.marginals, strict=True))
         concerns += fit_concerns(inference, problem, audited=bool(replicates))
@@ -145,32 +139,25 @@ def fit_im(
 
         z = found.surface.chart.to_z(points)
         values = {name: expression(z) for name, expression in selection.stored.items()}
+        latents = problem.draw_latents(z, rng)
+        values.update({n: features.given_latents(n, z, latents) for n in selection.conditional})
         if idata_kwargs.get("include_transformed"):
             values.update(problem.transformed_values(model, z))
-        attrs = {
-            "validity": problem.validity
-            if replicates
-            else "large-sample (xi = 1): not calibrated by simulation",
-            "warnings": json.dumps(concerns),
-            "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
-            "data_digest": problem.digest,
-        }
+        entries = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in marginals]
         groups = {
-            "contour": contour_group(
-                [StoredMarginal(e.label, e.variable, e.index, m) for e, m in marginals]
-            ),
-            "im": im_group(inference, settings, attrs),
+            "contour": contour_group(entries),
+            "im": im_group(inference, problem, settings, concerns),
         }
         mle = {
             name: _estimate_of(expression, found) for name, expression in selection.stored.items()
         }
     for concern in concerns:
         warn(concern)
-    shaped = {
-        name: np.array(value).reshape(shape + value.shape[1:]) for name, value in values.items()
-    }
+    draws_by_chain = {name: np.array(v).reshape(shape + v.shape[1:]) for name, v in values.items()}
     observed = {str(rv.name): value for rv, value in problem.observed_values.items()}
-    return assemble(model, shaped, mle, observed, groups, idata_kwargs)
+    return assemble(
+        model, draws_by_chain, selection.conditional, mle, observed, groups, idata_kwargs
+    )
 
 
 def _estimate_of(expression: Expression, found: Estimate) -> Array:
@@ -185,17 +172,18 @@ def _log_plan(
 ) -> None:
     roles = problem.compiled.roles
     kind = (
-        f"{settings.family.name} family"
-        if settings.replicates
-        else "large-sample answer, not calibrated"
+        f"{settings.family.name} family" if settings.replicates else "not calibrated, large-sample"
     )
     logger.info("IM (%s, priors ignored): [%s]", kind, names(roles.parameters))
+    remedy = "Ask for them with `var_names`."
     notes = {
+        "Latent, so integrated out and drawn anew for each replicate: [%s]": roles.latent,
+        "Calibrating %s by the bootstrap, which is valid only asymptotically.": roles.losses,
         "Ignoring the MCMC arguments %s.": ignored,
-        "Missing outcomes are left out: %s.": [str(rv.name) for rv in roles.missing],
-        "No marginals, or not for all elements, of %s. Ask for them with `var_names`.": selection.without_marginal,
-        "Not stored, being too large: %s. Ask for them with `var_names`.": selection.not_stored,
+        "Missing outcomes are left out: %s.": roles.missing,
+        f"No marginals, or not for all elements, of %s. {remedy}": selection.without_marginal,
+        f"Not stored, being too large: %s. {remedy}": selection.not_stored,
     }
     for message, items in notes.items():
         if items:
-            logger.info(message, listed(items))
+            logger.info(message, listed(str(getattr(item, "name", item)) for item in items))

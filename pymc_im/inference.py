@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.engine.audit import needs_restarts
+from pymc_im.engine.audit import pilot_strategy
 from pymc_im.engine.estimate import BetterOptimum, Estimate, estimate
 from pymc_im.engine.laws import LawField
 from pymc_im.engine.marginals import Marginal
@@ -13,7 +13,7 @@ from pymc_im.engine.nuisance import ProfileSampler
 from pymc_im.engine.paths import Path
 from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.profile import Profile, deep_enough, profile_law
-from pymc_im.engine.refit import Refitter
+from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import Procedure, Resources, Simulation, stream
 from pymc_im.engine.targets import Feature, Target, make_target
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
@@ -24,12 +24,11 @@ MOST_RESTARTS = 3
 
 @dataclass(frozen=True)
 class Inference:
-    """A tuned IM. `restarts` says whether refits need several starts."""
+    """A tuned IM."""
 
     approximation: Approximation
     marginals: list[Marginal]
     simulation: Simulation
-    restarts: bool
     converged: bool
 
     @property
@@ -70,7 +69,10 @@ def _tune(
     settings: Settings,
     resources: Resources,
 ) -> Inference:
-    restarts = bool(settings.replicates) and needs_restarts(found, settings.alpha)
+    # Without replicates nothing is refitted now, but `contour(exact=True)` may be later.
+    strategy = (
+        pilot_strategy(found, settings.alpha) if settings.replicates else Strategy(restarts=True)
+    )
     targets = [make_target(found, feature) for feature in features]
     line = None
     if found.dimension == 1:
@@ -85,7 +87,7 @@ def _tune(
         )
         line = _sampler(found, axis, len(targets), settings, stream(settings.seed, "joint"))
     simulation = Simulation(
-        Refitter(found, (*targets, *([line.target] if line else [])), restarts), resources
+        Refitter(found, (*targets, *([line.target] if line else [])), strategy), resources
     )
     joint = settings.family.tune(
         Tuning(
@@ -99,7 +101,7 @@ def _tune(
     else:
         (approximation,) = simulation.run([joint])
         marginals = simulation.run(marginal_procedures(found, targets, settings, approximation))
-    return Inference(approximation, marginals, simulation, restarts, True)
+    return Inference(approximation, marginals, simulation, True)
 
 
 def _first_coordinate(z: Array) -> Array:

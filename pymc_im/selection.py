@@ -23,6 +23,7 @@ VarNames = str | Variable | Iterable[str | Variable] | None
 @dataclass(frozen=True)
 class Selection:
     stored: dict[str, Expression]
+    conditional: list[str]
     marginals: list[Element]
     without_marginal: list[str]
     not_stored: list[str]
@@ -45,48 +46,55 @@ def name_list(var_names: VarNames) -> list[str] | None:
 
 
 def select(features: Features, var_names: VarNames, draws: int) -> Selection:
-    named, wanted = features.named, name_list(var_names)
-    parameters = [block.name for block in features.problem.space.blocks]
-    sizes = {name: math.prod(shape_of(variable)) for name, variable in named.items()}
-    left_out = []
+    named, conditional, wanted = features.named, features.conditional, name_list(var_names)
+    roles = features.problem.compiled.roles
+    free = [str(rv.name) for rv in roles.parameters + roles.latent]
+    sizes = {name: math.prod(shape_of(v)) for name, v in {**named, **conditional}.items()}
     if wanted is None:
-        stored = [n for n in named if n in parameters or sizes[n] * draws <= DEFAULT_STORED_VALUES]
-        rows = {outcome.shape[1:] for outcome in features.problem.outcomes if outcome.size > 3}
-        marginals: list[Element] = []
-        for name in stored:
-            summary_like = sizes[name] <= SMALL_DETERMINISTIC and named[name].type.dtype.startswith(
-                "float"
-            )
-            room = DEFAULT_MARGINALS - len(marginals)
-            if name in parameters:
-                marginals += features.elements(name)[:room]
-                left_out += [name] * (sizes[name] > room)
-            elif summary_like and sizes[name] <= room and shape_of(named[name]) not in rows:
-                marginals += features.elements(name)
-            else:
-                left_out.append(name)
+        stored = [n for n in sizes if n in free or sizes[n] * draws <= DEFAULT_STORED_VALUES]
+        marginals, left_out = _default_marginals(
+            features, {n: sizes[n] for n in stored if n in named}, free
+        )
     else:
-        crowded = [name for name in wanted if sizes.get(name, 1) > MOST_MARGINALS]
-        found = {name: [] if name in crowded else features.lookup(name) for name in wanted}
-        marginals = list({e.label: e for elements in found.values() for e in elements}.values())
-        left_out = crowded
-        stored = [
-            n
-            for n in named
-            if n in parameters or n in crowded or any(e.variable == n for e in marginals)
+        left_out = [name for name in wanted if name in named and sizes[name] > MOST_MARGINALS]
+        found = [
+            e
+            for n in wanted
+            if n not in left_out and n not in conditional
+            for e in features.lookup(n)
         ]
+        marginals = list({element.label: element for element in found}.values())
+        stored = [n for n in sizes if n in free + wanted or any(e.variable == n for e in found)]
     # A jump has no contour, and whether there is one shows only after the fit.
-    left_out += [
-        e.variable for e in marginals if e.expression.piecewise and e.variable not in parameters
-    ]
-    marginals = [e for e in marginals if not e.expression.piecewise or e.variable in parameters]
+    jumpy = {e.variable for e in marginals if e.expression.piecewise and e.variable not in free}
     total = draws * sum(sizes[name] for name in stored)
     if total > MOST_STORED_VALUES:
         raise ModelError(
             f"The result would hold {total:,} values, most of them in {max(stored, key=sizes.__getitem__)}, and the "
             f"limit is {MOST_STORED_VALUES:,}. Lower `draws` or `chains`, or leave variables out of `var_names`."
         )
-    skipped = [name for name in named if name not in stored] if wanted is None else []
     return Selection(
-        {name: features.expression(named[name]) for name in stored}, marginals, left_out, skipped
+        {name: features.expression(named[name]) for name in stored if name in named},
+        [name for name in stored if name in conditional],
+        [element for element in marginals if element.variable not in jumpy],
+        [*left_out, *sorted(jumpy)],
+        [name for name in sizes if name not in stored] if wanted is None else [],
     )
+
+
+def _default_marginals(
+    features: Features, sizes: dict[str, int], free: list[str]
+) -> tuple[list[Element], list[str]]:
+    """Return the elements of the parameters and of small summaries, and the variables left out."""
+    per_row = {outcome.shape[1:] for outcome in features.problem.outcomes if outcome.size > 3}
+    marginals: list[Element] = []
+    left_out = []
+    for name, size in sizes.items():
+        variable, room = features.model[name], DEFAULT_MARGINALS - len(marginals)
+        is_summary = size <= min(SMALL_DETERMINISTIC, room) and variable.type.dtype.startswith(
+            "float"
+        )
+        taken = name in free or is_summary and shape_of(variable) not in per_row
+        marginals += features.elements(name)[:room] if taken else []
+        left_out += [name] * (size > room or not taken)
+    return marginals, left_out

@@ -5,6 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from support import table
 
+import pymc_im as pim
+
 
 def crabs(prior_sd=10.0, negative_binomial=False):
     data = table("crabs")
@@ -87,4 +89,76 @@ def correlation(pairs):
 def multinomial(counts):
     with pm.Model() as model:
         pm.Multinomial("y", sum(counts), pm.Dirichlet("p", np.ones(len(counts))), observed=counts)
+    return model
+
+
+def gehan():
+    data = table("gehan")
+    with pm.Model() as model:
+        intercept, treatment = pm.Normal("intercept", 0, 10), pm.Normal("treatment", 0, 10)
+        shape, scale = (
+            pt.exp(-pm.Normal("log_sigma")),
+            pt.exp(intercept + treatment * data.treated.to_numpy()),
+        )
+        weibull = pm.Weibull.dist(shape, scale)
+        pim.RandomCensored(
+            "weeks", weibull, censored=data.event == 0, side="right", observed=data.weeks
+        )
+    return model
+
+
+def effects(name, sd, size, centred):
+    return pm.Normal(name, 0, sd, shape=size) if centred else sd * pm.Normal(name, 0, 1, shape=size)
+
+
+def one_way(group, y, centred=True):
+    with pm.Model() as model:
+        intercept, sd = pm.Normal("intercept", np.mean(y), 100), pm.HalfNormal("sd_batch", 100)
+        if centred:
+            means = pm.Normal("u", intercept, sd, shape=len(set(group)))
+        else:
+            means = pm.Deterministic("means", intercept + effects("u", sd, len(set(group)), False))
+        pm.Normal("y", means[group], pm.HalfNormal("sigma", 100), observed=y)
+    return model
+
+
+def dyestuff(centred=True):
+    data = table("dyestuff")
+    return one_way(data.batch.factorize()[0], data["yield"].to_numpy(float), centred)
+
+
+def sleepstudy(centred=True, slopes=False):
+    data = table("sleepstudy")
+    subject, days = data.subject.factorize()[0], data.days.to_numpy(float)
+    with pm.Model() as model:
+        mean = pm.Normal("intercept", 250, 100) + pm.Normal("slope", 0, 100) * days
+        if slopes:
+            chol, corr, sd = pm.LKJCholeskyCov(
+                "chol", n=2, eta=2, sd_dist=pm.Exponential.dist(0.05)
+            )
+            for name, value in {
+                "sd_intercept": sd[0],
+                "sd_slope": sd[1],
+                "corr": corr[0, 1],
+            }.items():
+                pm.Deterministic(name, value)
+            if centred:
+                u = pm.MvNormal("u", np.zeros(2), chol=chol, shape=(18, 2))
+            else:
+                u = (chol @ pm.Normal("u", shape=(2, 18))).T
+            mean += u[subject, 0] + u[subject, 1] * days
+        else:
+            mean += effects("u", pm.HalfNormal("sd_intercept", 50), 18, centred)[subject]
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 50), observed=data.reaction)
+    return model
+
+
+def cbpp(centred=True):
+    data = table("cbpp")
+    with pm.Model() as model:
+        eta = pm.Normal("intercept", 0, 5)
+        for period in (2, 3, 4):
+            eta += pm.Normal(f"period{period}", 0, 5) * (data.period == period).to_numpy(float)
+        eta += effects("u", pm.HalfNormal("sd_herd", 2), 15, centred)[data.herd.factorize()[0]]
+        pm.Binomial("y", n=data["size"].to_numpy(), logit_p=eta, observed=data.incidence)
     return model

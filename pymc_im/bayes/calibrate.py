@@ -17,6 +17,7 @@ from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.fit import fit_im, logger
+from pymc_im.model.build import problem_of
 from pymc_im.model.features import Features, points_to_coordinates
 from pymc_im.model.hypotheses import Reader
 from pymc_im.model.problem import ModelProblem
@@ -93,7 +94,7 @@ def calibrate(
         logger.info("Ignoring the MCMC arguments %s.", listed(ignored))
 
     with quiet_numerics():
-        problem = ModelProblem(model, compile_options(extra))
+        problem = problem_of(model, compile_options(extra))
         problem.starts = starting_points(model, problem.space, options["initvals"])
         features = Features(model, problem)
         study = Study(
@@ -105,7 +106,7 @@ def calibrate(
             nuts_settings
             and Nuts(
                 model,
-                problem.observed_values,
+                problem.data_values,
                 [b.name for b in problem.space.blocks],
                 nuts_settings,
             ),
@@ -131,7 +132,7 @@ def calibrate(
 
 
 def _true_coordinates(problem: ModelProblem, truth: Any, model: Any) -> Array:
-    if not problem.is_density:
+    if problem.compiled.roles.losses:
         raise ModelError(
             "A model with pim.Loss has no distribution to simulate data sets from. Simulate them "
             "yourself, and call pim.fit_im on each."

@@ -14,7 +14,7 @@ import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_im.engine.problem import Array
-from pymc_im.model.graphs import typed_like
+from pymc_im.model.graphs import rebuild, typed_like
 from pymc_im.settings import one_of, probability, whole
 
 NUTS_KEYWORDS = ("draws", "tune", "chains", "target_accept", "nuts_sampler")
@@ -51,22 +51,32 @@ class Nuts:
     def __init__(
         self,
         model: Any,
-        observed: Mapping[Variable, Array],
+        data: Mapping[Variable, Array],
         names: Sequence[str],
         settings: NutsSettings,
     ) -> None:
         self.names, self.settings = list(names), settings
-        self.data = [
-            pytensor.shared(value.astype(rv.type.dtype), f"{rv.name}__replicate", shape=value.shape)
-            for rv, value in observed.items()
-        ]
+        stand_ins = {
+            v: pytensor.shared(value.astype(v.type.dtype), f"replicate_{i}__", shape=value.shape)
+            for i, (v, value) in enumerate(data.items())
+        }
+        self.data = list(stand_ins.values())
+        observed = [v for v in data if v in model.rvs_to_values]
+        limits = {v: shared for v, shared in stand_ins.items() if v not in observed}
+        swapped = {
+            new: typed_like(old, stand_ins[old])
+            for old, new in zip(observed, rebuild(observed, limits), strict=True)
+        }
         # PyMC's own copies fail on a model with an `initval`.
         self.model = object.__new__(type(model))
         vars(self.model).update({k: v for k, v in vars(model).items() if k != "_cache"})
-        swapped = {rv: typed_like(rv, data) for rv, data in zip(observed, self.data, strict=True)}
-        self.model.rvs_to_values = {**model.rvs_to_values, **swapped}
-        self.model.observed_RVs = list(observed)
+        self.model.observed_RVs = list(swapped)
+        self.model.rvs_to_values = {
+            **{rv: model.rvs_to_values[rv] for rv in model.free_RVs},
+            **swapped,
+        }
         self.model.values_to_rvs = {value: rv for rv, value in self.model.rvs_to_values.items()}
+        self.model.rvs_to_transforms = {**model.rvs_to_transforms, **dict.fromkeys(swapped)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}

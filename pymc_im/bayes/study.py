@@ -93,7 +93,7 @@ class Study:
 
     def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None
-        draws, record.divergences = self.nuts.sample(list(problem.observed_values.values()), rng)
+        draws, record.divergences = self.nuts.sample(list(problem.data_values.values()), rng)
         z = problem.space.coordinates(draws, check=False)
         record.posterior_probability = np.array([h.expression(z).mean() for h in self.hypotheses])
         ends = [equal_tailed(element(z), self.settings.alpha) for element in self.elements]

@@ -35,6 +35,9 @@ def rough_metric(surface: Surface, points: Array) -> Array:
         owner, axis = owner[redo], axis[redo]
         steps[owner, axis] = wanted[redo] * np.sign(steps[owner, axis] * factor[redo])
     information = np.nan_to_num(change / steps[:, :, None], nan=0, posinf=0, neginf=0)
+    if surface.penalised and surface.problem.penalty is not None:
+        # An L1 penalty has no curvature, yet it may be all that bounds some direction.
+        information += np.diag(1e-3 * surface.problem.penalty.stiffness)
     diagonal = np.abs(np.einsum("ijj->ij", information))
     # Where nothing bends, a step should change the log-likelihood by about one.
     flat = np.maximum(np.nan_to_num(gradients, posinf=0, neginf=0) ** 2, 1 / (1 + points**2))

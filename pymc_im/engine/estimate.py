@@ -63,6 +63,10 @@ class Estimate:
     def dimension(self) -> int:
         return len(self.centre)
 
+    @property
+    def smooth(self) -> bool:
+        return self.regular and not self.surface.problem.has_kinks
+
     @cached_property
     def covariance(self) -> Array:
         return self.axes @ self.axes.T
@@ -109,23 +113,33 @@ class Estimate:
 
 def estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
     """Return the estimate, and whether the search for it converged."""
+    problem = problem.settled(extra_starts)
     peaks = find_peaks(problem, extra_starts)
     surface, centre = peaks.surface, peaks.points[0]
-    _require_identified(surface, centre)
+    singular = _needs_penalty(surface, centre)
     smooth = replace(surface, penalised=False)
-    metric = rough_metric(smooth, centre[None])[0]
-    covariance = exact_covariance(smooth, centre, metric)
+    covariance = None if singular else _regular_covariance(smooth, centre)
     regular = covariance is not None
     runaway = np.zeros(problem.dimension, bool)
     if covariance is None:
         centre, runaway = _rein_in(surface, centre, peaks.values[0])
-        covariance = _expected_covariance(smooth, centre)
+        covariance = _expected_covariance(smooth, centre, singular)
     found = Estimate(surface, centre, peaks.values[0], square_root(covariance), regular, runaway)
     if not regular:
         found = replace(found, axes=_secant_axes(found))
     others = _rivals(found, peaks)
     equal = found.statistic(others) < 2 * EQUAL_HEIGHT
     return replace(found.scaled(), rivals=others[~equal], twins=others[equal]), peaks.converged
+
+
+def _regular_covariance(surface: Surface, centre: Array) -> Array | None:
+    stated = surface.problem.covariance
+    if stated is None:
+        return exact_covariance(surface, centre, rough_metric(surface, centre[None])[0])
+    if np.any((centre <= surface.box.lower) | (centre >= surface.box.upper)):
+        return None
+    slope = np.broadcast_to(surface.chart.to_z_with_slope(centre)[1], centre.shape)
+    return stated / np.outer(slope, slope)
 
 
 def scores_at(surface: Surface, point: Array, source: Array, count: int) -> Array:
@@ -142,8 +156,8 @@ def scores_at(surface: Surface, point: Array, source: Array, count: int) -> Arra
     return np.concatenate(scores)
 
 
-def _require_identified(surface: Surface, centre: Array) -> None:
-    """Refuse a direction in which no data set's likelihood changes, here or elsewhere."""
+def _needs_penalty(surface: Surface, centre: Array) -> bool:
+    """Look for directions in which no data set's likelihood changes, and refuse unpenalised ones."""
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
@@ -161,16 +175,20 @@ def _require_identified(surface: Surface, centre: Array) -> None:
         _, singular, vectors = np.linalg.svd(scores / np.where(size > 0, size, 1), False)
         null = vectors[singular <= (1e-10 if exact else 1e-6) * singular[0]]
         if not len(null):
-            return
+            return False
         if flat is None or len(null) < len(flat):
             flat = null
     if flat is None or _support_moves(surface, centre):
-        return
+        return False
+    held = problem.penalty.stiffness > 0 if problem.penalty else np.zeros(len(z), bool)
+    if held.any() and np.linalg.matrix_rank(flat[:, held], tol=1e-6) == len(flat):
+        return True
     names = [problem.labels[j] for j in np.flatnonzero(np.linalg.norm(flat, axis=0) > 1e-4)]
     raise ModelError(
         f"The likelihood is flat in a direction that involves {listed(names)}: only the prior "
         "identified these parameters, and an IM has none. Remove the redundancy: drop a column "
-        "or a reference level, fix one parameter, or use pm.ZeroSumNormal."
+        "or a reference level, fix one parameter, or use pm.ZeroSumNormal. If some of them are "
+        "random effects, say so with pim.declare(latent=[...])."
     )
 
 
@@ -215,9 +233,12 @@ def _rein_in(surface: Surface, point: Array, maximum: float) -> tuple[Array, Arr
     return point, np.zeros(len(point), bool)
 
 
-def _expected_covariance(surface: Surface, centre: Array) -> Array:
+def _expected_covariance(surface: Surface, centre: Array, with_penalty: bool) -> Array:
     """Invert the expected information, or fall back on a rough metric where it is singular."""
     scores = scores_at(surface, centre, centre, 200 + 20 * len(centre))
+    if with_penalty and surface.problem.penalty is not None:
+        information = scores.T @ scores / len(scores)
+        return np.linalg.inv(information + np.diag(surface.problem.penalty.stiffness))
     if len(scores) > len(centre):
         spread = scores.std(axis=0)
         if np.all(spread > 1e-6 * np.abs(scores).max(axis=0)) and spread.all():
@@ -231,7 +252,9 @@ def _secant_axes(found: Estimate) -> Array:
     """Shorten or stretch axes on which the statistic is nowhere near one at unit length."""
     both = np.concatenate([found.axes.T, -found.axes.T])
     lengths, capped = found.reach(both, np.ones(len(both)), 1e12)
-    lengths = np.where(capped, np.nan, lengths).reshape(2, -1)
+    ends = found.centre + lengths[:, None] * both
+    blocked = np.any(found.surface.box.clip(ends) != ends, axis=1)
+    lengths = np.where(capped | blocked, np.nan, lengths).reshape(2, -1)
     # The longer side, since the other may end on a wall at once.
     length = np.nan_to_num(np.fmax(*lengths), nan=1.0)
     return found.axes * np.where((length < 0.2) | (length > 5), length, 1.0)
@@ -241,7 +264,7 @@ def _rivals(found: Estimate, peaks: Peaks) -> Array:
     """Return plausible peaks that a valley separates from the estimate and from each other."""
     kept = [found.centre]
     for point, value in zip(peaks.points[1:], peaks.values[1:], strict=True):
-        if 2 * (found.maximum - value) > RIVAL_STATISTIC or not found.regular:
+        if 2 * (found.maximum - value) > RIVAL_STATISTIC or not found.smooth:
             continue
         between = [point + np.linspace(0, 1, 9)[:, None] * (other - point) for other in kept]
         separate = all(found.surface.value(line).min() < value - 0.01 for line in between)

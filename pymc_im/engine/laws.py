@@ -22,6 +22,10 @@ def tie_margin(statistic: Array | float) -> Array | float:
     return 1e-4 * (1 + statistic)
 
 
+def tie_count(statistics: Array, observed: float) -> int:
+    return int(np.count_nonzero(np.abs(statistics - observed) <= tie_margin(observed)))
+
+
 def contour_value(statistics: Array, observed: float) -> float:
     """Return the Monte Carlo contour (1 + k) / (1 + M), which is valid for any M."""
     return (1 + np.count_nonzero(statistics >= observed - tie_margin(observed))) / (
@@ -39,8 +43,8 @@ class Anchor:
 
     @property
     def lumpy(self) -> bool:
-        ties = np.abs(self.statistics - self.observed) <= tie_margin(self.observed)
-        return self.observed > 0.01 and np.count_nonzero(ties) > max(LUMPY_SHARE * len(ties), 4)
+        ties = tie_count(self.statistics, self.observed)
+        return self.observed > 0.01 and ties > max(LUMPY_SHARE * len(self.statistics), 4)
 
 
 def _shape_scores(samples: list[Array]) -> Array:

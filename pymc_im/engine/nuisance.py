@@ -34,13 +34,14 @@ class ProfileSampler:
         which the statistic grows fastest, and half are simulated at the last plausible nuisance
         value that way. The halves are pooled unless they differ; then the heavier is topped up.
         """
+        observed = self.found.statistic(points)
         if not self.supremum or self.found.dimension <= len(self.target.features) or size < 20:
-            outcomes = yield requests_at(points, size, self.seed, self.index)
+            outcomes = yield requests_at(points, size, self.seed, self.index, observed)
             return [outcome.statistics for outcome in outcomes]
         half = -(-size // 2)
-        near = yield requests_at(points, half, self.seed, self.index)
+        near = yield requests_at(points, half, self.seed, self.index, observed)
         edges = self._least_favourable(points, near)
-        far = yield requests_at(edges, half, self.seed, self.index)
+        far = yield requests_at(edges, half, self.seed, self.index, observed)
 
         samples, uneven, places = [], [], []
         for number, (here, there) in enumerate(zip(near, far, strict=True)):
@@ -53,7 +54,9 @@ class ProfileSampler:
                 places.append(edges[number] if lead > 0 else points[number])
             samples.append(both)
         if uneven:
-            extra = yield requests_at(np.array(places), half, self.seed, self.index)
+            extra = yield requests_at(
+                np.array(places), half, self.seed, self.index, observed[uneven]
+            )
             for number, outcome in zip(uneven, extra, strict=True):
                 samples[number] = np.r_[samples[number], outcome.statistics]
         return samples

@@ -100,7 +100,7 @@ def bfgs(
     `metric` guesses the inverse of the negative Hessian, for all rows or for each. Steps stay in
     its range, so a singular metric imposes linear constraints. `first` is the value and gradient
     at the starts, if known. A row is done when its predicted gain falls below `tolerance` times
-    one plus its gain so far.
+    one plus its gain so far, and its value then includes that prediction.
     """
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
@@ -122,7 +122,10 @@ def bfgs(
         cornered = ~(slope * (high - low) > enough / 10)
         done = converged | cornered
         if done.any():
-            ended = np.where(np.abs(slope) < NEGLIGIBLE_SLOPE, Status.CONVERGED, Status.STALLED)
+            finished = converged | (np.abs(slope) < NEGLIGIBLE_SLOPE)
+            ended = np.where(finished, Status.CONVERGED, Status.STALLED)
+            peaks = np.where(converged, f + slope / 2, f)
+            best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
             best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
             keep = np.flatnonzero(~done)
             state = (live, x, f, g, initial, inverse, step, low, high, walled, direction, slope)
@@ -175,19 +178,34 @@ def _direction(
     # The cap keeps a loose metric from throwing distant coordinates onto their bounds.
     near = np.minimum(np.abs(uphill[:, restricted]) * variance, 0.1 * np.sqrt(np.abs(variance)))
     pressing = (np.abs(gap) <= near) & (variance > 0)
-    rows = np.flatnonzero(pressing.any(axis=1))
-    if rows.size:
-        held = pressing[rows]
-        columns = inverse[rows][:, :, restricted] * held[:, None, :]
-        block = columns[:, restricted] * held[:, :, None]
-        diagonal = np.arange(len(restricted))
-        block[:, diagonal, diagonal] = np.where(held, variance[rows] * (1 + 1e-12), 1.0)
-        free = direction[rows]
-        force = np.linalg.solve(block, (free[:, restricted] * held)[..., None])[..., 0]
-        free -= times(columns, force)
-        free[:, restricted] = np.where(held, gap[rows], free[:, restricted])
-        direction[rows] = free
+    at_lower, at_upper = (x <= lower)[:, restricted], (x >= upper)[:, restricted]
+    unheld, changed = direction.copy(), pressing.any(axis=1)
+    for _ in range(4):
+        rows = np.flatnonzero(changed)
+        if rows.size:
+            free = _with_held(inverse[rows], unheld[rows], pressing[rows], restricted)
+            free[:, restricted] = np.where(pressing[rows], gap[rows], free[:, restricted])
+            direction[rows] = free
+        # A coordinate on its bound that the others would push through it stays there too.
+        step = direction[:, restricted]
+        blocked = (at_lower & (step < 0) | at_upper & (step > 0)) & ~pressing & (variance > 0)
+        pressing, gap, changed = (
+            pressing | blocked,
+            np.where(blocked, 0.0, gap),
+            blocked.any(axis=1),
+        )
+        if not changed.any():
+            break
     return direction
+
+
+def _with_held(inverse: Array, direction: Array, held: Array, restricted: Array) -> Array:
+    """Return the step that is best when some of the restricted coordinates cannot move."""
+    columns = inverse[:, :, restricted] * held[:, None, :]
+    block, diagonal = columns[:, restricted] * held[:, :, None], np.arange(len(restricted))
+    block[:, diagonal, diagonal] = np.where(held, block[:, diagonal, diagonal] * (1 + 1e-12), 1.0)
+    force = np.linalg.solve(block, (direction[:, restricted] * held)[..., None])[..., 0]
+    return direction - times(columns, force)
 
 
 def _update(inverse: Array, moved: Array, change: Array, bend: Array, chosen: Array) -> None:

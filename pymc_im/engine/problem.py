@@ -1,8 +1,9 @@
 """What the engine needs to know about a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,13 @@ Data = tuple[Array, ...]
 
 @dataclass(frozen=True)
 class Penalty:
-    """What is subtracted from the log-likelihood: ``l1 @ abs(z) + smooth(z)``."""
+    """What is subtracted from the log-likelihood: ``l1 @ abs(z) + smooth(z)``.
+
+    `stiffness` is roughly the precision that the penalty alone gives each coordinate.
+    """
 
     l1: Array
+    stiffness: Array
     smooth: Callable[[Array], tuple[Array, Array]] | None = None
 
 
@@ -40,6 +45,14 @@ class Problem(ABC):
         Whether `log_likelihood` is the log-density of what `simulate` draws.
     few_outcomes
         Whether a data set is a handful of integers, so that replicates often repeat.
+    may_tie
+        Whether a replicate can have the very statistic of the data, as with counts.
+    has_kinks
+        Whether a maximum may lie on a kink even though the estimate's surroundings look smooth.
+    temperature
+        The factor by which `log_likelihood` exceeds what is reported to the user.
+    covariance
+        The estimate's covariance in ``z``, where the curvature does not give it.
     """
 
     labels: list[str]
@@ -50,6 +63,10 @@ class Problem(ABC):
     has_gradient: bool = True
     is_density: bool = True
     few_outcomes: bool = False
+    may_tie: bool = True
+    has_kinks: bool = False
+    temperature: float = 1.0
+    covariance: Array | None = None
     penalty: Penalty | None = None
 
     @property
@@ -71,6 +88,18 @@ class Problem(ABC):
     @abstractmethod
     def prepare(self, raw: Data) -> Data:
         """Do the work on raw data sets that does not depend on the parameters."""
+
+    def settled(self, starts: Array) -> "Problem":
+        """Return the problem after any work that needs the observed estimate."""
+        return self
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """What `settled` found, as JSON for `restored`."""
+        return {}
+
+    def restored(self, state: Mapping[str, Any]) -> "Problem":
+        return self
 
     def explain_impossible(self, tried: Array) -> str:
         """Say why the log-likelihood is finite at none of the points `tried`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.metrics import replicate_metric
 from pymc_im.engine.optimise import Optimum, Status, bfgs
 from pymc_im.engine.problem import Array, Data, SimulationError
 from pymc_im.engine.sturdy import maximise
@@ -15,16 +16,31 @@ from pymc_im.engine.targets import Target, maximise_held
 TOLERANCE = 2e-6
 # At a kink the predicted gain understates what is left.
 KINK_TOLERANCE = 1e-8
+# A roughly fitted statistic this close to the observed one, relatively, is fitted again.
+NEAR_TIE = 0.02
 
 
 @dataclass(frozen=True)
 class Request:
-    """Replicates wanted at one point. With a `target`, the statistic is the profile one."""
+    """Replicates wanted at one point. With a `target`, the statistic is the profile one.
+
+    If the `observed` statistic is given, only replicates that may tie with it are refitted to
+    full precision.
+    """
 
     point: Array
     size: int
     seed: np.random.SeedSequence
     target: int | None = None
+    observed: float = np.nan
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Whether refits need several starts, and the tolerance that a pilot found harmless."""
+
+    restarts: bool = False
+    tolerance: float = TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -47,11 +63,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Refitter:
-    """All that a worker needs. `restarts` is set for likelihoods with several modes."""
+    """All that a worker needs."""
 
     found: Estimate
     targets: tuple[Target, ...] = ()
-    restarts: bool = False
+    strategy: Strategy = Strategy()
 
     def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
         """Serve requests that share a target as one batch. Also count the optimisations."""
@@ -68,15 +84,24 @@ class Refitter:
             for request, first, (raw, copies) in zip(requests, firsts, drawn, strict=True)
         ]
         if batches:
-            raw = tuple(np.concatenate(arrays) for arrays in zip(*batches, strict=True))
+            raw = (
+                batches[0]
+                if len(batches) == 1
+                else tuple(map(np.concatenate, zip(*batches, strict=True)))
+            )
             surface = found.surface.on(found.surface.problem.prepare(raw))
             starts = np.repeat([request.point for request in requests], sizes, axis=0)
             first = surface.with_gradient(starts)
-            whitened = np.nan_to_num(first[1] @ found.axes, nan=0, posinf=0, neginf=0)
-            metrics = [self._metric(whitened[rows]) for rows in members]
+            metrics = [
+                replicate_metric(found, surface, starts, first[1], rows)
+                if size
+                else found.covariance
+                for rows, size in zip(members, sizes, strict=True)
+            ]
             metric = np.repeat(metrics, sizes, axis=0)
-            statistics[:-1] = self._statistics(surface, starts, metric, first, index)
-            scores[:-1] = whitened[:, :width]
+            observed = np.repeat([request.observed for request in requests], sizes)
+            statistics[:-1] = self._two_passes(surface, starts, metric, first, index, observed)
+            scores[:-1] = np.nan_to_num(first[1] @ found.axes[:, :width], nan=0, posinf=0, neginf=0)
         outcomes = [Outcome(statistics[rows], scores[rows]) for rows in members]
         per_replicate = 1 + (
             index is not None and found.dimension > len(self.targets[index].features)
@@ -97,19 +122,30 @@ class Refitter:
         _, distinct, copies = np.unique(keys, return_index=True, return_inverse=True)
         return tuple(array[distinct] for array in raw), copies
 
-    def _metric(self, scores: Array) -> Array:
-        """Invert the information at the simulating point, estimated from the scores.
-
-        The estimate is shrunk towards the observed information as far as its noise warrants.
-        """
-        count, dimension = scores.shape
-        identity = np.eye(dimension)
-        information = np.clip(scores, -1e50, 1e50).T @ np.clip(scores, -1e50, 1e50) / count
-        noise = (np.trace(information) ** 2 + np.sum(information**2)) / count
-        share = np.clip(noise / (np.sum((information - identity) ** 2) + 1e-300), 1e-3, 1)
-        values, vectors = np.linalg.eigh((1 - share) * information + share * identity)
-        root = self.found.axes @ vectors / np.sqrt(np.maximum(values, 1e-3))
-        return root @ root.T
+    def _two_passes(
+        self,
+        surface: Surface,
+        starts: Array,
+        metric: Array,
+        first: tuple[Array, Array],
+        index: int | None,
+        observed: Array,
+    ) -> Array:
+        fine = TOLERANCE if self.found.smooth else KINK_TOLERANCE
+        if self.strategy.tolerance <= TOLERANCE or np.isnan(observed).any():
+            return self._statistics(surface, starts, metric, first, index, fine)
+        statistics = self._statistics(
+            surface, starts, metric, first, index, self.strategy.tolerance
+        )
+        rows = np.flatnonzero(np.abs(statistics - observed) < NEAR_TIE * (1 + observed))
+        if rows.size and surface.problem.may_tie:
+            assert surface.data is not None
+            near = surface.on(tuple(array[rows] for array in surface.data))
+            known = first[0][rows], first[1][rows]
+            statistics[rows] = self._statistics(
+                near, starts[rows], metric[rows], known, index, fine
+            )
+        return statistics
 
     def _statistics(
         self,
@@ -118,10 +154,10 @@ class Refitter:
         metric: Array,
         first: tuple[Array, Array],
         index: int | None,
+        tolerance: float,
     ) -> Array:
-        tolerance = TOLERANCE if self.found.regular else KINK_TOLERANCE
         free = maximise(surface, surface.box, starts, metric, tolerance=tolerance, first=first)
-        if self.restarts:
+        if self.strategy.restarts:
             for others in other_starts(self.found, starts, 4):
                 restart(surface, free, others, metric)
         failed = free.status != Status.CONVERGED
@@ -141,7 +177,7 @@ class Refitter:
                 first=first,
             )
             held = np.maximum(held, found.values)
-            behind = np.flatnonzero(held > free.values + 1e-4)
+            behind = np.flatnonzero(held > free.values + max(1e-4, 5 * tolerance))
             if behind.size:
                 again = maximise(
                     surface,

@@ -153,7 +153,7 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         active = normals * ((distances != 0) | (pulls[live] != 0))[..., None]
         stiffness = np.eye(found.dimension) + weight * active.transpose(0, 2, 1) @ active
         metric = found.axes @ np.linalg.inv(stiffness) @ found.axes.T
-        if found.regular:
+        if found.smooth:
             best = bfgs(objective, box, points[live], metric, tolerance=1e-11, evaluations=60)
         else:
             best = maximise(objective, box, points[live], metric, tolerance=1e-9)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_im.engine.laws import contour_value
+from pymc_im.engine.laws import contour_value, tie_count
 from pymc_im.engine.problem import Array
 from pymc_im.engine.refit import Outcome, Refitter, Request
 from pymc_im.engine.workers import Workers
@@ -99,24 +99,27 @@ class Simulation:
 
 
 def requests_at(
-    points: Array, size: int, seed: np.random.SeedSequence, target: int | None = None
+    points: Array,
+    size: int,
+    seed: np.random.SeedSequence,
+    target: int | None = None,
+    observed: Array | None = None,
 ) -> list[Request]:
-    return [
-        Request(p, size, s, target) for p, s in zip(points, seed.spawn(len(points)), strict=True)
-    ]
+    observed = np.full(len(points), np.nan) if observed is None else observed
+    rows = zip(points, seed.spawn(len(points)), observed, strict=True)
+    return [Request(point, size, own, target, statistic) for point, own, statistic in rows]
 
 
 def exact_contour(
     points: Array, observed: Array, size: int, seed: np.random.SeedSequence
-) -> Procedure[Array]:
-    """Estimate the joint contour by simulating at each point, given its observed statistic."""
+) -> Procedure[tuple[Array, Array]]:
+    """Estimate the joint contour at each point, given its observed statistic, and the share of ties."""
     possible = np.flatnonzero(np.isfinite(observed))
-    contour = np.zeros(len(points))
+    contour, ties = np.zeros((2, len(points)))
     # In slices, so that a large grid does not hold all its statistics at once.
     for rows in np.array_split(possible, 1 + len(possible) * size // 10**7):
         outcomes = yield requests_at(points[rows], size, seed)
-        contour[rows] = [
-            contour_value(outcome.statistics, statistic)
-            for outcome, statistic in zip(outcomes, observed[rows], strict=True)
-        ]
-    return contour
+        for row, outcome in zip(rows, outcomes, strict=True):
+            contour[row] = contour_value(outcome.statistics, observed[row])
+            ties[row] = tie_count(outcome.statistics, observed[row]) / size
+    return contour, ties

@@ -27,7 +27,7 @@ def tune_boundary(tuning: Tuning, axes: Array, schedule: Schedule) -> Procedure[
         points = found.centre + np.concatenate([ends, -ends])
         outside = np.any(found.surface.box.clip(points) != points, axis=1)
         observed = np.where(outside, np.inf, found.statistic(points))
-        contour = yield from exact_contour(points, observed, tuning.replicates, tuning.seed)
+        contour, _ = yield from exact_contour(points, observed, tuning.replicates, tuning.seed)
         level = contour.reshape(2, -1).max(axis=0)
         reversals[live] += (level - alpha) * residual[live] < 0
         residual[live] = level - alpha

@@ -157,7 +157,7 @@ def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Proc
     )
     observed = found.statistic(points)
     points, observed = points[np.isfinite(observed)], observed[np.isfinite(observed)]
-    outcomes = yield requests_at(points, size, tuning.seed)
+    outcomes = yield requests_at(points, size, tuning.seed, observed=observed)
     statistics = [outcome.statistics for outcome in outcomes]
     return list(map(Anchor, _positions(found, points, observed), statistics, observed))
 

@@ -77,7 +77,7 @@ def _in_cut(tuning: Tuning, points: Array) -> Procedure[Array]:
     live = np.flatnonzero(np.isfinite(observed))
     first = min(2 * EXCEEDANCES, total - 1)
     for size in (first, total - first):
-        outcomes = yield requests_at(points[live], size, tuning.seed)
+        outcomes = yield requests_at(points[live], size, tuning.seed, observed=observed[live])
         for row, outcome in zip(live, outcomes, strict=True):
             counts[row] += np.count_nonzero(
                 outcome.statistics >= observed[row] - tie_margin(observed[row])

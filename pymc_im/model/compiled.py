@@ -1,7 +1,7 @@
 """The graphs of one model, built once and reused while only its data change."""
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,18 @@ from pytensor.graph.traversal import ancestors
 from pymc_im.errors import ModelError
 from pymc_im.model.data_checks import require_usable_outcome
 from pymc_im.model.density import Density, gradient_of, stabilised
-from pymc_im.model.graphs import plain
+from pymc_im.model.graphs import is_random, plain, without_idle_inputs
+from pymc_im.model.latent.joint import JointGraphs, latent_support
 from pymc_im.model.observations import log_density_terms, observed_values
+from pymc_im.model.penalties import PenaltyGraphs
 from pymc_im.model.priors import find_support
 from pymc_im.model.roles import Roles, find_roles, names
-from pymc_im.model.shapes import shapes_of
+from pymc_im.model.shapes import shape_of
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support
 
 MOST_PARAMETERS = 2000
+MOST_LATENTS = 20_000
 
 _cache: "weakref.WeakKeyDictionary[Any, tuple[Any, CompiledModel]]" = weakref.WeakKeyDictionary()
 
@@ -34,7 +37,9 @@ class CompiledModel:
     shared
         For each `pm.Data` array, the input that stands for it.
     outcomes
-        For each observed variable, the input that stands for its value.
+        For each observed variable, then each set of random limits, the input for its value.
+    layout
+        A digest of the shared data, and the latents' structure under them.
     """
 
     def __init__(
@@ -44,54 +49,109 @@ class CompiledModel:
         shapes: Mapping[Variable, tuple[int, ...]],
         shared: Mapping[Variable, np.ndarray],
     ) -> None:
-        self.roles, self.space = roles, Space(supports, shapes)
-        self.shared = {
-            v: pt.tensor(dtype=v.type.dtype, shape=x.shape)
-            for v, x in shared.items()
-            if not _is_length(x)
+        self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
+        for block in self.space.blocks:
+            if any(map(is_random, ancestors([block.value]))):
+                raise ModelError(
+                    f"The bounds of {block.name} depend on a variable that is no parameter. Give fixed bounds."
+                )
+        arrays = {v: x for v, x in shared.items() if not _is_length(x)}
+        self.shared = {v: pt.tensor(dtype=v.type.dtype, shape=x.shape) for v, x in arrays.items()}
+        self.constants: dict[Variable, Any] = {
+            v: self.shared[v] if v in arrays else pt.constant(x) for v, x in shared.items()
         }
-        lengths = {v: pt.constant(x) for v, x in shared.items() if _is_length(x)}
+        limits = [limit for limit, _ in roles.limits]
         self.outcomes = {
-            rv: pt.tensor(dtype=rv.type.dtype, shape=shapes[rv]) for rv in roles.observed
+            v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in (*roles.observed, *limits)
         }
-        self.constants: dict[Variable, Any] = {**self.shared, **lengths}
         given = {**self.constants, **self.space.values}
-        self.terms = log_density_terms(self.outcomes, given)
-        total = stabilised(pt.add(*(term.sum() for term in self.terms), np.float64(0)))
+        drawn = plain(roles.observed, {**given, **{v: self.outcomes[v] for v in limits}})
+        self.draws = without_idle_inputs(drawn)
+        self.penalties = (
+            PenaltyGraphs(roles.penalties, self.space, given) if roles.penalties else None
+        )
+        self.joint: JointGraphs | None = None
+        self.layout: tuple[bytes, Any] = b"", None
+        if roles.latent:
+            latents = Space({rv: supports[rv] for rv in roles.latent}, shapes)
+            self.joint = JointGraphs(roles, self.space, latents, self.outcomes, given)
+            self.density, self.has_gradient = self.joint.density, self.joint.has_gradient
+            return
+        terms, data = self.terms(self.space.values), list(self.outcomes.values())
+        for loss in roles.losses:
+            self.weights = pt.tensor(dtype="float64", shape=shapes[loss][:1])
+            terms, data = [self.weights * terms[0]], [self.weights]
+        total = stabilised(pt.add(*(term.sum() for term in terms), np.float64(0)))
         gradient = gradient_of(total, self.space.inputs)
         self.has_gradient = gradient is not None
-        self.density = Density(
-            self.space.inputs, list(self.outcomes.values()), [total, *(gradient or ())]
-        )
-        self.draws = plain(roles.observed, given)
+        self.density = Density(self.space.inputs, data, [total, *(gradient or ())])
+
+    def terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
+        """Return the elementwise terms of the data, with any latents at zero in their coordinates."""
+        given = {
+            **self.constants,
+            **parameters,
+            **{v: self.outcomes[v] for v, _ in self.roles.limits},
+        }
+        for block in self.joint.latents.blocks if self.joint else ():
+            given[block.rv] = plain([block.support.natural(pt.zeros(block.z.type.shape))], given)[0]
+        if self.roles.losses:
+            loss = plain(self.roles.losses[0].owner.inputs, given)[0]
+            return [-loss.sum(axis=tuple(range(1, loss.ndim)))]
+        return log_density_terms({rv: self.outcomes[rv] for rv in self.roles.observed}, given)
 
 
 def _is_length(value: np.ndarray) -> bool:
     return value.ndim == 0 and value.dtype.kind in "iu"
 
 
+def _checked_shapes(
+    variables: Sequence[Variable], kind: str, limit: int, reason: str
+) -> dict[Variable, tuple[int, ...]]:
+    shapes = {rv: shape_of(rv) for rv in variables}
+    sizes = {rv: int(np.prod(shape, dtype=object)) for rv, shape in shapes.items()}
+    if sum(sizes.values()) > limit:
+        raise ModelError(
+            f"The model has {sum(sizes.values()):,} {kind}, most of them in "
+            f"{max(sizes, key=sizes.__getitem__).name}, and the limit is {limit:,}: {reason}. Use fewer."
+        )
+    return shapes
+
+
 def compile_model(model: Any) -> tuple[CompiledModel, dict[Variable, np.ndarray], list[np.ndarray]]:
     """Return the model's graphs, a copy of its shared data by input, and its observed values."""
     roles = find_roles(model)
-    outcomes = observed_values(model, roles.observed)
-    if not any(value.size for value in outcomes):
+    limits = [limit for limit, _ in roles.limits]
+    outcomes = observed_values([*(model.rvs_to_values[rv] for rv in roles.observed), *limits])
+    if outcomes and not any(value.size for value in outcomes):
         raise ModelError(
             f"{names(roles.observed)} has no rows, so there are no data to fit. Check any filter on the data."
         )
-    for rv, value in zip(roles.observed, outcomes, strict=True):
+    for rv, value in zip(roles.observed, outcomes, strict=False):
         require_usable_outcome(model, rv, value)
-    shapes = shapes_of(roles.parameters)
-    sizes = {rv: int(np.prod(shape, dtype=object)) for rv, shape in shapes.items()}
-    if sum(sizes.values()) > MOST_PARAMETERS:
-        raise ModelError(
-            f"The model has {sum(sizes.values()):,} parameters, most of them in {max(sizes, key=sizes.__getitem__).name}, "
-            f"and the limit is {MOST_PARAMETERS:,}: each refit keeps a dense matrix over them. Use fewer."
-        )
-    shapes.update((rv, value.shape) for rv, value in zip(roles.observed, outcomes, strict=True))
-    supports = {
-        rv: find_support(rv, model.rvs_to_transforms.get(rv), shapes[rv]) for rv in roles.parameters
+    shapes = {
+        **_checked_shapes(
+            roles.parameters,
+            "parameters",
+            MOST_PARAMETERS,
+            "each refit keeps a dense matrix over them",
+        ),
+        **_checked_shapes(
+            roles.latent,
+            "latent values",
+            MOST_LATENTS,
+            "finding their structure takes quadratic time",
+        ),
+        **{loss: shape_of(loss.owner.inputs[0]) for loss in roles.losses},
+        **{v: value.shape for v, value in zip((*roles.observed, *limits), outcomes, strict=True)},
     }
-    reachable = ancestors([*roles.observed, *model.deterministics], blockers=roles.parameters)
+    supports = {
+        rv: (latent_support if rv in roles.latent else find_support)(
+            rv, model.rvs_to_transforms.get(rv), shapes[rv]
+        )
+        for rv in roles.parameters + roles.latent
+    }
+    reachable = ancestors([*roles.sinks, *roles.penalties, *model.deterministics], roles.parameters)
     shared = {
         v: v.get_value()
         for v in reachable

@@ -9,8 +9,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_im.errors import ModelError
-from pymc_im.model.graphs import is_random, plain
+from pymc_im.model.graphs import is_random, operation, plain
 from pymc_im.model.linking.program import evaluate
+from pymc_im.model.markers import LeftLimits, RightLimits, is_marked
 from pymc_im.model.truncation import first_fraction, rounded_away
 
 # A match between an input and the outcome must be this unlikely, in bits, to be no accident.
@@ -32,15 +33,14 @@ def fixed_inputs(
 
 
 def covariates(
-    observed: Sequence[Variable], free: Sequence[Variable]
+    outputs: Sequence[Variable], free: Sequence[Variable]
 ) -> list[tuple[Variable, np.ndarray]]:
-    """Return the fixed arrays that multiply a function of the parameters."""
-    moving, factors = {*free, *observed}, []
-    for node in toposort([v for rv in observed for v in rv.owner.inputs], blockers=list(moving)):
+    """Return the fixed arrays that multiply a function of the free variables."""
+    moving, factors = set(free), []
+    for node in toposort(outputs, blockers=free):
         if moving.intersection(node.inputs) or is_random(node.outputs[-1]):
             moving.update(node.outputs)
-            op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-            if type(op).__name__ in ("Mul", "Dot", "XDot"):
+            if operation(node.outputs[0]) in ("Mul", "Dot", "XDot"):
                 factors += [v for v in node.inputs if v not in moving]
     return list(zip(factors, map(np.asarray, evaluate(*plain(factors, {}))), strict=True))
 
@@ -117,7 +117,7 @@ def _is_limit(rv: Variable, variable: Variable) -> bool:
 def _limits_follow(rv: Variable, outcome: np.ndarray) -> bool:
     censored = "Censored" in type(rv.owner.op).__name__
     for graph in _limit_inputs(rv):
-        if any(map(is_random, ancestors([graph]))):
+        if any(is_random(v) or is_marked(v, LeftLimits, RightLimits) for v in ancestors([graph])):
             continue
         limits = (
             np.broadcast_to(evaluate(*plain([graph], {}))[0], outcome.shape).ravel().astype(float)

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
-from pymc_im.model.graphs import guard_parameters, operation, rebuild, rewritten, without_compiler
-from pymc_im.model.linking.program import batched_program
+from pymc_im.model.graphs import guard_parameters, rebuild, rewritten, without_compiler
+from pymc_im.model.linking.program import Program, batched_program
+from pymc_im.model.peepholes import drop_sure_checks, exact_tails, fold_branches, share_exponentials
 
 
 def stabilised(graph: Variable) -> Any:
-    return rewritten(guard_parameters([graph]), "ShapeOpt", "canonicalize", "stabilize")[0]
+    guarded = guard_parameters(exact_tails([graph]))
+    simplified = rewritten(guarded, "ShapeOpt", "canonicalize", "stabilize")
+    return drop_sure_checks(fold_branches(simplified))[0]
 
 
 def gradient_of(cost: Variable, inputs: Sequence[Variable]) -> list[Any] | None:
@@ -43,14 +46,23 @@ class Density:
     def __init__(
         self, points: Sequence[Variable], data: Sequence[Variable], outputs: Sequence[Variable]
     ) -> None:
-        outputs = rewritten(outputs, "ShapeOpt", "canonicalize", "stabilize", "specialize")
-        outputs = _share_exponentials(outputs)
+        # Lifting a reshape through elementwise work would have the gradient do that work again.
+        stages = "ShapeOpt", "canonicalize", "stabilize", "specialize"
+        outputs = rewritten(outputs, *stages, exclude=["local_dimshuffle_lift"])
+        outputs = share_exponentials(outputs)
         prepared = _data_only(outputs, points, data)
         stand_ins = [variable.type() for variable in prepared]
         outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))
         self.prepare = list(data), prepared
         self.inputs, self.outputs = [*points, *stand_ins], outputs
         self._native: dict[Any, _Native] = {}
+
+    def link_at_one_point(self, fixed: Mapping[Variable, Any]) -> Program:
+        """Return a function for all outputs, of a single point and a batch of data sets."""
+        points = len(self.inputs) - len(self.prepare[1])
+        return Program(
+            self.inputs, self.outputs, fixed, [i >= points for i in range(len(self.inputs))]
+        )
 
     def link(
         self, which: Sequence[int], fixed: Mapping[Variable, Any], options: Mapping[str, Any]
@@ -132,24 +144,3 @@ def _data_only(
             simulated.update(node.outputs)
     frontier.update((v, None) for v in outputs if v in simulated)
     return list(frontier) or list(data[:1])
-
-
-def _share_exponentials(outputs: Sequence[Variable]) -> list[Any]:
-    """Let the softplus and sigmoid of x and of -x, as in a logistic model, share one exp."""
-    shared: dict[Variable, tuple[Any, Any, Any]] = {}
-
-    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
-        name = operation(node.outputs[0])
-        if name not in ("Softplus", "Sigmoid"):
-            return None
-        x = inputs[0]
-        root = x.owner.inputs[0] if operation(x) == "Neg" else x
-        if root not in shared:
-            small = pt.exp(-pt.abs(root))
-            shared[root] = small, pt.log1p(small), 1 / (1 + small)
-        small, logarithm, reciprocal = shared[root]
-        if name == "Softplus":
-            return [pt.maximum(x, np.float64(0)) + logarithm]
-        return [pt.maximum(small, x >= 0) * reciprocal]
-
-    return rebuild(outputs, {}, edit)

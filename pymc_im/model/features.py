@@ -17,6 +17,7 @@ from pymc_im.model.graphs import depends_on, is_random, operation, plain
 from pymc_im.model.labels import element_labels
 from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.problem import ModelProblem
+from pymc_im.model.roles import names
 from pymc_im.model.space import Space
 
 FeatureLike = str | Variable
@@ -90,6 +91,8 @@ class Features:
     def __init__(self, model: Any, problem: ModelProblem) -> None:
         self.model, self.problem = model, problem
         self._known: dict[Variable, Expression] = {}
+        data = {problem.compiled.outcomes[v]: value for v, value in problem.data_values.items()}
+        self._fixed = {**problem.fixed, **data}
 
     def graph(self, variable: Variable) -> Any:
         """Return `variable` in terms of the coordinates, with the observed data filled in."""
@@ -111,21 +114,24 @@ class Features:
             for v in found
             if is_random(v) or v.owner is None and not isinstance(v, Constant | SharedVariable)
         ]
-        return named or loose
+        return list(dict.fromkeys(named + loose))
 
     def expression(self, variable: Variable) -> Expression:
         if variable not in self._known:
             foreign = self.obstacles(variable)
+            if latent := [v for v in foreign if v in self.problem.compiled.roles.latent]:
+                raise ValueError(
+                    f"The expression depends on the latent {names(latent)}. The IM is about the "
+                    "parameters; read latents from their draws in the `posterior` group."
+                )
             if foreign:
                 raise ValueError(
                     f"The expression depends on {listed(str(v.name or 'a random variable') for v in foreign)}, which "
                     f"is not a parameter of this model. Build it from {listed(b.name for b in self.problem.space.blocks)} "
                     "of the model that you pass."
                 )
-            problem, space = self.problem, self.problem.space
-            outcomes = zip(problem.compiled.outcomes.values(), problem.outcomes, strict=True)
-            fixed = {**problem.fixed, **{stand_in: value[0] for stand_in, value in outcomes}}
-            program = batched_program(space.inputs, [self.graph(variable)], fixed)
+            space = self.problem.space
+            program = batched_program(space.inputs, [self.graph(variable)], self._fixed)
             shape = program(*space.split(np.zeros((1, space.size))))[0].shape[1:]
             self._known[variable] = Expression(program, space, shape)
         return self._known[variable]
@@ -136,6 +142,27 @@ class Features:
         variables = [block.rv for block in self.problem.space.blocks]
         variables += [v for v in self.model.deterministics if not self.obstacles(v)]
         return {str(variable.name): variable for variable in variables}
+
+    @property
+    def conditional(self) -> dict[str, Variable]:
+        """The latents, then the Deterministics that need them too."""
+        latent = self.problem.compiled.roles.latent
+        needs = {v: set(self.obstacles(v)) for v in self.model.deterministics} if latent else {}
+        variables = [*latent, *(v for v, found in needs.items() if found and found <= set(latent))]
+        return {str(variable.name): variable for variable in variables}
+
+    def given_latents(self, name: str, z: Array, u: Array) -> Array:
+        """Evaluate one of `conditional` at rows of coordinates and of the latents' coordinates."""
+        joint, space = self.problem.compiled.joint, self.problem.space
+        assert joint is not None
+        graph = self.graph(plain([self.model[name]], {**joint.values, **space.values})[0])
+        program = batched_program([*space.inputs, *joint.latents.inputs], [graph], self._fixed)
+        parts = np.array_split(
+            np.arange(len(z)), min(len(z), 1 + len(z) * self.problem.row_size // CHUNK)
+        )
+        return np.concatenate(
+            [program(*space.split(z[i]), *joint.latents.split(u[i]))[0] for i in parts]
+        )
 
     def elements(self, name: str) -> list[Element]:
         expression = self.expression(self.model[name])

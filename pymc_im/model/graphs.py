@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -70,13 +71,15 @@ def _reapplied(node: Apply, inputs: list[Variable]) -> list[Variable]:
     return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
-def rewritten(outputs: Sequence[Variable], *include: str) -> list[Any]:
+def rewritten(outputs: Sequence[Variable], *include: str, exclude: Sequence[str] = ()) -> list[Any]:
     """Apply PyTensor's rewrites to a copy of the graphs, keeping their inputs."""
     copies = rebuild(outputs, {}, _reapplied)
     with without_compiler():
         return list(
             rewrite_graph(
-                copies, include=include, exclude=("inplace", "fusion", "cxx_only", "BlasOpt")
+                copies,
+                include=include,
+                exclude=("inplace", "fusion", "cxx_only", "BlasOpt", *exclude),
             )
         )
 
@@ -88,6 +91,27 @@ def plain(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
     if any(has_dims(variable) for variable in ancestors(tensors)):
         tensors = rewritten(tensors, "lower_xtensor")
     return tensors
+
+
+def without_idle_inputs(outputs: Sequence[Variable]) -> list[Any]:
+    """Blank the scalars that a subgraph takes and never uses, as inlining it would.
+
+    PyMC's multivariate random walks hang a check on one that fails whenever it is run.
+    """
+
+    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, OpFromGraph):
+            return None
+        used = set(ancestors(node.op.inner_outputs))
+        idle = [
+            v not in used and getattr(v.type, "shape", None) == () for v in node.op.inner_inputs
+        ]
+        blanked = [
+            pt.zeros((), v.dtype) if flag else v for v, flag in zip(inputs, idle, strict=True)
+        ]
+        return _reapplied(node, blanked) if any(idle) else None
+
+    return rebuild(outputs, {}, edit)
 
 
 def guard_parameters(outputs: Sequence[Variable]) -> list[Any]:
@@ -103,9 +127,10 @@ def guard_parameters(outputs: Sequence[Variable]) -> list[Any]:
 
 
 def operation(variable: Variable) -> str:
-    """Name the operation that makes `variable`; for an elementwise one, its scalar operation."""
+    """Name the operation that makes `variable`; for a vectorised one, its core."""
     op = variable.owner.op if variable.owner else None
-    return "" if op is None else type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+    core = op.scalar_op if isinstance(op, Elemwise) else getattr(op, "core_op", op)
+    return "" if op is None else type(core).__name__
 
 
 def depends_on(

@@ -14,9 +14,8 @@ from pymc_im.model.linking.program import evaluate
 from pymc_im.model.roles import names
 
 
-def observed_values(model: Any, observed: Sequence[Variable]) -> list[np.ndarray]:
-    graphs = plain([model.rvs_to_values[rv] for rv in observed], {})
-    return [np.array(value) for value in evaluate(*graphs)]
+def observed_values(values: Sequence[Variable]) -> list[np.ndarray]:
+    return [np.array(value) for value in evaluate(*plain(values, {}))]
 
 
 def log_density_terms(

@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_im.engine.problem import Array, Data, Problem
-from pymc_im.errors import ModelError, listed
-from pymc_im.model.compiled import compile_model
-from pymc_im.model.data_checks import covariates, describe, fixed_inputs
+from pymc_im.engine.surface import BLOCK_SIZE
+from pymc_im.errors import ModelError
+from pymc_im.model.censoring import CensoringLaw
+from pymc_im.model.compiled import CompiledModel
+from pymc_im.model.diagnosis import explain_impossible, require_finite_inputs
 from pymc_im.model.graphs import guard_parameters, plain
 from pymc_im.model.labels import element_labels
 from pymc_im.model.linking.program import Program, batched_program
-from pymc_im.model.observations import log_density_terms
+from pymc_im.model.markers import LeftLimits, is_marked
 from pymc_im.model.roles import names
 from pymc_im.model.simulator import Simulator
 from pymc_im.model.supports import Transformed
@@ -27,31 +30,81 @@ class ModelProblem(Problem):
 
     validity = "finite-sample, up to the approximation's error"
 
-    def __init__(self, model: Any, compile_options: Mapping[str, Any] | None = None) -> None:
-        compiled, self.fixed, outcomes = compile_model(model)
-        density, options = compiled.density, compile_options or {}
-        self._value = density.link([0], self.fixed, options)
-        self._gradient = density.link(range(len(density.outputs)), self.fixed, options)
-        self._prepare = batched_program(*density.prepare, self.fixed)
-        self._simulator = Simulator(compiled.space.inputs, compiled.draws, self.fixed)
-        self.compiled, self.space = compiled, compiled.space
-        self.has_gradient = compiled.has_gradient
-        self.compressed = self.space.compressed
+    def __init__(
+        self,
+        model: Any,
+        compiled: CompiledModel,
+        fixed: dict[Variable, Array],
+        outcomes: Sequence[Array],
+        compile_options: Mapping[str, Any],
+    ) -> None:
+        self.compiled, self.space, self.fixed, roles = (
+            compiled,
+            compiled.space,
+            fixed,
+            compiled.roles,
+        )
+        require_finite_inputs(roles)
+        self.data_names = names(roles.observed + roles.losses)
+        self.has_gradient, self.compressed = compiled.has_gradient, self.space.compressed
         self.starts = np.zeros((1, self.space.size))
         self.labels = []
         for block in self.space.blocks:
-            own = block.z.type.shape == block.shape
-            size = block.place.stop - block.place.start
+            own, size = block.z.type.shape == block.shape, block.place.stop - block.place.start
             self.labels += (
                 element_labels(model, block.name, block.shape) if own else [block.name] * size
             )
-        self.outcomes: Data = tuple(value[None] for value in outcomes)
-        self.observed = self.prepare(self.outcomes)
-        self.row_size = max(sum(value.size for value in outcomes), self.space.size)
-        self.few_outcomes = self.row_size <= 6 and all(
-            value.dtype.kind != "f" for value in outcomes
+        self.row_size = max(
+            sum(value.size for value in outcomes[: len(roles.observed)]), self.space.size
         )
-        self._require_finite_inputs()
+        discrete = bool(outcomes) and all(value.dtype.kind != "f" for value in outcomes)
+        self.few_outcomes = discrete and self.row_size <= 6
+        self.may_tie = discrete or self.row_size < 12
+        if compiled.penalties is not None:
+            self.penalty, kinked = compiled.penalties.bind(fixed)
+            self.has_kinks |= kinked
+        if roles.limits:
+            self.validity = "approximate: finite-sample given the censoring law, which is estimated"
+        self.outcomes: Data = tuple(value[None] for value in outcomes)
+        self._prepare = batched_program(*compiled.density.prepare, fixed)
+        limits = [compiled.outcomes[limit] for limit, _ in roles.limits]
+        self._simulator = Simulator(self.space.inputs, limits, compiled.draws, fixed)
+        self._bind(compile_options)
+        self._observe(self.outcomes)
+
+    def _bind(self, options: Mapping[str, Any]) -> None:
+        density = self.compiled.density
+        self._value = density.link([0], self.fixed, options)
+        self._at_one_point = None if options else density.link_at_one_point(self.fixed)
+        self._gradient = density.link(range(len(density.outputs)), self.fixed, options)
+
+    def _observe(self, outcomes: Data) -> None:
+        self.outcomes, self.observed = outcomes, self.prepare(outcomes)
+        vars(self).pop("censoring", None)
+
+    def with_outcomes(self, outcomes: Data) -> "ModelProblem":
+        """Return the same problem for another data set, given as a batch of one."""
+        other = copy.copy(self)
+        other._observe(outcomes)
+        return other
+
+    @property
+    def data_values(self) -> dict[Variable, Array]:
+        """The value of each observed variable, and of each set of random limits."""
+        return {v: value[0] for v, value in zip(self.compiled.outcomes, self.outcomes, strict=True)}
+
+    @property
+    def observed_values(self) -> dict[Variable, Array]:
+        return {rv: self.data_values[rv] for rv in self.compiled.roles.observed}
+
+    @cached_property
+    def censoring(self) -> dict[Variable, CensoringLaw]:
+        """The law of the limits of each randomly censored variable."""
+        values = self.data_values
+        return {
+            rv: CensoringLaw.estimate(values[rv], values[limits], is_marked(limits, LeftLimits))
+            for limits, rv in self.compiled.roles.limits
+        }
 
     @property
     def digest(self) -> str:
@@ -60,123 +113,73 @@ class ModelProblem(Problem):
             b"".join(np.asarray(o, "<f8").tobytes() for o in self.outcomes)
         ).hexdigest()
 
-    def transformed_values(self, model: Any, z: Array) -> dict[str, Array]:
-        """Return the parameters that PyMC transforms, under its names and on its scale."""
-        blocks = [b for b in self.space.blocks if model.rvs_to_transforms.get(b.rv) is not None]
-        graphs = [
-            Transformed(model.rvs_to_transforms[b.rv], b.rv).coordinates(b.value) for b in blocks
-        ]
-        values = batched_program(self.space.inputs, plain(graphs, self.space.values))(
-            *self.space.split(z)
-        )
-        return {
-            model.rvs_to_values[b.rv].name: value for b, value in zip(blocks, values, strict=True)
-        }
-
-    @property
-    def observed_values(self) -> dict[Variable, Array]:
-        """The data of each observed variable."""
-        observed = self.compiled.roles.observed
-        return {rv: value[0] for rv, value in zip(observed, self.outcomes, strict=True)}
-
-    def with_outcomes(self, outcomes: Data) -> "ModelProblem":
-        """Return the same problem for another data set, given as a batch of one."""
-        other = copy.copy(self)
-        other.outcomes, other.observed = outcomes, self.prepare(outcomes)
-        return other
-
     def log_likelihood(self, z: Array, data: Data) -> Array:
         return self._value(*self.space.split(z), *data)[0]
 
     def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
-        value, *gradient = self._gradient(*self.space.split(z), *data)
+        # Every refit starts at the simulating point, where the parameters' own work is shared.
+        if self._at_one_point and len(z) > 1 and z[0, 0] == z[-1, 0] and (z == z[0]).all():
+            value, *gradient = self._at_one_point(*self.space.split(z[0]), *data)
+        else:
+            value, *gradient = self._gradient(*self.space.split(z), *data)
         return value, self.space.join(gradient)
 
     def prepare(self, raw: Data) -> Data:
-        return tuple(np.ascontiguousarray(array) for array in self._prepare(*raw))
+        count, step = len(raw[0]), max(1, 2 * BLOCK_SIZE // self.row_size)
+        prepared: list[Array] = []
+        for first in range(0, count, step):
+            parts = self._prepare(*(array[first : first + step] for array in raw))
+            prepared = prepared or [
+                np.empty((count, *part.shape[1:]), part.dtype) for part in parts
+            ]
+            for whole, part in zip(prepared, parts, strict=True):
+                whole[first : first + step] = part
+        return tuple(prepared)
 
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> Data:
-        observed = self.compiled.roles.observed
+        observed = self.observed_values
+        limits = [law.draw((size, *observed[rv].shape), rng) for rv, law in self.censoring.items()]
         try:
-            raw = self._simulator(self.space.split(z), size, rng)
+            raw = self._simulator(self.space.split(z), limits, size, rng)
+        except (AssertionError, IndexError, TypeError) as error:
+            raise ModelError(
+                f"Simulating {self.data_names} fails ({type(error).__name__}: {error}). Check that pm.draw "
+                "works on it; a `shape` or `steps` may be missing, or a `random` function may be wrong."
+            ) from error
         except NotImplementedError as error:
             raise ModelError(
-                f"{names(observed)} has no simulator ({error}), and an IM is calibrated by simulation. "
-                "Give pm.CustomDist a `random` or `dist` function."
+                f"{names([*observed, *self.compiled.roles.latent])} has no simulator ({error}), and an IM is "
+                "calibrated by simulation. Give pm.CustomDist a `random` or `dist` function."
             ) from error
-        for rv, drawn, outcome in zip(observed, raw, self.outcomes, strict=True):
-            if drawn.shape[1:] != outcome.shape[1:]:
+        for (rv, outcome), drawn in zip(observed.items(), raw, strict=True):
+            if drawn.shape[1:] != outcome.shape:
                 raise ModelError(
                     f"{rv.name} simulates data of shape {drawn.shape[1:]}, but its observed data have shape "
-                    f"{outcome.shape[1:]}. Give it the shape of its data, and have any `random` function honour `size`."
+                    f"{outcome.shape}. Give it the shape of its data, and have any `random` function honour `size`."
                 )
-        return raw
+        return (*raw, *limits)
+
+    def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the latents' coordinates given each row of `z` and the observed data."""
+        return np.empty((len(z), 0))
+
+    def transformed_values(self, model: Any, z: Array) -> dict[str, Array]:
+        """Return the parameters that PyMC transforms, under its names and on its scale."""
+        transforms, space = model.rvs_to_transforms, self.space
+        blocks = [block for block in space.blocks if transforms.get(block.rv) is not None]
+        graphs = [Transformed(transforms[b.rv], b.rv).coordinates(b.value) for b in blocks]
+        values = batched_program(space.inputs, plain(graphs, space.values))(*space.split(z))
+        return {
+            model.rvs_to_values[b.rv].name: value for b, value in zip(blocks, values, strict=True)
+        }
 
     def is_possible(self, point: Mapping[str, Array]) -> bool:
         """Whether the data can occur at a point, which may be outside the priors' support."""
-        compiled = self.compiled
         given = {block.rv: pt.constant(point[block.name]) for block in self.space.blocks}
-        terms = guard_parameters(
-            log_density_terms(compiled.outcomes, {**compiled.constants, **given})
-        )
-        values = Program(list(compiled.outcomes.values()), terms, self.fixed)(
-            *(o[0] for o in self.outcomes)
-        )
-        return all(np.isfinite(value).all() for value in values)
-
-    def _inputs(self) -> list[tuple[Any, Array]]:
-        roles = self.compiled.roles
-        return list(
-            fixed_inputs(
-                [v for rv in roles.observed for v in rv.owner.inputs],
-                [*roles.parameters, *roles.observed],
-            )
-        )
-
-    def _require_finite_inputs(self) -> None:
-        # Other infinite inputs may be limits or masks, and are blamed only if nothing can be fitted.
-        roles = self.compiled.roles
-        for variable, value in [
-            *self._inputs(),
-            *(factors := covariates(roles.observed, roles.parameters)),
-        ]:
-            is_factor = any(variable is factor for factor, _ in factors)
-            bad = ~np.isfinite(value) if is_factor else np.isnan(value)
-            if value.size > 1 and bad.any():
-                raise ModelError(self._not_finite(variable, value, bad))
-
-    def _not_finite(self, variable: Any, value: Array, bad: Array) -> str:
-        rows = np.unique(np.nonzero(np.squeeze(bad))[0])
-        return (
-            f"In the likelihood of {names(self.compiled.roles.observed)}, {describe(variable, value)} holds NaN or "
-            f"infinite values, in row {listed(map(str, rows), 5)}. Remove those rows or fill them in."
-        )
+        terms = guard_parameters(self.compiled.terms(given))
+        program = Program(list(self.compiled.outcomes.values()), terms, self.fixed)
+        return all(np.isfinite(value).all() for value in program(*self.data_values.values()))
 
     def explain_impossible(self, tried: Array) -> str:
-        compiled = self.compiled
-        program = batched_program(
-            [*self.space.inputs, *compiled.outcomes.values()],
-            guard_parameters(compiled.terms),
-            self.fixed,
-        )
         tried = tried[: max(12, 2**22 // self.row_size)]
-        terms = program(
-            *self.space.split(tried), *(o.repeat(len(tried), axis=0) for o in self.outcomes)
-        )
-        for variable, value in self._inputs():
-            if value.size > 1 and np.isinf(value).any() and np.isfinite(value).any():
-                return self._not_finite(variable, value, np.isinf(value))
-        for rv, term, outcome in zip(compiled.roles.observed, terms, self.outcomes, strict=True):
-            never = ~np.isfinite(term).any(axis=0)
-            if never.any():
-                first = tuple(np.argwhere(np.atleast_1d(never))[0])[: never.ndim]
-                place = f" at index {', '.join(map(str, first))}" if first else ""
-                return (
-                    f"The data of {rv.name} are outside its support: the value {outcome[0][first]}{place} has "
-                    "probability zero at every parameter tried. Correct the data or choose another "
-                    "distribution; if the value is possible, pass `initvals` at which it is."
-                )
-        return (
-            f"The log-likelihood of {names(compiled.roles.observed)} is not finite at any starting point "
-            "tried. Pass `initvals` at which all the data are possible."
-        )
+        return explain_impossible(self.compiled, self.fixed, self.data_values, tried)

@@ -1,7 +1,5 @@
 """The shapes of a model's variables, found without drawing or allocating them."""
 
-from collections.abc import Sequence
-
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
@@ -32,7 +30,3 @@ def shape_of(variable: Variable) -> tuple[int, ...]:
             rewrite_graph(graph, include=("canonicalize",))
         shape = graph.outputs[0]
     return tuple(int(length) for length in evaluate(pt.as_tensor(shape))[0])
-
-
-def shapes_of(variables: Sequence[Variable]) -> dict[Variable, tuple[int, ...]]:
-    return {variable: shape_of(variable) for variable in variables}

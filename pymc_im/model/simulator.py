@@ -13,20 +13,32 @@ from pymc_im.model.linking.program import Program
 
 
 class Simulator:
-    """Draws `outputs` given `inputs`. It never touches the model's own random state."""
+    """Draws `outputs` given `inputs`, and `varying` inputs that differ between the data sets.
+
+    It never touches the model's own random state.
+    """
 
     def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], fixed: Mapping[Variable, Any]
+        self,
+        inputs: Sequence[Variable],
+        varying: Sequence[Variable],
+        outputs: Sequence[Variable],
+        fixed: Mapping[Variable, Any],
     ) -> None:
         rngs = [v for v in ancestors(outputs) if v.owner is None and isinstance(v.type, RandomType)]
-        self._program = Program(
-            [*rngs, *inputs], outputs, fixed, [False] * (len(rngs) + len(inputs))
-        )
+        batched = [False] * (len(rngs) + len(inputs)) + [True] * len(varying)
+        self._program = Program([*rngs, *inputs, *varying], outputs, fixed, batched)
         self._streams = len(rngs)
 
-    def __call__(self, arguments: Sequence[Array], size: int, rng: np.random.Generator) -> Data:
+    def __call__(
+        self,
+        arguments: Sequence[Array],
+        varying: Sequence[Array],
+        size: int,
+        rng: np.random.Generator,
+    ) -> Data:
         try:
-            return tuple(self._program.run(size, *rng.spawn(self._streams), *arguments))
+            return tuple(self._program.run(size, *rng.spawn(self._streams), *arguments, *varying))
         except NotImplementedError:
             raise
         except (ValueError, OverflowError, RuntimeError) as error:

@@ -48,7 +48,7 @@ class Space:
             self.blocks: list[Block] = []
             self.size = 0
             for (rv, support), sample in zip(supports.items(), samples, strict=True):
-                z = pt.tensor(dtype="float64", shape=np.shape(sample), name=f"{rv.name}_z")
+                z = pt.tensor(dtype="float64", shape=np.shape(sample))
                 value = plain([support.natural(z)], self.values)[0]
                 value = (
                     value if value.type.shape == shapes[rv] else pt.specify_shape(value, shapes[rv])

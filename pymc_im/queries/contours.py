@@ -71,7 +71,7 @@ def contour(
             )
         values = np.zeros(len(inside))
         values[inside] = (
-            _exact(fitted, points, _size(fitted, replicates))
+            _exact(fitted, points, _size(fitted, replicates))[0]
             if exact
             else fitted.approximation.contour(points)
         )
@@ -84,7 +84,7 @@ def _size(fitted: Fitted, replicates: int | None) -> int:
     return whole("replicates", replicates, 1, MOST_REPLICATES)
 
 
-def _exact(fitted: Fitted, points: Array, size: int) -> Array:
+def _exact(fitted: Fitted, points: Array, size: int) -> tuple[Array, Array]:
     seed = stream(fitted.settings.seed, "exact")
     return fitted.simulate([exact_contour(points, fitted.found.statistic(points), size, seed)])[0]
 
@@ -115,13 +115,15 @@ def check(
     Returns
     -------
     xarray.Dataset
-        ``approximate``, ``exact``, and ``mc_error``: the standard error of their difference.
+        ``approximate``, ``exact``, ``mc_error`` (the standard error of their difference), and
+        ``ties``: the share of replicates that tie with the data. With discrete data the exact
+        contour jumps by about that much, and the approximation passes through the jumps.
 
     Warns
     -----
     IMWarning
-        If they differ by more than Monte Carlo error explains. A perfect approximation does so
-        about once in 500 calls.
+        If they differ by more than Monte Carlo error and ties explain. A perfect approximation
+        does so about once in 500 calls.
     """
     points = whole("points", points, 1)
     with quiet_numerics():
@@ -137,7 +139,8 @@ def check(
         chosen, inside, _ = fitted.points(
             {name: posterior[name].to_numpy()[chain, draw] for name in names}
         )
-        approximate, exact = fitted.approximation.contour(chosen), _exact(fitted, chosen, size)
+        approximate = fitted.approximation.contour(chosen)
+        exact, ties = _exact(fitted, chosen, size)
     level = (
         np.clip((approximate + exact) / 2, 3 / size, 1 - 3 / size)
         if size > 6
@@ -147,7 +150,7 @@ def check(
     precision = 1 / size + (1 / fitted.settings.replicates if fitted.settings.replicates else 0)
     error = np.sqrt(level * (1 - level) * precision)
     gap = exact - approximate
-    beyond = np.abs(gap) > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
+    beyond = np.abs(gap) - ties > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
     if beyond.any():
         worst = np.argmax(np.abs(gap) * beyond)
         warn(
@@ -155,7 +158,7 @@ def check(
             f"one by more than Monte Carlo error; at worst it is {approximate[worst]:.3f} against {exact[worst]:.3f}. "
             'Confirm close calls with contour(..., exact=True), or fit with family="likelihood" and more `replicates`.'
         )
-    variables = {"approximate": approximate, "exact": exact, "mc_error": error}
+    variables = {"approximate": approximate, "exact": exact, "mc_error": error, "ties": ties}
     coords = {
         "chain": posterior["chain"].to_numpy()[chain[inside]],
         "draw": posterior["draw"].to_numpy()[draw[inside]],

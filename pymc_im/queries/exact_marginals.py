@@ -27,7 +27,7 @@ def exact_marginal(
     points, observed = constrained_maxima(Regions(found, target, values, values))
     possible = np.isfinite(observed)
     if method == "joint":
-        contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0]
+        contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
         sampler = ProfileSampler(found, target, 0, settings.alpha, settings.nuisance == "sup", seed)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]

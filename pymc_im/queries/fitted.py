@@ -12,12 +12,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pymc_im.concerns import refit_concerns
 from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.problem import Array
-from pymc_im.engine.refit import Refitter
+from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import Procedure, Resources, Simulation
 from pymc_im.engine.targets import Target, cloud, has_jumps, make_target
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.families.base import Approximation
 from pymc_im.inference import marginal_procedures
+from pymc_im.model.build import problem_of
 from pymc_im.model.features import Element, Features, points_to_coordinates, same_values
 from pymc_im.model.problem import ModelProblem
 from pymc_im.result.containers import group
@@ -33,12 +34,12 @@ class Fitted:
         features: Features,
         approximation: Approximation,
         settings: Settings,
-        restarts: bool,
+        strategy: Strategy,
         stored: Sequence[tuple[str, Marginal]] = (),
     ) -> None:
         self.features, self.problem = features, features.problem
         self.approximation, self.found = approximation, approximation.found
-        self.settings, self.restarts, self.stored = settings, restarts, stored
+        self.settings, self.strategy, self.stored = settings, strategy, stored
         self.resources = Resources(checked_cores(None, None))
 
     @classmethod
@@ -52,16 +53,14 @@ class Fitted:
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        problem = ModelProblem(model)
+        problem = problem_of(model)
         _require_same_likelihood(saved, problem)
         settings = saved.settings
         if random_seed is not None:
             settings = replace(settings, seed=seed_from(random_seed))
         approximation = settings.family.restore(saved.estimate(problem), problem.space, saved.state)
         stored = [(entry.label, entry.marginal) for entry in saved.marginals]
-        return cls(
-            Features(model, problem), approximation, settings, bool(saved.attrs["restarts"]), stored
-        )
+        return cls(Features(model, problem), approximation, settings, saved.strategy, stored)
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which are in the support, and its batch shape."""
@@ -74,7 +73,7 @@ class Fitted:
     def simulate(
         self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
     ) -> list[Any]:
-        simulation = Simulation(Refitter(self.found, tuple(targets), self.restarts), self.resources)
+        simulation = Simulation(Refitter(self.found, tuple(targets), self.strategy), self.resources)
         results = simulation.run(procedures)
         for concern in refit_concerns(simulation, self.problem):
             warn(concern)
@@ -150,7 +149,7 @@ def _require_same_likelihood(saved: Saved, problem: ModelProblem) -> None:
     if fitted != present or problem.dimension != saved.im.sizes["coordinate"]:
         reason = f"its parameters are {listed(f'{n}{list(s) or str()}' for n, s in present)}, not {listed(f'{n}{list(s) or str()}' for n, s in fitted)}"
     elif problem.digest != saved.attrs["data_digest"]:
-        raise _changed(listed(str(rv.name) for rv in problem.compiled.roles.observed))
+        raise _changed(problem.data_names)
     else:
         found = saved.estimate(problem)
         expected = saved.im["probe_log_likelihood"].to_numpy()

@@ -1,7 +1,7 @@
 """Put a fit's groups together in the container that `pm.sample` returns."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -17,11 +17,16 @@ NOT_A_POSTERIOR = (
     "Not a posterior: independent draws from the approximation of a possibilistic inferential model. "
     "No prior was used. Read calibrated intervals with pymc_im.summary."
 )
+NO_GUARANTEE = (
+    "Latent: drawn given each draw of the parameters and the data, from a normal approximation. "
+    "These draws carry no IM guarantee."
+)
 
 
 def assemble(
     model: Any,
     draws: Mapping[str, Array],
+    conditional: Sequence[str],
     mle: Mapping[str, Array],
     observed: Mapping[str, Array],
     groups: Mapping[str, xr.Dataset],
@@ -40,6 +45,8 @@ def assemble(
         "inference_library_version": version("pymc_im"),
         "description": NOT_A_POSTERIOR,
     }
+    for name in conditional:
+        posterior[name].attrs["description"] = NO_GUARANTEE
     # ArviZ 0.23 gives a scalar observation an axis.
     observed = {name: np.array(value, ndmin=int(OLD_ARVIZ)) for name, value in observed.items()}
     constants = {name: np.array(value) for name, value in find_constants(model).items()}

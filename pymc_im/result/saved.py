@@ -12,24 +12,29 @@ from pymc_im.engine.chart import Chart
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.marginals import GRID_SIZE, Marginal
 from pymc_im.engine.problem import Array, Problem
+from pymc_im.engine.refit import Strategy
 from pymc_im.engine.surface import Surface
 from pymc_im.engine.targets import cloud
 from pymc_im.families.base import Family, State
 from pymc_im.inference import Inference
+from pymc_im.model.problem import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
 FORMAT_VERSION = 1
 PROBES = 8
+UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
 
 
-def im_group(inference: Inference, settings: Settings, attrs: dict[str, Any]) -> xr.Dataset:
+def im_group(
+    inference: Inference, problem: ModelProblem, settings: Settings, concerns: list[str]
+) -> xr.Dataset:
     found, simulation = inference.found, inference.simulation
-    chart = found.surface.chart
+    chart, settled = found.surface.chart, found.surface.problem
     probes = np.concatenate([found.centre[None], cloud(found, PROBES - 1)])
     variables: State = {
         **inference.approximation.state,
-        "max_log_likelihood": ((), found.maximum),
+        "max_log_likelihood": ((), found.maximum / settled.temperature),
         "refits": ((), simulation.refits),
         "failed_refits": ((), simulation.failed),
         "simulated_datasets": ((), simulation.replicates),
@@ -43,6 +48,10 @@ def im_group(inference: Inference, settings: Settings, attrs: dict[str, Any]) ->
         "probe_points": (("probe", "coordinate"), probes),
         "probe_log_likelihood": (("probe",), found.surface.value(probes)),
     }
+    for rv, law in problem.censoring.items():
+        axis = (f"{rv.name}_censoring",)
+        variables[f"{rv.name}_censoring_limit"] = axis, law.support
+        variables[f"{rv.name}_censoring_mass"] = axis, law.mass
     # netCDF reads an axis of length zero as unlimited, so empty arrays are left out.
     return xr.Dataset(
         {name: entry for name, entry in variables.items() if np.size(entry[1])},
@@ -55,9 +64,15 @@ def im_group(inference: Inference, settings: Settings, attrs: dict[str, Any]) ->
             "nuisance": settings.nuisance,
             "seed": str(settings.seed),
             "regular": int(found.regular),
-            "restarts": int(inference.restarts),
+            "restarts": int(simulation.refitter.strategy.restarts),
+            "refit_tolerance": simulation.refitter.strategy.tolerance,
             "finite_differences": int(found.surface.use_differences),
-            **attrs,
+            "validity": problem.validity if settings.replicates else UNCALIBRATED,
+            "warnings": json.dumps(concerns),
+            "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
+            "latent": json.dumps([rv.name for rv in problem.compiled.roles.latent]),
+            "data_digest": problem.digest,
+            "problem_state": json.dumps(settled.state),
         },
     )
 
@@ -145,6 +160,10 @@ class Saved:
         )
 
     @property
+    def strategy(self) -> Strategy:
+        return Strategy(bool(self.attrs["restarts"]), float(self.attrs["refit_tolerance"]))
+
+    @property
     def state(self) -> State:
         return {
             str(name): (tuple(map(str, array.dims)), array.to_numpy())
@@ -153,11 +172,12 @@ class Saved:
 
     def estimate(self, problem: Problem) -> Estimate:
         arrays = {name: array for name, (_, array) in self.state.items()}
+        problem = problem.restored(json.loads(self.attrs["problem_state"]))
         chart = Chart(arrays["chart_kind"], arrays["chart_rate"], arrays["chart_knees"])
         return Estimate(
             Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"])),
             arrays["centre"],
-            float(arrays["max_log_likelihood"]),
+            float(arrays["max_log_likelihood"]) * problem.temperature,
             arrays["whitening_axes"],
             bool(self.attrs["regular"]),
             arrays["runaway"].astype(bool),

@@ -148,12 +148,13 @@ def _join(node: Apply, flags: list[bool]) -> Function:
     skip = int(type(op).__name__ == "Join" and not hasattr(op, "axis"))
 
     def run(count: int, *arguments: Any) -> np.ndarray:
-        parts = [
-            a if flag else spread(a, count)
-            for a, flag in zip(arguments[skip:], flags[skip:], strict=True)
-        ]
         if type(op).__name__ == "MakeVector":
-            return np.stack(parts, axis=1)
+            stacked = np.empty((count, len(arguments)), np.result_type(op.dtype, *arguments))
+            for column, argument in enumerate(arguments):
+                stacked[:, column] = argument
+            return stacked
+        flagged = zip(arguments[skip:], flags[skip:], strict=True)
+        parts = [part if flag else spread(part, count) for part, flag in flagged]
         return np.concatenate(
             parts, axis=int(arguments[0] if skip else op.axis) % node.outputs[0].ndim + 1
         )

@@ -21,6 +21,11 @@ def _switch(condition: Any, chosen: Any, other: Any) -> Any:
         shape = np.shape(kept)
         if shape == np.broadcast(condition, chosen, other).shape:
             return kept
+    if np.size(chosen) == np.size(other) == 1 and np.ndim(condition) >= max(
+        np.ndim(chosen), np.ndim(other)
+    ):
+        # A lookup, unlike `where`, is not slowed by an unpredictable condition.
+        return np.concatenate([other, chosen], axis=None).take(condition != 0)
     return np.where(condition, chosen, other)
 
 
@@ -36,6 +41,26 @@ def _folded(ufunc: np.ufunc) -> Function:
     return fold
 
 
+def _tabulated(function: Function) -> Function:
+    """Evaluate a slow function once for each count, where each row is counts plus one number."""
+
+    def run(x: Any) -> Any:
+        large = np.ndim(x) == 2 and x.size > 2000 and x.shape[1] > 40
+        if not large or np.any(np.round(np.diff(x[0, :8]), 6) % 1):
+            return function(x)
+        lowest = x.min(axis=1, keepdims=True)
+        counts = np.rint(x - lowest)
+        width = int(min(counts.max() + 1, x.shape[1] // 4))
+        table = function(lowest + np.arange(width))
+        places = counts.astype(np.intp) + width * np.arange(len(x))[:, None]
+        values = table.take(places, mode="clip")
+        others = np.flatnonzero(~((counts < width) & (np.abs(lowest + counts - x) <= 1e-15 * x)))
+        values.flat[others] = function(x.flat[others])
+        return values
+
+    return run
+
+
 _BY_NAME: dict[str, Function] = {
     "Add": _folded(np.add),
     "Mul": _folded(np.multiply),
@@ -44,12 +69,14 @@ _BY_NAME: dict[str, Function] = {
     "Identity": lambda x: x,
     "Second": lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
     "Reciprocal": lambda x: 1.0 / x,
-    "Clip": np.clip,
+    # Unlike in NumPy, the lower limit wins. PyMC relies on that for left censoring.
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     "IntDiv": np.floor_divide,
     "Mod": np.mod,
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": _log1mexp,
-    "Psi": special.digamma,
+    "GammaLn": _tabulated(special.gammaln),
+    "Psi": _tabulated(special.digamma),
     "TriGamma": lambda x: special.zeta(2, x),
     "PolyGamma": special.polygamma,
     "Erfcx": special.erfcx,

@@ -11,6 +11,8 @@ from pymc_im.model.linking.rules import Rule, aligned, spread
 
 READS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 WRITES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+# Adding into at most this many places is quickest as a matrix product.
+FEW_TARGETS = 32
 
 
 def index_tuple(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
@@ -61,8 +63,21 @@ def indexing_rule(node: Apply, flags: list[bool]) -> Rule:
             values = aligned(values, result[where].ndim - 1) if flags[1] and not masked else values
         else:
             places = _places(op, result.shape[1:], indices, flags[first:])
-            ndim = places.ndim - varying
-            starts = math.prod(result.shape[1:]) * np.arange(count).reshape(-1, *(1,) * ndim)
+            ndim, size = places.ndim - varying, math.prod(result.shape[1:])
+            adds = not op.set_instead_of_inc and not getattr(op, "ignore_duplicates", False)
+            if (
+                adds
+                and not varying
+                and size <= min(FEW_TARGETS, count)
+                and flags[1]
+                and values.shape[1:] == places.shape
+            ):
+                sums = values.reshape(count, -1) @ (
+                    1.0 * (places.reshape(-1, 1) == np.arange(size))
+                )
+                if result.dtype == float and np.isfinite(sums).all():
+                    return result + sums.reshape(result.shape)
+            starts = size * np.arange(count).reshape(-1, *(1,) * ndim)
             target, where = result.reshape(-1), places + starts
             values = aligned(values, ndim) if flags[1] else values
         if op.set_instead_of_inc:

@@ -1,0 +1,1 @@
+"""Models with continuous latent variables, which the Laplace approximation integrates out."""

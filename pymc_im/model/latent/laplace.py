@@ -1,0 +1,227 @@
+"""The likelihood of a hierarchical model by Laplace's method, for a batch of points and data sets."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_im.engine.problem import Array, Data, SimulationError
+from pymc_im.engine.sparsity import Factored, Layout
+from pymc_im.errors import ModelError
+from pymc_im.model.graphs import depends_on
+from pymc_im.model.linking.program import batched_program
+from pymc_im.model.problem import ModelProblem
+from pymc_im.model.roles import names
+
+MOST_COUPLED = 500
+NEWTON_STEPS = 60
+# Newton's method aims for the first squared distance to the mode, and fails beyond the second.
+AIM, ACCEPTABLE = 1e-12, 1e-6
+RIDGES = 10.0 ** np.arange(-1, 7)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Rows of the hoisted work of the parameters, and of prepared data sets."""
+
+    hoisted: Sequence[Array]
+    data: Data
+
+    def take(self, rows: Array) -> "_Batch":
+        if len(rows) == len(self.data[0]):
+            return self
+        return _Batch(
+            [a.take(rows, axis=0) for a in self.hoisted],
+            tuple(a.take(rows, axis=0) for a in self.data),
+        )
+
+
+class _Function:
+    """Some outputs of the joint graphs, optionally for several v and w in each row."""
+
+    def __init__(self, problem: "LatentProblem", *groups: str) -> None:
+        graphs = problem.graphs
+        which = [index for group in groups for index in graphs.outputs[group]]
+        outputs = [graphs.density.outputs[index] for index in which]
+        self.used = [bool(depends_on(outputs, [v])) for v in graphs.density.inputs]
+        self.program = batched_program(graphs.density.inputs, outputs, problem.fixed)
+        self.split = graphs.latents.split
+
+    def __call__(
+        self, batch: _Batch, u: Array, v: Array | None = None, w: Array | None = None
+    ) -> list[Array]:
+        parts = self.split(u)
+        directions = [part for x in (v, w) for part in (parts if x is None else self.split(x))]
+        count, first = len(u if v is None else v), len(batch.hoisted) + len(parts)
+        arguments = [*batch.hoisted, *parts, *directions, *batch.data]
+        for index in range(len(arguments)) if count > len(u) else ():
+            if self.used[index] and not first <= index < first + len(directions):
+                arguments[index] = arguments[index].repeat(count // len(u), axis=0)
+        return self.program.run(count, *arguments)
+
+
+class LatentProblem(ModelProblem):
+    """Integrates the latents out, exactly where the log-density is quadratic in them."""
+
+    def _bind(self, options: Mapping[str, Any]) -> None:
+        assert self.compiled.joint is not None
+        graphs = self.graphs = self.compiled.joint
+        inputs, self.latents = self.space.inputs, graphs.latents
+        outcomes = {
+            v: value
+            for v, value in zip(self.compiled.outcomes.values(), self.outcomes, strict=True)
+        }
+        self._hoist = batched_program(inputs, graphs.hoisted, self.fixed)
+        self._start = batched_program(
+            inputs, graphs.start, {**self.fixed, **{v: x[0] for v, x in outcomes.items()}}
+        )
+        self._back = batched_program([*inputs, *graphs.pulls], graphs.back, self.fixed)
+        self._height, self._score = _Function(self, "value"), _Function(self, "value", "score")
+        self._curvature, self._twist = _Function(self, "curvature"), _Function(self, "twist")
+        self._pull = _Function(self, "value", "pull")
+        # The score of an approximate likelihood need not have mean zero.
+        self.is_density, self.few_outcomes = graphs.is_quadratic, False
+        self.row_size += self.latents.size
+        key = hashlib.sha256(
+            b"".join(np.asarray(x).tobytes() for x in self.fixed.values())
+        ).digest()
+        if self.compiled.layout[0] != key:
+            self.compiled.layout = key, self._find_layout()
+        self.layout: Layout = self.compiled.layout[1]
+        hoisted = sum(array.size for array in self._hoist(*self.space.split(self.starts)))
+        self.row_size = max(self.row_size, hoisted // 2) * -(-self.layout.width // 2)
+
+    def log_likelihood(self, z: Array, data: Data) -> Array:
+        batch, u, factored = self._mode(z, data)
+        return self._integrated(self._height(batch, u)[0], factored)
+
+    def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
+        batch, u, factored = self._mode(z, data)
+        weights = factored.trace_weights().reshape(-1, self.latents.size)
+        twists = self._twist(batch, u, np.tile(self.layout.seeds, (len(z), 1)), -0.5 * weights)
+        if self.layout.width > 1:
+            twists = [np.einsum("ij...->i...", t.reshape(len(z), -1, *t.shape[1:])) for t in twists]
+        shift, smooth = None, len(self.graphs.pulls)
+        if not self.graphs.is_quadratic:
+            # The determinant also changes through the mode's own move.
+            shift = factored.solve(self.latents.join(twists[smooth:]))
+        height, *pulls = self._pull(batch, u, shift)
+        pulls = [pull + twist for pull, twist in zip(pulls, twists, strict=False)]
+        return self._integrated(height, factored), self.space.join(
+            self._back(*self.space.split(z), *pulls)
+        )
+
+    def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the latents' coordinates given the data, from the normal law at their mode."""
+        draws = []
+        for part in np.array_split(z, min(len(z), 1 + len(z) * self.row_size // 2**18)):
+            _, u, factored = self._mode(
+                part, tuple(a.repeat(len(part), axis=0) for a in self.observed)
+            )
+            u = u + factored.noise(rng)
+            draws.append(np.where(np.isfinite(u), u, self._prior_middle(part)))
+        return np.concatenate(draws)
+
+    def _integrated(self, height: Array, factored: Factored) -> Array:
+        return height + (self.latents.size * np.log(2 * np.pi) - factored.log_determinant) / 2
+
+    def _prior_middle(self, z: Array) -> Array:
+        return np.nan_to_num(
+            self.latents.join(self._start(*self.space.split(z))), nan=0, posinf=0, neginf=0
+        )
+
+    def _products(self, batch: _Batch, u: Array, seeds: Array) -> Array:
+        products = self.latents.join(self._curvature(batch, u, np.tile(seeds, (len(u), 1))))
+        return products.reshape(len(u), len(seeds), -1)
+
+    def _height_and_score(self, batch: _Batch, u: Array) -> tuple[Array, Array]:
+        height, *score = self._score(batch, u)
+        return np.array(height), self.latents.join(score)
+
+    def _mode(self, z: Array, data: Data) -> tuple[_Batch, Array, Factored]:
+        """Find the latents' mode from a start that depends on `z` alone, by damped Newton steps."""
+        batch, u = _Batch(self._hoist(*self.space.split(z)), data), self._prior_middle(z)
+        heights, scores = self._height_and_score(batch, u)
+        products = self._products(batch, u, self.layout.seeds)
+        factored = Factored(self.layout, products)
+        if self.graphs.is_quadratic:
+            return batch, u + factored.solve(scores), factored
+        live, left = np.arange(len(z)), np.zeros(len(z))
+        for _ in range(NEWTON_STEPS):
+            steps = self._ascent(factored, products[live], scores[live])
+            left[live] = np.einsum("ij,ij->i", steps, scores[live])
+            going = (left[live] > AIM) & np.isfinite(heights[live])
+            live = self._advance(batch, u, heights, scores, live[going], steps[going])
+            if not live.size:
+                break
+            products[live] = self._products(batch.take(live), u[live], self.layout.seeds)
+            factored = Factored(self.layout, products[live])
+        if len(factored.log_determinant) < len(z):
+            factored = Factored(self.layout, products)
+        factored.log_determinant[~(left < ACCEPTABLE)] = np.nan
+        return batch, u, factored
+
+    def _ascent(self, factored: Factored, products: Array, scores: Array) -> Array:
+        """Return Newton steps, stiffened where the log-density is not concave."""
+        steps, rows = factored.solve(scores), np.flatnonzero(np.isnan(factored.log_determinant))
+        rows = rows[np.isfinite(products[rows]).all(axis=(1, 2))]
+        for ridge in RIDGES:
+            if not rows.size:
+                break
+            stiffer = Factored(self.layout, products[rows], np.full(len(rows), 2 * ridge))
+            steps[rows], rows = stiffer.solve(scores[rows]), rows[np.isnan(stiffer.log_determinant)]
+        return steps
+
+    def _advance(
+        self, batch: _Batch, u: Array, heights: Array, scores: Array, rows: Array, steps: Array
+    ) -> Array:
+        """Take the steps in place, shortened until they rise; return the rows that moved."""
+        moved = np.zeros(len(u), bool)
+        for attempt in range(14):
+            if not rows.size:
+                break
+            height, score = self._height_and_score(batch.take(rows), u[rows] + steps)
+            rose = height >= heights[rows] - 1e-11 * (1 + np.abs(height))
+            done = rows[rose]
+            u[done], heights[done], scores[done] = u[done] + steps[rose], height[rose], score[rose]
+            moved[done] = True
+            rows, steps = rows[~rose], steps[~rose] / (2 + attempt)
+        return np.flatnonzero(moved)
+
+    def _find_layout(self) -> Layout:
+        """Read which latents interact from the Hessian, at several points and for several data sets."""
+        rng, size = np.random.default_rng(0), self.latents.size
+        pattern = sparse.eye_array(size, format="csr", dtype=bool)
+        observed, seen = self.prepare(self.outcomes), 0
+        for number, width in enumerate((0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0)):
+            z, data = width * rng.normal(size=(1, self.space.size)), observed
+            if number % 2 == 0:
+                try:
+                    data = self.prepare(self.simulate(z[0], 1, rng))
+                except SimulationError:
+                    continue
+            batch = _Batch(self._hoist(*self.space.split(z)), data)
+            u = self._prior_middle(z) + width * rng.normal(size=size)
+            if not np.isfinite(self._products(batch, u, rng.normal(size=(1, size)))).all():
+                continue
+            chunks = np.array_split(np.arange(size), min(size, 1 + size * self.row_size // 2**17))
+            units = (1.0 * (np.arange(size) == chunk[:, None]) for chunk in chunks)
+            pattern += sparse.vstack(
+                [sparse.csr_array(self._products(batch, u, e)[0] != 0) for e in units]
+            )
+            if (seen := seen + 1) == 2 + (not self.graphs.is_quadratic):
+                break
+        pattern = (
+            (pattern + pattern.T).tocsr() if seen else sparse.csr_array(np.ones((size, size), bool))
+        )
+        layout = Layout.best(pattern, [block.place for block in self.latents.blocks])
+        if layout.width > MOST_COUPLED:
+            raise ModelError(
+                f"{layout.width:,} elements of the latent {names(self.compiled.roles.latent)} depend on one "
+                f"another, and the limit is {MOST_COUPLED}: each refit factors a dense matrix over them "
+                "many times. Use fewer, as with pm.gp.HSGP, or a marginal GP."
+            )
+        return layout
