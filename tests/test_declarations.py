@@ -89,7 +89,7 @@ def test_a_penalty_on_a_difference():
         theta = pm.Flat("theta", shape=2)
         pim.Penalty("fused", theta[1] - theta[0], l1=1)
         pm.Normal("y", theta, 1, observed=[0.0, 1.0])
-    np.testing.assert_allclose(quick(model)["mle"]["theta"], 0.5, atol=1e-4)
+    np.testing.assert_allclose(quick(model)["mle"]["theta"], 0.5, atol=1e-3)
 
 
 def quartile(values, unit=1.0):

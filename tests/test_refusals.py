@@ -118,6 +118,13 @@ def test_limits_fixed_by_design_are_not_mistaken_for_the_outcome():
     assert quick(model)["im"].attrs["warnings"] == "[]"
 
 
+def test_taking_the_shape_from_the_data_is_not_reusing_the_outcome():
+    with pm.Model() as model:
+        outcome = pm.Data("outcome", Y)
+        pm.Normal("y", pm.Normal("mu") * pt.ones(outcome.shape), observed=outcome)
+    assert quick(model)["im"].attrs["warnings"] == "[]"
+
+
 def test_an_unused_variable_is_left_out():
     with pm.Model() as model:
         normal(pm.Normal("mu"))

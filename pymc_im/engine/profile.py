@@ -52,7 +52,7 @@ class Profile:
         return list(map(Anchor, positions[valid, None], samples, observed[valid]))
 
     def marginal(self, contour: Array, alpha: float) -> Marginal:
-        path, found, target = self.path, self.path.found, self.path.target
+        path, target = self.path, self.path.target
         radii = np.abs(hull(self.roots * np.sign(self.offsets), contour, alpha))
         radii = radii[np.isfinite(radii) & (radii > 0)]
         xi = float(radii.max() / np.sqrt(chdtri(1, alpha))) if radii.size else 1.0

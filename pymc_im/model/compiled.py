@@ -13,9 +13,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_im.errors import ModelError
 from pymc_im.model.data_checks import require_usable_outcome
 from pymc_im.model.density import Density, gradient_of, stabilised
-from pymc_im.model.graphs import is_random, plain, without_idle_inputs
+from pymc_im.model.graphs import is_random, plain
 from pymc_im.model.latent.joint import JointGraphs, latent_support
 from pymc_im.model.observations import log_density_terms, observed_values
+from pymc_im.model.peepholes import pick_from_vectors
 from pymc_im.model.penalties import PenaltyGraphs
 from pymc_im.model.priors import find_support
 from pymc_im.model.roles import Roles, find_roles, names
@@ -66,7 +67,7 @@ class CompiledModel:
         }
         given = {**self.constants, **self.space.values}
         drawn = plain(roles.observed, {**given, **{v: self.outcomes[v] for v in limits}})
-        self.draws = without_idle_inputs(drawn)
+        self.draws = pick_from_vectors(drawn)
         self.penalties = (
             PenaltyGraphs(roles.penalties, self.space, given) if roles.penalties else None
         )

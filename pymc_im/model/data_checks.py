@@ -22,8 +22,9 @@ LONGEST_LAG = 24
 def fixed_inputs(
     outputs: Sequence[Variable], blockers: Sequence[Variable]
 ) -> Iterator[tuple[Variable, np.ndarray]]:
-    """Yield the constants and shared data that the outputs use."""
-    for variable in ancestors(outputs, blockers=blockers):
+    """Yield the constants and shared data of which the outputs use more than the shape."""
+    lengths = [v for v in ancestors(outputs, blockers) if operation(v).startswith("Shape")]
+    for variable in ancestors(outputs, blockers=[*blockers, *lengths]):
         if isinstance(variable, Constant | SharedVariable) and hasattr(variable.type, "dtype"):
             value = (
                 variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)

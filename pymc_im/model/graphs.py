@@ -9,7 +9,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -91,27 +90,6 @@ def plain(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
     if any(has_dims(variable) for variable in ancestors(tensors)):
         tensors = rewritten(tensors, "lower_xtensor")
     return tensors
-
-
-def without_idle_inputs(outputs: Sequence[Variable]) -> list[Any]:
-    """Blank the scalars that a subgraph takes and never uses, as inlining it would.
-
-    PyMC's multivariate random walks hang a check on one that fails whenever it is run.
-    """
-
-    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
-        if not isinstance(node.op, OpFromGraph):
-            return None
-        used = set(ancestors(node.op.inner_outputs))
-        idle = [
-            v not in used and getattr(v.type, "shape", None) == () for v in node.op.inner_inputs
-        ]
-        blanked = [
-            pt.zeros((), v.dtype) if flag else v for v, flag in zip(inputs, idle, strict=True)
-        ]
-        return _reapplied(node, blanked) if any(idle) else None
-
-    return rebuild(outputs, {}, edit)
 
 
 def guard_parameters(outputs: Sequence[Variable]) -> list[Any]:

@@ -40,6 +40,21 @@ def exact_tails(outputs: Sequence[Variable]) -> list[Any]:
     return rebuild(outputs, {}, edit)
 
 
+def pick_from_vectors(outputs: Sequence[Variable]) -> list[Any]:
+    """Take an entry of a stacked vector without computing the others.
+
+    In the shape of PyMC's multivariate random walks, another entry holds a check that fails.
+    """
+
+    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        picks = operation(node.outputs[0]) == "Subtensor" and node.outputs[0].ndim == 0
+        if picks and operation(inputs[0]) == "MakeVector" and hasattr(inputs[1], "data"):
+            return [inputs[0].owner.inputs[int(inputs[1].data)]]
+        return None
+
+    return rebuild(outputs, {}, edit)
+
+
 def _negated(x: Any) -> Any:
     """Return y if x is minus y, else None."""
     if operation(x) == "Neg":

@@ -1,0 +1,68 @@
+"""Coverage and width of 90% intervals over 1,000 data sets. Name designs to run only those."""
+
+import sys
+
+import cases
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from timing import CORES, be_quiet, show
+
+import pymc_im as pim
+
+DATASETS = 1000
+COVARIATE = np.linspace(-1.5, 1.5, 20)
+
+
+def gamma():
+    with cases.gamma(np.arange(1.0, 11)) as model:
+        pm.Deterministic("mean", model["shape"] * model["scale"])
+    return model, {"shape": 3, "scale": 2}, ["shape", "mean"]
+
+
+def logistic():
+    return cases.logistic(np.c_[np.ones(20), COVARIATE], np.arange(20) % 2), {"b": [0.3, 1]}, ["b"]
+
+
+def negative_binomial():
+    with pm.Model() as model:
+        mean, size = pt.exp(pm.Normal("log_mean", 0, 10)), pm.HalfNormal("size", 10)
+        pm.NegativeBinomial("y", mu=mean, alpha=size, observed=np.arange(20) % 7)
+    return model, {"log_mean": np.log(5), "size": 2}, ["log_mean", "size"]
+
+
+def two_means():
+    group = np.repeat([0, 1], [3, 20])
+    with pm.Model() as model:
+        mean, sd = pm.Normal("mean", 0, 10, shape=2), pm.HalfNormal("sd", 10, shape=2)
+        pm.Deterministic("difference", mean[0] - mean[1])
+        pm.Normal("y", mean[group], sd[group], observed=np.zeros(23))
+    return model, {"mean": [0, 0], "sd": np.sqrt([5, 1])}, ["difference"]
+
+
+def dyestuff():
+    return cases.dyestuff(), {"mean": 1527.5, "sd": 37.26, "sigma": 49.51}, ["mean"]
+
+
+DESIGNS = {design.__name__: design for design in (gamma, logistic, negative_binomial, two_means, dyestuff)}
+
+
+def run(name):
+    model, truth, wanted = DESIGNS[name]()
+    options = {"random_seed": 0, "cores": CORES, "progressbar": False, "target_accept": 0.9}
+    study = pim.calibrate(truth, datasets=DATASETS, var_names=wanted, model=model, **options)
+    covered, width = study["covered"].mean("dataset").T, study["width"].median("dataset").T
+    rows = [
+        [str(label), *(f"{100 * c:.1f}% ({w:.3g})" for c, w in zip(shares.values, widths.values, strict=True))]
+        for label, shares, widths in zip(study["parameter"].values, covered, width, strict=True)
+    ]
+    show(f"{name}: coverage (median width)", ["feature", *study["method"].values], rows)
+    levels = [f"{100 * float((study['contour'].fillna(0) <= a).mean()):.1f}%" for a in (0.01, 0.1, 0.5)]
+    counts = [int((study["failure"][:, 0] != "").sum()), int((study["divergences"] > 0).sum())]
+    show(f"{name}: contour at the truth", ["≤ 0.01", "≤ 0.1", "≤ 0.5", "IM failed", "NUTS diverged"], [levels + counts])
+
+
+if __name__ == "__main__":
+    be_quiet()
+    for name in sys.argv[1:] or DESIGNS:
+        run(name)

@@ -1,0 +1,98 @@
+"""One simulation and refit on one core: against SciPy, iminuit, lme4 and the floor."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import cases
+import numpy as np
+import pytensor
+from iminuit import Minuit
+from scipy.optimize import minimize
+from timing import fit, geometric_mean, median_seconds, show
+
+from pymc_im.engine.refit import Refitter, Request
+from pymc_im.engine.workers import quiet_numerics
+from pymc_im.queries.fitted import Fitted
+
+
+def opened(model):
+    return Fitted.open(fit(model, draws=1, var_names=[], replicates=200), model)
+
+
+def ours(fitted, size):
+    """Seconds for a refit with its simulation, at the full precision of `exact=True`."""
+    refitter = Refitter(fitted.found, strategy=fitted.strategy)
+
+    def run():
+        refitter.run([Request(fitted.found.centre, size, np.random.SeedSequence(0))])
+
+    return median_seconds(run, 7) / size
+
+
+def peers(fitted, size=60):
+    """Seconds for SciPy, iminuit and the floor, and the peers' largest shortfall from our maxima.
+
+    The peers call the same log-likelihood and gradient, compiled by PyTensor for one data set.
+    They start at the simulating point too, and are given their data sets at our batched cost.
+    """
+    problem, density, surface = fitted.problem, fitted.problem.compiled.density, fitted.found.surface
+    compiled = pytensor.function([*density.inputs, *problem.fixed], density.outputs, on_unused_input="ignore", trust_input=True)
+    start, rng = surface.chart.to_z(fitted.found.centre), np.random.default_rng(0)
+    data = problem.prepare(problem.simulate(start, size, rng))
+    rows = [[np.array(a[i]) for a in data] + list(problem.fixed.values()) for i in range(size)]
+
+    def cost(z, row):
+        value, *gradient = compiled(*problem.space.split(np.array(z)), *row)
+        return -float(value), -np.concatenate(gradient, axis=None)
+
+    def by_scipy(row):
+        return minimize(cost, start, (row,), "BFGS", jac=True).fun
+
+    def by_minuit(row):
+        minuit = Minuit(lambda z: cost(z, row)[0], start, grad=lambda z: cost(z, row)[1])
+        minuit.errordef, minuit.strategy, minuit.errors = 0.5, 0, fitted.found.scale
+        return minuit.migrad().fval
+
+    by_scipy(rows[0])
+    batch = max(200, min(2000, 2**20 // problem.row_size))
+    simulation = median_seconds(lambda: problem.prepare(problem.simulate(start, batch, rng))) / batch
+    replicates = surface.on(problem.prepare(problem.simulate(start, batch, rng)))
+    points = fitted.found.centre + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.found.axes.T
+    floor = simulation + median_seconds(lambda: replicates.with_gradient(points), 7) / batch
+    loops = [median_seconds(lambda f=f: list(map(f, rows))) / size for f in (by_scipy, by_minuit)]
+    return ours(fitted, batch), *(loop + simulation for loop in loops), floor
+
+
+def against_loops():
+    rows = []
+    for name, build in cases.SIX.items():
+        with quiet_numerics():
+            own, *others = 1e6 * np.array(peers(opened(build())))
+        rows.append([name, own, others[0] / own, others[1] / own, own / others[2]])
+    means = ["geometric mean", "", *(geometric_mean([row[k] for row in rows]) for k in (2, 3, 4))]
+    show("One refit", ["model", "ours, µs", "SciPy ÷ ours", "iminuit ÷ ours", "ours ÷ floor"], [*rows, means])
+
+
+def against_lme4():
+    if not shutil.which("Rscript"):
+        print("\nSkipping lme4: install R and lme4 (on Debian, r-cran-lme4).")
+        return
+    printed = subprocess.check_output(["Rscript", Path(__file__).with_name("lme4.R")], text=True)
+    rows = []
+    with quiet_numerics():
+        for (name, build), theirs in zip(cases.HIERARCHICAL.items(), printed.split(), strict=True):
+            own = ours(opened(build()), 1000)
+            rows.append([name, 1e6 * own, 1e6 * float(theirs), float(theirs) / own])
+    show("One refit, hierarchical", ["model", "ours, µs", "lme4, µs", "lme4 ÷ ours"], rows)
+
+
+def by_groups():
+    rng, rows = np.random.default_rng(0), []
+    for groups in (100, 1000):
+        group = np.arange(5 * groups) // 5
+        model = cases.one_way(group, rng.normal(size=groups)[group] + rng.normal(size=len(group)))
+        with quiet_numerics():
+            own = 1e6 * ours(opened(model), 200)
+        rows.append([groups, own, own / rows[0][1] if rows else 1])
+    show("One refit, by number of groups", ["groups of five", "µs", "ratio"], rows)

@@ -1,0 +1,27 @@
+"""Run the speed benchmarks, on two otherwise idle cores. Name sections to run only those."""
+
+import sys
+
+import refits
+import scaling
+import whole_fit
+from timing import be_quiet
+
+SECTIONS = {
+    "warm": whole_fit.warm,
+    "cold": whole_fit.cold,
+    "refit": refits.against_loops,
+    "grid": scaling.against_grid,
+    "cores": scaling.by_cores,
+    "size": scaling.by_size,
+    "hierarchical": whole_fit.hierarchical,
+    "lme4": refits.against_lme4,
+    "groups": refits.by_groups,
+}
+
+if __name__ == "__main__":
+    be_quiet()
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown section {', '.join(unknown)}. Choose from {', '.join(SECTIONS)}.")
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()
