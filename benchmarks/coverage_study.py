@@ -44,7 +44,9 @@ def dyestuff():
     return cases.dyestuff(), {"mean": 1527.5, "sd": 37.26, "sigma": 49.51}, ["mean"]
 
 
-DESIGNS = {design.__name__: design for design in (gamma, logistic, negative_binomial, two_means, dyestuff)}
+DESIGNS = {
+    design.__name__: design for design in (gamma, logistic, negative_binomial, two_means, dyestuff)
+}
 
 
 def run(name):
@@ -53,13 +55,25 @@ def run(name):
     study = pim.calibrate(truth, datasets=DATASETS, var_names=wanted, model=model, **options)
     covered, width = study["covered"].mean("dataset").T, study["width"].median("dataset").T
     rows = [
-        [str(label), *(f"{100 * c:.1f}% ({w:.3g})" for c, w in zip(shares.values, widths.values, strict=True))]
+        [
+            str(label),
+            *(
+                f"{100 * c:.1f}% ({w:.3g})"
+                for c, w in zip(shares.values, widths.values, strict=True)
+            ),
+        ]
         for label, shares, widths in zip(study["parameter"].values, covered, width, strict=True)
     ]
     show(f"{name}: coverage (median width)", ["feature", *study["method"].values], rows)
-    levels = [f"{100 * float((study['contour'].fillna(0) <= a).mean()):.1f}%" for a in (0.01, 0.1, 0.5)]
+    levels = [
+        f"{100 * float((study['contour'].fillna(0) <= a).mean()):.1f}%" for a in (0.01, 0.1, 0.5)
+    ]
     counts = [int((study["failure"][:, 0] != "").sum()), int((study["divergences"] > 0).sum())]
-    show(f"{name}: contour at the truth", ["≤ 0.01", "≤ 0.1", "≤ 0.5", "IM failed", "NUTS diverged"], [levels + counts])
+    show(
+        f"{name}: contour at the truth",
+        ["≤ 0.01", "≤ 0.1", "≤ 0.5", "IM failed", "NUTS diverged"],
+        [levels + counts],
+    )
 
 
 if __name__ == "__main__":

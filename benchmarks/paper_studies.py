@@ -36,9 +36,17 @@ def table():
             for seed in range(100):
                 pm.set_data({"pairs": (pairs := simulate_pairs(n, rng))})
                 observed = [correlation_statistic(pairs, rho) for rho in GRID]
-                truth = [1 - np.searchsorted(law, t) / len(law) for law, t in zip(laws, observed, strict=True)]
-                fits = [fit(model, seed, draws=1, family=family, var_names=[]) for family in ("gaussian", "likelihood")]
-                distances.append([np.trapezoid(np.abs(pim.contour(f, {"ρ": GRID}) - truth), GRID) for f in fits])
+                truth = [
+                    1 - np.searchsorted(law, t) / len(law)
+                    for law, t in zip(laws, observed, strict=True)
+                ]
+                fits = [
+                    fit(model, seed, draws=1, family=family, var_names=[])
+                    for family in ("gaussian", "likelihood")
+                ]
+                distances.append(
+                    [np.trapezoid(np.abs(pim.contour(f, {"ρ": GRID}) - truth), GRID) for f in fits]
+                )
         rows.append([n, *np.mean(distances, axis=0)])
     show("Table 1: mean L1 distance", ["n", "gaussian", "likelihood"], rows)
 
@@ -48,12 +56,17 @@ def poisson():
     model, hypotheses = study_design(crabs)
     options, studies = {"random_seed": 0, "cores": CORES, "progressbar": False, "model": model}, []
     times = [
-        seconds(lambda v=v: studies.append(pim.calibrate(TRUTH, hypotheses, var_names=v, **options)))
+        seconds(
+            lambda v=v: studies.append(pim.calibrate(TRUTH, hypotheses, var_names=v, **options))
+        )
         for v in (None, [])
     ]
     levels = np.array([0.01, 0.05, 0.1, 0.25, 0.5, 0.75])
     rows = [
-        [f"{name}, {label}", *np.mean(studies[0][key].sel(hypothesis=name).to_numpy()[:, None] <= levels, axis=0)]
+        [
+            f"{name}, {label}",
+            *np.mean(studies[0][key].sel(hypothesis=name).to_numpy()[:, None] <= levels, axis=0),
+        ]
         for key, label in (("possibility", "IM"), ("posterior_probability", "Bayes"))
         for name in hypotheses
     ]
@@ -67,7 +80,10 @@ def poisson():
         500 * np.mean([seconds(sample, poisson_model(design, y), 0, sampler) for y in counts][1:])
         for sampler in ("pymc", "nutpie")
     ]
-    rows = [[name, t, t / loops[0], t / loops[1]] for name, t in zip(("default", "`var_names=[]`"), times, strict=True)]
+    rows = [
+        [name, t, t / loops[0], t / loops[1]]
+        for name, t in zip(("default", "`var_names=[]`"), times, strict=True)
+    ]
     show("Example 5: time", ["study", "seconds", "÷ 500 calls of NUTS", "÷ 500 of nutpie"], rows)
 
 

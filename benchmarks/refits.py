@@ -36,8 +36,17 @@ def peers(fitted, size=60):
     The peers call the same log-likelihood and gradient, compiled by PyTensor for one data set.
     They start at the simulating point too, and are given their data sets at our batched cost.
     """
-    problem, density, surface = fitted.problem, fitted.problem.compiled.density, fitted.found.surface
-    compiled = pytensor.function([*density.inputs, *problem.fixed], density.outputs, on_unused_input="ignore", trust_input=True)
+    problem, density, surface = (
+        fitted.problem,
+        fitted.problem.compiled.density,
+        fitted.found.surface,
+    )
+    compiled = pytensor.function(
+        [*density.inputs, *problem.fixed],
+        density.outputs,
+        on_unused_input="ignore",
+        trust_input=True,
+    )
     start, rng = surface.chart.to_z(fitted.found.centre), np.random.default_rng(0)
     data = problem.prepare(problem.simulate(start, size, rng))
     rows = [[np.array(a[i]) for a in data] + list(problem.fixed.values()) for i in range(size)]
@@ -56,7 +65,9 @@ def peers(fitted, size=60):
 
     by_scipy(rows[0])
     batch = max(200, min(2000, 2**20 // problem.row_size))
-    simulation = median_seconds(lambda: problem.prepare(problem.simulate(start, batch, rng))) / batch
+    simulation = (
+        median_seconds(lambda: problem.prepare(problem.simulate(start, batch, rng))) / batch
+    )
     replicates = surface.on(problem.prepare(problem.simulate(start, batch, rng)))
     points = fitted.found.centre + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.found.axes.T
     floor = simulation + median_seconds(lambda: replicates.with_gradient(points), 7) / batch
@@ -71,7 +82,11 @@ def against_loops():
             own, *others = 1e6 * np.array(peers(opened(build())))
         rows.append([name, own, others[0] / own, others[1] / own, own / others[2]])
     means = ["geometric mean", "", *(geometric_mean([row[k] for row in rows]) for k in (2, 3, 4))]
-    show("One refit", ["model", "ours, µs", "SciPy ÷ ours", "iminuit ÷ ours", "ours ÷ floor"], [*rows, means])
+    show(
+        "One refit",
+        ["model", "ours, µs", "SciPy ÷ ours", "iminuit ÷ ours", "ours ÷ floor"],
+        [*rows, means],
+    )
 
 
 def against_lme4():

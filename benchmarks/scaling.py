@@ -22,26 +22,41 @@ def exponential():
 def against_grid():
     """Compare errors from a precise contour, on grids that span the fit's 0.001-cut."""
     rows = []
-    for name, model, length in (("exponential, d = 1", exponential(), 100), ("gamma, d = 2", cases.mice(), 30)):
+    for name, model, length in (
+        ("exponential, d = 1", exponential(), 100),
+        ("gamma, d = 2", cases.mice(), 30),
+    ):
         pilot = fit(model)
         ranges = {rv.name: pim.interval(pilot, rv.name, ci_prob=0.999) for rv in model.free_RVs}
         axes = np.meshgrid(*(np.geomspace(*ends, length) for ends in ranges.values()))
         grid = dict(zip(ranges, axes, strict=True))
 
         def exact(size, seed, pilot=pilot, grid=grid, model=model):
-            return pim.contour(pilot, grid, exact=True, replicates=size, random_seed=seed, model=model)
+            return pim.contour(
+                pilot, grid, exact=True, replicates=size, random_seed=seed, model=model
+            )
 
         truth, fits = exact(40_000, 100), [fit(model, seed) for seed in range(10)]
         own = np.mean([np.abs(pim.contour(idata, grid, model=model) - truth) for idata in fits])
         brute = np.mean([np.abs(exact(500, seed) - truth) for seed in range(3)])
         refits = np.mean([int(idata["im"]["refits"]) for idata in fits])
         rows.append([name, refits, 500 * truth.size / refits, own, brute])
-    show("Against the grid", ["model", "our refits", "grid's ÷ ours", "our mean error", "grid's mean error"], rows)
+    show(
+        "Against the grid",
+        ["model", "our refits", "grid's ÷ ours", "our mean error", "grid's mean error"],
+        rows,
+    )
 
 
 def by_cores():
-    times = [median_seconds(lambda c=c: fit(cases.simulated_logistic(4000, 5), cores=c)) for c in (1, 2)]
-    show("Cores", ["model", "one core, s", "two, s", "ratio"], [["logistic, n = 4,000, d = 5", *times, times[0] / times[1]]])
+    times = [
+        median_seconds(lambda c=c: fit(cases.simulated_logistic(4000, 5), cores=c)) for c in (1, 2)
+    ]
+    show(
+        "Cores",
+        ["model", "one core, s", "two, s", "ratio"],
+        [["logistic, n = 4,000, d = 5", *times, times[0] / times[1]]],
+    )
 
 
 def by_size():
@@ -49,7 +64,11 @@ def by_size():
     for size in ((10_000, 5), (100_000, 5), (1000, 10), (1000, 100)):
         printed = subprocess.check_output([sys.executable, __file__, *map(str, size)], text=True)
         rows.append([*size, *map(float, printed.split()[-4:])])
-    show("Rows and parameters", ["n", "d", "seconds", "refits", "peak MB, parent", "peak MB, a worker"], rows)
+    show(
+        "Rows and parameters",
+        ["n", "d", "seconds", "refits", "peak MB, parent", "peak MB, a worker"],
+        rows,
+    )
 
 
 if __name__ == "__main__":
@@ -57,5 +76,8 @@ if __name__ == "__main__":
     model = cases.simulated_logistic(*map(int, sys.argv[1:]))
     began = time.perf_counter()
     refits = int(fit(model)["im"]["refits"])
-    peaks = [resource.getrusage(who).ru_maxrss / 1024 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)]
+    peaks = [
+        resource.getrusage(who).ru_maxrss / 1024
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    ]
     print(time.perf_counter() - began, refits, *peaks)

@@ -31,11 +31,19 @@ def compare(models, repeats):
     """Time each method on a newly built model, in turn, after one run that fills the cache."""
     rows = []
     for name, build in models.items():
-        times = [[seconds(run, build(), seed) for run in METHODS.values()] for seed in range(repeats + 1)]
+        times = [
+            [seconds(run, build(), seed) for run in METHODS.values()] for seed in range(repeats + 1)
+        ]
         model = build()
         checked = pim.check(fit(model), replicates=4000, model=model)
         errors = np.abs(checked["approximate"] - checked["exact"])
-        rows.append([*with_ratios(name, np.median(times[1:], axis=0)), float(errors.mean()), float(errors.max())])
+        rows.append(
+            [
+                *with_ratios(name, np.median(times[1:], axis=0)),
+                float(errors.mean()),
+                float(errors.max()),
+            ]
+        )
     return rows
 
 

@@ -19,7 +19,11 @@ class Settings:
 
     @property
     def fit(self) -> dict:
-        return {"random_seed": 1, "replicates": self.size(2000, 100), "progressbar": sys.stdout.isatty()}
+        return {
+            "random_seed": 1,
+            "replicates": self.size(2000, 100),
+            "progressbar": sys.stdout.isatty(),
+        }
 
     def table(self, name: str) -> pd.DataFrame | None:
         """Read a published data set, or say that the example will simulate one."""
@@ -27,7 +31,9 @@ class Settings:
             print(f"No --data folder with {name}.csv was given, so the same design is simulated.")
             return None
         if not (self.data / f"{name}.csv").exists():
-            sys.exit(f"{self.data} has no {name}.csv. Give a folder that does, or leave out --data.")
+            sys.exit(
+                f"{self.data} has no {name}.csv. Give a folder that does, or leave out --data."
+            )
         return pd.read_csv(self.data / f"{name}.csv")
 
 

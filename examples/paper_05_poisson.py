@@ -10,7 +10,9 @@ import pymc_im as pim
 settings = options()
 crabs = settings.table("crabs")
 crabs = simulated_crabs() if crabs is None else crabs
-figure, panel = plt.subplot_mosaic("abe;cde", figsize=(15, 7), layout="constrained", width_ratios=[1, 1, 1.3])
+figure, panel = plt.subplot_mosaic(
+    "abe;cde", figsize=(15, 7), layout="constrained", width_ratios=[1, 1, 1.3]
+)
 
 with poisson_model(crabs[["weight_kg", "width_cm"]].to_numpy(), crabs.satellites) as model:
     theta, idata = model["θ"], pim.fit_im(**settings.fit)
@@ -23,7 +25,13 @@ with poisson_model(crabs[["weight_kg", "width_cm"]].to_numpy(), crabs.satellites
 
 model, hypotheses = study_design(crabs)
 datasets = settings.size(500, 4)
-study = pim.calibrate(TRUTH, hypotheses, datasets=datasets, var_names=[], model=model, **settings.fit)
-print("Share at or below 0.1:", (study[["possibility", "posterior_probability"]] <= 0.1).mean("dataset").to_pandas(), sep="\n")
+study = pim.calibrate(
+    TRUTH, hypotheses, datasets=datasets, var_names=[], model=model, **settings.fit
+)
+print(
+    "Share at or below 0.1:",
+    (study[["possibility", "posterior_probability"]] <= 0.1).mean("dataset").to_pandas(),
+    sep="\n",
+)
 pim.plot_calibration(study, contour=False, ax=panel["e"])
 save(figure, settings)

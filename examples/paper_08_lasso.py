@@ -22,9 +22,13 @@ with pm.Model():
         print(f"{label}: mean ξ = {xi[group].mean():.2f}")
         panels[0].plot(np.flatnonzero(group), xi[group], "o", color=colour, label=label)
         panels[0].axhline(xi[group].mean(), color=colour)
-    for ax, family in zip(panels[1:], ("gaussian", "likelihood"), strict=True):
-        study = pim.calibrate({"θ": truth}, datasets=settings.size(100, 2), bayes=False, family=family, **fit)
-        print(f"{family}: contour at the truth ≤ 0.1 in {float((study['contour'] <= 0.1).mean()):.0%}")
+    for ax, family, datasets in ((panels[1], "gaussian", 60), (panels[2], "likelihood", 300)):
+        study = pim.calibrate(
+            {"θ": truth}, datasets=settings.size(datasets, 2), bayes=False, family=family, **fit
+        )
+        print(
+            f"{family}: contour at the truth ≤ 0.1 in {float((study['contour'] <= 0.1).mean()):.0%}"
+        )
         pim.plot_calibration(study, ax=ax).set_title(f"The {family} family")
 panels[0].set(xlabel="Coordinate", ylabel="ξ")
 panels[0].legend()

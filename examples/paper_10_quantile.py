@@ -9,7 +9,10 @@ from scipy import stats
 import pymc_im as pim
 
 settings, rng = options(), np.random.default_rng(0)
-fit, truth = {**settings.fit, "replicates": settings.size(500, 100), "quiet": True}, stats.gamma(4).ppf(0.25)
+fit, truth = (
+    {**settings.fit, "replicates": settings.size(500, 100), "quiet": True},
+    stats.gamma(4).ppf(0.25),
+)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 
 with pm.Model():

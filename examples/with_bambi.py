@@ -8,7 +8,9 @@ import pymc_im as pim
 
 settings = options()
 # By default Bambi centres the predictors, and its Intercept is then the value at their means.
-formula = bambi.Model("Reaction ~ Days + (1 | Subject)", data("lme4", "sleepstudy"), center_predictors=False)
+formula = bambi.Model(
+    "Reaction ~ Days + (1 | Subject)", data("lme4", "sleepstudy"), center_predictors=False
+)
 formula.build()
 
 with formula.backend.model:

@@ -115,13 +115,15 @@ def _bound_concerns(
     intervals = {(e.variable, e.index): marginal.interval(alpha) for e, marginal in marginals}
     for block in space.blocks:
         support = block.support
-        reached = [np.abs(ends).max() for (name, _), ends in intervals.items() if name == block.name]
+        reached = [
+            np.abs(ends).max() for (name, _), ends in intervals.items() if name == block.name
+        ]
         is_angle = isinstance(support, Transformed) and support.transform.name == "circular"
         if is_angle and max(reached, default=0) > np.pi - 0.01:
-                yield (
-                    f"The interval of the angle {block.name} reaches ±π and goes on from the other end, which is not "
-                    "shown. Rotate the data so that the estimate is near zero."
-                )
+            yield (
+                f"The interval of the angle {block.name} reaches ±π and goes on from the other end, which is not "
+                "shown. Rotate the data so that the estimate is near zero."
+            )
         if not (isinstance(support, Interval) and support.chosen):
             continue
         for index in range(support.lower.size):

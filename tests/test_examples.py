@@ -10,7 +10,11 @@ from support import data_folder
 
 FOLDER = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted(p.stem for p in FOLDER.glob("*.py") if "= options()" in p.read_text())
-ON_PUBLISHED_DATA = {"paper_03_logistic": "14.60", "paper_09_gamma_mean": "113.45", "paper_11_censored": "-4.205"}
+ON_PUBLISHED_DATA = {
+    "paper_03_logistic": "14.60",
+    "paper_09_gamma_mean": "113.45",
+    "paper_11_censored": "-4.205",
+}
 
 
 def run(name, folder, monkeypatch, capsys, *arguments):

@@ -107,7 +107,7 @@ def calibrate(
             and Nuts(
                 model,
                 problem.data_values,
-                [b.name for b in problem.space.blocks],
+                {b.name: b.shape for b in problem.space.blocks},
                 nuts_settings,
             ),
         )

@@ -52,10 +52,10 @@ class Nuts:
         self,
         model: Any,
         data: Mapping[Variable, Array],
-        names: Sequence[str],
+        shapes: Mapping[str, tuple[int, ...]],
         settings: NutsSettings,
     ) -> None:
-        self.names, self.settings = list(names), settings
+        self.names, self.shapes, self.settings = list(shapes), shapes, settings
         stand_ins = {
             v: pytensor.shared(value.astype(v.type.dtype), f"replicate_{i}__", shape=value.shape)
             for i, (v, value) in enumerate(data.items())
@@ -118,6 +118,7 @@ class Nuts:
         self, outcomes: Sequence[Array], rng: np.random.Generator
     ) -> tuple[dict[str, Array], int]:
         import nutpie
+        import pyarrow
 
         updates = {str(data.name): value for data, value in zip(self.data, outcomes, strict=True)}
         trace = nutpie.sample(
@@ -130,9 +131,22 @@ class Nuts:
             seed=int(rng.integers(2**31)),
             save_warmup=False,
             progress_bar=False,
+            # Building ArviZ's container would take longer than the sampling.
+            return_raw_trace=True,
         )
-        draws = {name: np.concatenate(trace["posterior"][name].to_numpy()) for name in self.names}
-        return draws, int(trace["sample_stats"]["diverging"].to_numpy().sum())
+        chains, statistics = trace.get_arrow_trace()
+
+        def column(batches: Any, name: str) -> Array:
+            arrays = [
+                pyarrow.record_batch(batch)[name][-self.settings.draws :] for batch in batches
+            ]
+            flat = [a.flatten() if hasattr(a, "flatten") else a for a in arrays]
+            return np.concatenate([array.to_numpy(zero_copy_only=False) for array in flat])
+
+        draws = {
+            name: column(chains, name).reshape(-1, *shape) for name, shape in self.shapes.items()
+        }
+        return draws, int(column(statistics, "diverging").sum())
 
     def _pymc(
         self, outcomes: Sequence[Array], rng: np.random.Generator

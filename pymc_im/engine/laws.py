@@ -1,6 +1,6 @@
 """The law of the statistic: measured at anchors, pooled where they agree, blended elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -158,9 +158,10 @@ class LawField:
         """Return the factor on the chi-square radius at which each position's law has `level`."""
         radius = np.sqrt(chdtri(self.freedom, level))
         factors = np.geomspace(0.02, 50, 800)
-        curves = (
-            self.survival(np.tile(p, (len(factors), 1)), (factors * radius) ** 2) for p in positions
-        )
+        laws = [self] * len(positions)
+        if not self.pooled:
+            laws = [replace(self, table=row[None]) for row in self._weights(positions) @ self.table]
+        curves = (law.survival(factors[:, None], (factors * radius) ** 2) for law in laws)
         return np.array([np.interp(-level, -curve, factors) for curve in curves])
 
 

@@ -201,11 +201,20 @@ def _direction(
 
 def _with_held(inverse: Array, direction: Array, held: Array, restricted: Array) -> Array:
     """Return the step that is best when some of the restricted coordinates cannot move."""
-    columns = inverse[:, :, restricted] * held[:, None, :]
-    block, diagonal = columns[:, restricted] * held[:, :, None], np.arange(len(restricted))
-    block[:, diagonal, diagonal] = np.where(held, block[:, diagonal, diagonal] * (1 + 1e-12), 1.0)
-    force = np.linalg.solve(block, (direction[:, restricted] * held)[..., None])[..., 0]
-    return direction - times(columns, force)
+    # Only the held coordinates enter the system, padded to the largest number in any row.
+    chosen = np.argsort(~held, axis=1, kind="stable")[:, : held.sum(axis=1).max()]
+    rows, used = np.arange(len(held))[:, None], np.take_along_axis(held, chosen, axis=1)
+    chosen, diagonal = restricted[chosen], np.arange(chosen.shape[1])
+    lines = inverse[rows, chosen]
+    block = np.take_along_axis(lines, chosen[:, None], axis=2) * (used[:, None] & used[:, :, None])
+    block[:, diagonal, diagonal] = np.where(used, block[:, diagonal, diagonal] * (1 + 1e-12), 1.0)
+    pull = direction[rows, chosen] * used
+    force = (
+        pull / block[:, 0]
+        if len(diagonal) == 1
+        else np.linalg.solve(block, pull[..., None])[..., 0]
+    )
+    return direction - np.einsum("ik,ikj->ij", force, lines)
 
 
 def _update(inverse: Array, moved: Array, change: Array, bend: Array, chosen: Array) -> None:
