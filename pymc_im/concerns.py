@@ -25,8 +25,9 @@ def model_concerns(problem: ModelProblem) -> Iterator[str]:
     roles = problem.compiled.roles
     if roles.unused:
         yield (
-            f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is left out of "
-            "the result, with the Deterministics that use it. Remove it, or connect it to an observed variable."
+            f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is "
+            "left out of the result, with the Deterministics that use it. Remove it, or connect "
+            "it to an observed variable."
         )
     yield from reused_outcomes(problem.observed_values, roles.boundary)
 
@@ -34,9 +35,10 @@ def model_concerns(problem: ModelProblem) -> Iterator[str]:
 def refit_concerns(simulation: Simulation, problem: ModelProblem) -> Iterator[str]:
     if simulation.failed > FAILED_SHARE * simulation.replicates:
         yield (
-            f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated {problem.data_names} "
-            "failed. Each counts in favour of the parameter value, so the result is conservative: intervals are "
-            "too wide. Simplify or rescale the model, or bound parameters at which it overflows."
+            f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated "
+            f"{problem.data_names} failed. Each counts in favour of the parameter value, so the "
+            "result is conservative: intervals are too wide. Simplify or rescale the model, or "
+            "bound parameters at which it overflows."
         )
 
 
@@ -44,8 +46,9 @@ def fit_concerns(inference: Inference, problem: ModelProblem, audited: bool) -> 
     found, labels = inference.found, np.array(problem.labels)
     if not inference.converged:
         yield (
-            f"The search for the maximum over {listed(labels)} did not converge, so the estimate and the "
-            "contours may be wrong. Pass `initvals` near the maximum, or reparametrise the model."
+            f"The search for the maximum over {listed(labels)} did not converge, so the estimate "
+            "and the contours may be wrong. Pass `initvals` near the maximum, or reparametrise "
+            "the model."
         )
     # The round trip folds the copies of an angle into one.
     chart, space = found.surface.chart, problem.space
@@ -54,16 +57,17 @@ def fit_concerns(inference: Inference, problem: ModelProblem, audited: bool) -> 
     differing = np.any(np.abs(chart.from_z(peaks) - chart.from_z(peaks[0])) > found.scale, axis=0)
     if differing.any():
         yield (
-            f"The likelihood has several equally high peaks in {listed(labels[differing])}, as when labels or "
-            "signs can be swapped. The result describes one of them. Choose it with an ordered or positive prior."
+            f"The likelihood has several equally high peaks in {listed(labels[differing])}, as "
+            "when labels or signs can be swapped. The result describes one of them. Choose it "
+            "with an ordered or positive prior."
         )
     mismatch = simulator_mismatch(found) if audited else []
     if mismatch:
         yield (
-            f"The simulator of {problem.data_names} disagrees with its logp: on simulated "
-            f"data, the score of {listed(mismatch)} does not have the mean and variance of a true likelihood. "
-            "The result is calibrated for the simulator, so it is wrong if that is. Make `random` and `logp` "
-            "describe the same distribution, and remove any weights."
+            f"The simulator of {problem.data_names} disagrees with its logp: on simulated data, "
+            f"the score of {listed(mismatch)} does not have the mean and variance of a true "
+            "likelihood. The result is calibrated for the simulator, so it is wrong if that is. "
+            "Make `random` and `logp` describe the same distribution, and remove any weights."
         )
     yield from inference.approximation.concerns
     yield from refit_concerns(inference.simulation, problem)
@@ -87,15 +91,16 @@ def range_concerns(
         for label in labels[b.place][np.isinf(at_edge[0, b.place])]
     ]
     unbounded = [e.label for e, marginal in marginals if np.isinf(marginal.interval(alpha)).any()]
-    advice = "Draws are capped at finite values, so read intervals from pim.summary and not from the draws."
+    advice = "Draws are capped at finite values, so read intervals from pim.summary instead."
     if runaway:
         yield (
-            f"The estimate of {listed(runaway)} is infinite: the likelihood keeps rising as it grows, as under "
-            "separation or when the data favour a limiting model. The reported estimate is a finite stand-in, and "
-            f"the interval is open on that side. {advice} More data or a simpler model would bound it."
+            f"The estimate of {listed(runaway)} is infinite: the likelihood keeps rising as it "
+            "grows, as under separation or when the data favour a limiting model. The reported "
+            f"estimate is a finite stand-in, and the interval is open on that side. {advice} More "
+            "data or a simpler model would bound it."
         )
     elif unbounded:
-        yield f"The data do not bound {listed(unbounded)}: an end of the interval is infinite. {advice}"
+        yield f"The data do not bound {listed(unbounded)}: an interval's end is infinite. {advice}"
     elif capped.mean() > CAPPED_SHARE and not marginals:
         yield f"The data do not bound {listed(labels)} in some direction. {advice}"
     yield from _bound_concerns(found, problem, marginals, alpha)
@@ -121,8 +126,8 @@ def _bound_concerns(
         is_angle = isinstance(support, Transformed) and support.transform.name == "circular"
         if is_angle and max(reached, default=0) > np.pi - 0.01:
             yield (
-                f"The interval of the angle {block.name} reaches ±π and goes on from the other end, which is not "
-                "shown. Rotate the data so that the estimate is near zero."
+                f"The interval of the angle {block.name} reaches ±π and goes on from the other "
+                "end, which is not shown. Rotate the data so that the estimate is near zero."
             )
         if not (isinstance(support, Interval) and support.chosen):
             continue
@@ -141,7 +146,8 @@ def _bound_concerns(
                 )
                 if problem.is_possible({**point, block.name: beyond}):
                     yield (
-                        f"The prior's bound at {bound:g} cuts short the interval of {problem.labels[block.place][index]}. "
-                        "A prior's support is kept, so the result assumes that the bound is true. If it was only "
-                        "meant to be vague, use a prior without it."
+                        f"The prior's bound at {bound:g} cuts short the interval of "
+                        f"{problem.labels[block.place][index]}. A prior's support is kept, so the "
+                        "result assumes that the bound is true. If it was only meant to be vague, "
+                        "use a prior without it."
                     )

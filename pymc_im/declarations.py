@@ -1,7 +1,7 @@
 """What a user can declare inside a model. `pm.sample` still runs on a model that has them."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -21,7 +21,7 @@ from pymc_im.model.markers import (
 )
 from pymc_im.settings import one_of
 
-Names = str | Variable | Iterable[str | Variable]
+Names: TypeAlias = str | Variable | Iterable[str | Variable]
 
 
 def _marked(kind: type, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from pytensor.graph.basic import Variable
 
@@ -17,7 +18,7 @@ DEFAULT_STORED_VALUES = 25 * 10**6
 MOST_STORED_VALUES = 5 * 10**8
 MOST_MARGINALS = 2000
 
-VarNames = str | Variable | Iterable[str | Variable] | None
+VarNames: TypeAlias = str | Variable | Iterable[str | Variable] | None
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,9 @@ def select(features: Features, var_names: VarNames, draws: int) -> Selection:
     total = draws * sum(sizes[name] for name in stored)
     if total > MOST_STORED_VALUES:
         raise ModelError(
-            f"The result would hold {total:,} values, most of them in {max(stored, key=sizes.__getitem__)}, and the "
-            f"limit is {MOST_STORED_VALUES:,}. Lower `draws` or `chains`, or leave variables out of `var_names`."
+            f"The result would hold {total:,} values, most of them in "
+            f"{max(stored, key=sizes.__getitem__)}, and the limit is {MOST_STORED_VALUES:,}. "
+            "Lower `draws` or `chains`, or leave variables out of `var_names`."
         )
     return Selection(
         {name: features.expression(named[name]) for name in stored if name in named},

@@ -73,8 +73,8 @@ class Settings:
         )
         if 0 < replicates < 1 / alpha:
             raise ValueError(
-                f"`replicates={replicates}` cannot resolve a contour of alpha = {alpha:g}. Use at least "
-                f"{int(np.ceil(1 / alpha))}, or 0 for the large-sample answer."
+                f"`replicates={replicates}` cannot resolve a contour of alpha = {alpha:g}. Use at "
+                f"least {int(np.ceil(1 / alpha))}, or 0 for the large-sample answer."
             )
         return cls(
             alpha,
@@ -114,14 +114,16 @@ def seed_from(random_seed: RandomSeed) -> int:
         return int(np.random.default_rng(random_seed).integers(2**63 - 1))
     except (TypeError, ValueError) as error:
         raise type(error)(
-            f"`random_seed` must be a non-negative integer or a NumPy Generator, not {random_seed!r}."
+            "`random_seed` must be a non-negative integer or a NumPy Generator, not "
+            f"{random_seed!r}."
         ) from error
 
 
 def checked_cores(cores: int | None, executor: Executor | None) -> int:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
-            "`executor` must be a concurrent.futures.Executor; for Dask, pass `client.get_executor()`."
+            "`executor` must be a concurrent.futures.Executor; for Dask, pass "
+            "`client.get_executor()`."
         )
     return min(available_cores(), 4) if cores is None else whole("cores", cores, 1, 1024)
 

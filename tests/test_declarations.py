@@ -56,6 +56,28 @@ def test_replicates_are_penalised_too():
     assert_near(exact, np.array(expected), 5000, 10**5)
 
 
+@pytest.mark.parametrize(("value", "weight"), [(0.5, 2.0), (0.5, 15.0), (3.0, 2.0)])
+def test_intervals_follow_a_law_that_drifts_under_the_penalty(value, weight):
+    def statistic(x, theta):
+        return (
+            (x - theta) ** 2
+            - (x - soft(x, weight)) ** 2
+            + 2 * weight * (np.abs(theta) - np.abs(soft(x, weight)))
+        )
+
+    noise = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    for values in ([value], [value, 9.0]):
+        idata = fit(lasso_means(values, l1=weight), var_names=["theta[0]"])
+        for level in (0.1, 0.5):
+            exact = [
+                np.mean(statistic(t + noise, t) >= statistic(value, t))
+                for t in ends(idata, "theta[0]", ci_prob=1 - level)
+                if abs(t) > 0.01  # At zero the contour jumps.
+            ]
+            # Away from alpha, a value rests on a third of the replicates.
+            assert_near(exact, level, 2000 if level == 0.1 else 667)
+
+
 def test_lasso_logistic_regression_matches_scikit_learn():
     rng = np.random.default_rng(1)
     design = rng.normal(size=(80, 6))

@@ -228,6 +228,7 @@ def test_products_that_are_no_random_effects_stay_parameters():
 @pytest.mark.parametrize(
     "mean",
     [
+        lambda: pm.Normal("z", 0, pm.HalfNormal("sd")) * pt.ones(ROWS),
         lambda: pm.Normal("loading") * pm.Normal("z", shape=12)[FIRST],
         lambda: pm.HalfNormal("sd") * pm.Normal("z", 1, 5, shape=12)[FIRST],
     ],

@@ -103,8 +103,9 @@ def calibrate(
             select(features, options["var_names"], 1).marginals,
             [_read(features, hypothesis) for hypothesis in hypotheses.values()],
             settings,
-            nuts_settings
-            and Nuts(
+            None
+            if nuts_settings is None
+            else Nuts(
                 model,
                 problem.data_values,
                 {b.name: b.shape for b in problem.space.blocks},
@@ -217,6 +218,6 @@ def _study_concerns(records: list[Record]) -> Iterator[str]:
         )
     if any(diverged := [record.divergences > 0 for record in records]):
         yield (
-            f"NUTS diverged on {which(diverged)}, so their posteriors may be wrong. They are in the "
-            "result, with a count in `divergences`. Raise `target_accept`."
+            f"NUTS diverged on {which(diverged)}, so their posteriors may be wrong. They are in "
+            "the result, with a count in `divergences`. Raise `target_accept`."
         )

@@ -51,7 +51,7 @@ class Chart:
         if not self.kind.any():
             return points, 1.0
         z, slope = np.clip(points, *self.bounds), np.ones_like(points)
-        for j in np.flatnonzero(self.kind):
+        for j in np.flatnonzero(self.kind).tolist():
             w, kind, rate = z[..., j].copy(), self.kind[j], self.rate[j]
             if kind == BOTH:
                 z[..., j] = self._origin(j) + logit(w) / rate
@@ -75,7 +75,7 @@ class Chart:
 
     def _forward(self, z: Array) -> Array:
         points = np.array(z, dtype=float)
-        for j in np.flatnonzero(self.kind):
+        for j in np.flatnonzero(self.kind).tolist():
             scaled, kind = self.rate[j] * (z[..., j] - self._origin(j)), self.kind[j]
             if kind == BOTH:
                 points[..., j] = np.clip(expit(scaled), 1e-300, 1 - 1e-15)

@@ -157,7 +157,7 @@ def scores_at(surface: Surface, point: Array, source: Array, count: int) -> Arra
 
 
 def _needs_penalty(surface: Surface, centre: Array) -> bool:
-    """Look for directions in which no data set's likelihood changes, and refuse unpenalised ones."""
+    """Find directions in which no data set's likelihood changes; refuse unpenalised ones."""
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)

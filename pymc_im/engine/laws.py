@@ -35,11 +35,24 @@ def contour_value(statistics: Array, observed: float) -> float:
 
 @dataclass(frozen=True)
 class Anchor:
-    """Simulated statistics at one position, and the observed statistic there."""
+    """Simulated statistics at one position, and the observed statistic there.
+
+    If the law `drifts` quickly with the position, or is lumpy, it says little about its
+    neighbours. Only the anchor's own `contour` then carries over to them.
+    """
 
     position: Array
     statistics: Array
     observed: float
+    drifts: bool = False
+
+    @property
+    def contour(self) -> float:
+        return contour_value(self.statistics, self.observed)
+
+    @property
+    def local(self) -> bool:
+        return self.drifts or self.lumpy
 
     @property
     def lumpy(self) -> bool:
@@ -72,7 +85,7 @@ def agree(samples: list[Array]) -> bool:
 
 
 def can_pool(anchors: list[Anchor]) -> bool:
-    return not any(a.lumpy for a in anchors) and agree([a.statistics for a in anchors])
+    return not any(a.local for a in anchors) and agree([a.statistics for a in anchors])
 
 
 @dataclass(frozen=True)
@@ -100,11 +113,14 @@ class LawField:
             return cls.chi_square(freedom)
         pooled = np.sort(np.concatenate([anchor.statistics for anchor in anchors]))
         observed = np.array([anchor.observed for anchor in anchors])
-        if any(anchor.lumpy for anchor in anchors):
-            knots = np.unique(
-                np.r_[np.linspace(0, np.sqrt(chdtri(freedom, 1e-4)), 150), np.sqrt(observed)]
-            )
+        if any(anchor.local for anchor in anchors):
+            last = np.sqrt(max(chdtri(freedom, 1e-4), observed.max()))
+            knots = np.unique(np.r_[np.linspace(0, last, 150), np.sqrt(observed)])
             table = np.array([_matched_chi_square(anchor, knots**2, freedom) for anchor in anchors])
+            places = [anchor.position[0] for anchor in anchors]
+            for row, anchor in zip(table, anchors, strict=True):
+                if anchor.drifts and min(*places, -1) < anchor.position[0] < max(*places, 1):
+                    row[:] = anchor.contour
         else:
             knots = _knots(pooled)
             samples = [pooled] if pool else [np.sort(anchor.statistics) for anchor in anchors]
@@ -178,11 +194,8 @@ def _knots(pooled: Array) -> Array:
 
 
 def _matched_chi_square(anchor: Anchor, statistics: Array, freedom: int) -> Array:
-    """Return a smooth law through the anchor's own contour value.
-
-    The atoms of a discrete law move with the parameter, so only that value carries over.
-    """
-    level = contour_value(anchor.statistics, anchor.observed)
+    """Return a smooth law through the anchor's own contour value."""
+    level = anchor.contour
     plain = chdtrc(freedom, anchor.observed)
     if anchor.observed <= 0.01:
         return chdtrc(freedom, statistics)
@@ -194,7 +207,7 @@ def _matched_chi_square(anchor: Anchor, statistics: Array, freedom: int) -> Arra
 def _nugget(anchors: list[Anchor], positions: Array) -> Array:
     """Choose the variogram's slope by restricted maximum likelihood."""
     noise = 1 / np.array([len(anchor.statistics) for anchor in anchors])
-    if any(anchor.lumpy for anchor in anchors):
+    if any(anchor.local for anchor in anchors):
         return noise * 10
     scores = _shape_scores([anchor.statistics for anchor in anchors])
     whiten = 1 / np.sqrt(noise)

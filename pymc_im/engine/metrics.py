@@ -44,7 +44,7 @@ def _mean_curvature(
 
 
 def _score_variance(scores: Array) -> Array:
-    """Estimate the whitened information, shrunk towards the observed one as far as its noise warrants."""
+    """Estimate the whitened information, shrunk to the observed one as its noise warrants."""
     count, identity = len(scores), np.eye(scores.shape[1])
     scores = np.clip(scores, -1e50, 1e50)
     information = scores.T @ scores / count

@@ -7,7 +7,7 @@ Overton, 2013). Each pass evaluates one trial point for every unfinished row.
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -128,7 +128,20 @@ def bfgs(
             best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
             best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
             keep = np.flatnonzero(~done)
-            state = (live, x, f, g, initial, inverse, step, low, high, walled, direction, slope)
+            state: tuple[Any, ...] = (
+                live,
+                x,
+                f,
+                g,
+                initial,
+                inverse,
+                step,
+                low,
+                high,
+                walled,
+                direction,
+                slope,
+            )
             live, x, f, g, initial, inverse, step, low, high, walled, direction, slope = (
                 array.take(keep, axis=0) for array in state
             )

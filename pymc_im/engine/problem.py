@@ -73,6 +73,11 @@ class Problem(ABC):
     def dimension(self) -> int:
         return len(self.labels)
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the statistic's law changes quickly with the parameter, as by shrinkage."""
+        return self.penalty is not None
+
     @abstractmethod
     def log_likelihood(self, z: Array, data: Data) -> Array:
         """Evaluate row i of `z` on prepared data set i."""

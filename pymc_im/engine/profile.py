@@ -1,5 +1,7 @@
 """The profile IM of one feature: its observed profile, calibrated by simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -12,6 +14,8 @@ from pymc_im.engine.simulation import Procedure
 
 # The grid extends until the contour is below this.
 SMALLEST_CONTOUR = 2e-4
+# No profile is followed beyond this root statistic.
+DEEPEST = 60.0
 
 
 class Profile:
@@ -40,7 +44,7 @@ class Profile:
         return np.unique(positions[np.abs(positions) > 0.1])
 
     def anchors(
-        self, sampler: ProfileSampler, positions: Array, size: int
+        self, sampler: ProfileSampler, positions: Array, size: int, drifts: bool = False
     ) -> Procedure[list[Anchor]]:
         if not len(positions):
             return []
@@ -49,7 +53,8 @@ class Profile:
         if not valid.any():
             return []
         samples = yield from sampler.sample(points[valid], size)
-        return list(map(Anchor, positions[valid, None], samples, observed[valid]))
+        rows = zip(positions[valid, None], samples, observed[valid], strict=True)
+        return [Anchor(*row, drifts) for row in rows]
 
     def marginal(self, contour: Array, alpha: float) -> Marginal:
         path, target = self.path, self.path.target
@@ -126,17 +131,70 @@ def profile_law(
     field = LawField.from_anchors(anchors, 1, pool)
     profile = deep_enough(profile, field)
     # One anchor cannot show that the law is constant, and an edge changes it.
-    if anchors and not (pool and len(anchors) == 2 and sampler.found.regular):
+    settled = pool and len(anchors) == 2 and sampler.found.regular
+    if (
+        anchors
+        and sampler.found.surface.problem.drifts
+        and not (settled and _near_level(anchors, sampler.alpha))
+    ):
+        profile, anchors = yield from _follow(profile, sampler, anchors, replicates)
+    elif anchors and not settled:
         anchors = yield from _refine(profile, sampler, anchors, replicates)
-        field = LawField.from_anchors(anchors, 1, False)
-        profile = deep_enough(profile, field)
-    return profile, field, anchors
+        if _runs_ahead(anchors, sampler.alpha):
+            profile, anchors = yield from _follow(profile, sampler, anchors, replicates)
+    else:
+        return profile, field, anchors
+    field = LawField.from_anchors(anchors, 1, False)
+    return deep_enough(profile, field), field, anchors
+
+
+def _near_level(anchors: list[Anchor], alpha: float) -> bool:
+    return all(alpha / 2 < anchor.contour < 1.7 * alpha for anchor in anchors)
+
+
+def _runs_ahead(anchors: list[Anchor], alpha: float) -> bool:
+    """Whether the last anchors, meant for the ends of the cut, were still far inside it."""
+    error = np.sqrt(alpha * (1 - alpha) / len(anchors[-1].statistics))
+    last = [a for a in anchors[-2:] if abs(a.position[0]) > 3 and not a.lumpy]
+    return any(anchor.contour > 1.3 * alpha + 4 * error for anchor in last)
+
+
+def _follow(
+    profile: Profile, sampler: ProfileSampler, anchors: list[Anchor], replicates: int
+) -> Procedure[tuple[Profile, list[Anchor]]]:
+    """Measure the contour point by point, outwards on each side until it has died away."""
+    anchors, size = [replace(anchor, drifts=True) for anchor in anchors], -(-replicates // 3)
+    radii, sides = np.array([0.3, 0.6, 0.9, 1.25, 2.1, 2.6, 3.1]), np.array([-1, 1])
+    while sides.size and radii[0] < DEEPEST:
+        if 1.2 * radii[-1] > profile.depth:
+            profile.path.deepen(1.2 * radii[-1])
+            profile = Profile(profile.path, 1.2 * radii[-1])
+        anchors += yield from profile.anchors(
+            sampler, profile.within(np.outer(sides, radii).ravel()), size, True
+        )
+        outermost = [max(anchors, key=lambda a, side=side: side * a.position[0]) for side in sides]  # type: ignore[misc]
+        open_ = [
+            a.contour > max(0.004, 3 / size) and abs(a.position[0]) > 0.99 * radii[-1]
+            for a in outermost
+        ]
+        radii, sides = radii[-1] * np.array([1.15, 1.32, 1.52]), sides[open_]
+    anchors.append(Anchor(np.zeros(1), np.zeros(4 * replicates), 0.0, True))
+    for _ in range(3):
+        places, heights = np.array(sorted((a.position[0], a.contour) for a in anchors)).T
+        steep = np.abs(np.diff(heights)) > 0.15 + 2 / np.sqrt(size)
+        anchors += yield from profile.anchors(
+            sampler, (places[1:] + places[:-1])[steep] / 2, size, True
+        )
+    for _ in range(2):
+        ends = profile.ends(LawField.from_anchors(anchors, 1, False), sampler.alpha)
+        anchors += yield from profile.anchors(sampler, ends, replicates, True)
+    return profile, anchors
 
 
 def deep_enough(profile: Profile, field: LawField) -> Profile:
     """Extend the profile if the laws are so heavy that the contour is still visible at its ends."""
     factor = field.xi(profile.positions[[0, -1], None], SMALLEST_CONTOUR).max()
-    depth = min(factor * np.sqrt(chdtri(1, SMALLEST_CONTOUR)), 30.0)
+    depth = min(factor * np.sqrt(chdtri(1, SMALLEST_CONTOUR)), DEEPEST)
     if depth <= profile.depth:
         return profile
     profile.path.deepen(depth)

@@ -43,7 +43,7 @@ class Regions:
         return np.where(inside | free, 0.0, values - np.clip(values, self.lower, self.upper))
 
     def linearised(self, points: Array) -> tuple[Array, Array, Array]:
-        """Return each feature's distance from its bounds, its whitened unit normal and its slope."""
+        """Return each feature's distance from its bounds, whitened unit normal, and slope."""
         box, excess = self.found.surface.box, self.excess(self.target.values(points))
         jacobian = np.nan_to_num(self.target.jacobian(points), nan=0, posinf=0, neginf=0)
         whole = np.linalg.norm(jacobian @ self.found.axes, axis=2)
@@ -88,7 +88,7 @@ def scouts(found: Estimate, target: Target) -> Array:
 
 
 def summits(regions: Regions, tries: int = 4) -> tuple[Array, Array]:
-    """Return local maxima from several starts, by region and start, and which lie in their region."""
+    """Return local maxima by region and start, and which of them lie in their region."""
     found, count = regions.found, len(regions.lower)
     seeds = scouts(found, regions.target)
     values, drops = regions.target.values(seeds), found.statistic(seeds)

@@ -113,7 +113,7 @@ def requests_at(
 def exact_contour(
     points: Array, observed: Array, size: int, seed: np.random.SeedSequence
 ) -> Procedure[tuple[Array, Array]]:
-    """Estimate the joint contour at each point, given its observed statistic, and the share of ties."""
+    """Estimate the joint contour at each point from its observed statistic, and the ties."""
     possible = np.flatnonzero(np.isfinite(observed))
     contour, ties = np.zeros((2, len(points)))
     # In slices, so that a large grid does not hold all its statistics at once.

@@ -16,7 +16,7 @@ TINY = 4
 
 @dataclass(frozen=True)
 class Layout:
-    """Row g of `blocks` lists one block's coordinates, padded with `size`; `border` lists the rest."""
+    """Each row of `blocks` lists a block's coordinates, padded with `size`."""
 
     size: int
     blocks: Array
@@ -33,7 +33,7 @@ class Layout:
 
     @classmethod
     def best(cls, pattern: sparse.csr_array, groups: Sequence[slice]) -> "Layout":
-        """Choose the border that needs the fewest seeds. `groups` are ranges that may belong on it."""
+        """Choose the border that needs the fewest seeds, trying each range in `groups`."""
         index, degrees = np.arange(pattern.shape[0]), np.diff(pattern.indptr)
         members = [(index >= group.start) & (index < group.stop) for group in groups]
         stride = int(np.sqrt(len(index))) + 1
@@ -106,9 +106,11 @@ class Factored:
             outer[:, width:].copy(),
         )
         np.einsum("...ii->...i", blocks)[...] += layout.blocks == layout.size
-        for part in (blocks, corner) if ridge is not None else ():
-            diagonal = np.einsum("...ii->...i", part)
-            diagonal += (np.abs(diagonal) + 1e-3) * ridge.reshape(-1, *(1,) * (diagonal.ndim - 1))
+        if ridge is not None:
+            for diagonal in (np.einsum("...ii->...i", part) for part in (blocks, corner)):
+                diagonal += (np.abs(diagonal) + 1e-3) * ridge.reshape(
+                    -1, *(1,) * (diagonal.ndim - 1)
+                )
         self.inverse, logs = _invert(blocks)
         self.log_determinant = np.einsum("ij->i", logs)
         self.bordered = bool(len(layout.border))
@@ -129,7 +131,7 @@ class Factored:
         return self.layout.scatter(solved, border)
 
     def trace_weights(self) -> Array:
-        """Return weights on the seed products whose sum is the trace of the inverse times the matrix."""
+        """Return weights that sum a matrix's seed products to tr(inverse @ matrix)."""
         count, width = len(self.inverse), self.inverse.shape[-1]
         inner, outer = self.inverse, np.zeros((count, self.layout.width, len(self.layout.border)))
         if self.bordered:

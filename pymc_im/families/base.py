@@ -67,10 +67,20 @@ class Approximation(ABC):
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return independent draws, and which of them were capped on their way to infinity."""
 
-    @property
     @abstractmethod
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        """Return a function on the scale of a log-density that rises and falls with the contour."""
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        steps = 1e-5 * self.found.scale
+        ends = points[:, None] + np.stack([np.diag(steps), -np.diag(steps)])[:, None]
+        ahead, behind = self.value(ends.reshape(-1, len(steps))).reshape(ends.shape[:3])
+        return self.value(points), (ahead - behind) / (2 * steps)
+
+    @property
     def potential(self) -> Objective:
-        """A smooth function on the scale of a log-density that rises and falls with the contour."""
+        """`value` with its gradient, or the likelihood where that is the same."""
+        return self
 
     @cached_property
     def landscape(self) -> Estimate:
@@ -130,5 +140,6 @@ def resolve_family(family: str | Family) -> Family:
     if isinstance(family, str) and family in Family.known:
         return Family.known[family]()
     raise ValueError(
-        f"`family` must be one of {', '.join(map(repr, sorted(Family.known)))} or an object from pim.families, not {family!r}."
+        f"`family` must be one of {', '.join(map(repr, sorted(Family.known)))} or an object from "
+        f"pim.families, not {family!r}."
     )

@@ -47,11 +47,12 @@ def _concentration(fit: FitSummary, xi: float) -> tuple[str, Array]:
     )
     if len(fit.mle) > 1 or not on_simplex:
         raise ModelError(
-            f"The Dirichlet family needs a single parameter on the simplex, but the model has {listed(fit.mle)}. "
-            'Use family="likelihood".'
+            "The Dirichlet family needs a single parameter on the simplex, but the model has "
+            f'{listed(fit.mle)}. Use family="likelihood".'
         )
     if mean.min() <= 0:
         raise ModelError(
-            f'An entry of {name} is estimated at zero, where no Dirichlet fits. Use family="likelihood".'
+            f"An entry of {name} is estimated at zero, where no Dirichlet fits. Use "
+            'family="likelihood".'
         )
     return name, xi * mean * (1 - mean @ mean) / np.trace(fit.covariance)

@@ -7,7 +7,6 @@ from scipy.special import chdtrc, chdtri
 
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.marginals import GRID_SIZE, Marginal
-from pymc_im.engine.optimise import Objective
 from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Procedure
 from pymc_im.errors import ModelError, listed
@@ -52,8 +51,9 @@ class Gaussian(Schedule, Family):
         stuck = found.runaway | (found.centre <= box.lower) | (found.centre >= box.upper)
         if stuck.any():
             raise ModelError(
-                f"The estimate of {listed(np.array(found.surface.problem.labels)[stuck])} is on the edge of its "
-                'support or infinite, where no Gaussian fits. Use family="likelihood".'
+                f"The estimate of {listed(np.array(found.surface.problem.labels)[stuck])} is on "
+                "the edge of its support or infinite, where no Gaussian fits. Use "
+                'family="likelihood".'
             )
         axes = _principal_axes(found)
 
@@ -101,7 +101,7 @@ def _principal_axes(found: Estimate) -> Array:
     deviation = np.sqrt(np.diag(found.covariance))
     correlation = found.covariance / np.outer(deviation, deviation)
     if np.abs(correlation - np.eye(found.dimension)).max() < 1e-6:
-        # Equal variances leave the eigenvectors open; the parameters' own axes are the natural choice.
+        # Equal variances leave the eigenvectors open, so take the parameters' own axes.
         return np.diag(deviation)
     vectors, lengths, _ = np.linalg.svd(found.axes)
     largest = vectors[np.argmax(np.abs(vectors), axis=0), np.arange(found.dimension)]
@@ -113,10 +113,6 @@ class _Ellipsoid(Approximation):
         self.found, self.state = found, state
         self._axes = state["principal_axes"][1] * state["xi"][1]
         self._whitener = np.linalg.inv(self._axes)
-
-    @property
-    def potential(self) -> Objective:
-        return self
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         return self.with_gradient(points)[0]

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.laws import Anchor, LawField, can_pool, contour_value
+from pymc_im.engine.laws import Anchor, LawField, can_pool
 from pymc_im.engine.optimise import Objective
+from pymc_im.engine.pivots import pivoted
 from pymc_im.engine.problem import Array
 from pymc_im.engine.profile import profile_law
 from pymc_im.engine.rays import cross
@@ -67,7 +68,14 @@ class _Blend(Approximation):
 
     @property
     def potential(self) -> Objective:
-        return self.found.surface
+        return (
+            self
+            if self.found.surface.problem.drifts and "line" not in self.state
+            else self.found.surface
+        )
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        return -_pivot(self.found, points) / 2
 
     @property
     def follows_potential(self) -> bool:
@@ -82,6 +90,7 @@ class _Blend(Approximation):
         if "line" in self.state:
             positions = np.interp(points, *self.state["line"][1])
         else:
+            statistics = pivoted(self.found, points, statistics)
             positions = _positions(self.found, points, statistics)
         return self.field.survival(positions, statistics)
 
@@ -152,14 +161,22 @@ def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Proc
     """Simulate where each ray reaches the large-sample cut at its level."""
     found = tuning.found
     directions, cuts = found.rays(whitened), chdtri(found.dimension, levels)
-    points = found.along(
-        directions, found.reach(directions, cuts, DRAW_CAP * np.sqrt(cuts.max()))[0]
-    )
+
+    def excess(lengths: Array, rows: Array) -> Array:
+        return np.log(_pivot(found, found.along(directions[rows], lengths)) / cuts[rows]) / 2
+
+    lengths = cross(excess, np.sqrt(cuts), longest=DRAW_CAP * np.sqrt(cuts.max()))[0]
+    points = found.along(directions, lengths)
     observed = found.statistic(points)
     points, observed = points[np.isfinite(observed)], observed[np.isfinite(observed)]
     outcomes = yield requests_at(points, size, tuning.seed, observed=observed)
-    statistics = [outcome.statistics for outcome in outcomes]
-    return list(map(Anchor, _positions(found, points, observed), statistics, observed))
+    samples = [pivoted(found, p[None], o.statistics) for p, o in zip(points, outcomes, strict=True)]
+    observed = pivoted(found, points, observed)
+    return list(map(Anchor, _positions(found, points, observed), samples, observed))
+
+
+def _pivot(found: Estimate, points: Array) -> Array:
+    return pivoted(found, points, found.statistic(points))
 
 
 def _history(anchors: list[Anchor], field: LawField, alpha: float) -> State:
@@ -167,12 +184,15 @@ def _history(anchors: list[Anchor], field: LawField, alpha: float) -> State:
         return {"xi": ((), 1.0)}
     positions = np.array([anchor.position for anchor in anchors])
     xi = np.broadcast_to(field.xi(positions[: 1 if field.pooled else None], alpha), len(anchors))
+    if anchors[0].drifts:
+        radii = [chdtri(1, np.clip(anchor.contour, 1e-3, 0.99)) for anchor in anchors]
+        xi = np.sqrt([anchor.observed for anchor in anchors] / np.array(radii))
     return {
         "xi": (("anchor",), xi.copy()),
         "anchor_statistic": (("anchor",), np.array([a.observed for a in anchors])),
         "anchor_contour": (
             ("anchor",),
-            np.array([contour_value(a.statistics, a.observed) for a in anchors]),
+            np.array([a.contour for a in anchors]),
         ),
         "anchor_replicates": (("anchor",), np.array([len(a.statistics) for a in anchors])),
     }

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1: scale the family until it puts 1 - alpha of its mass on the exact cut."""
+"""The paper's Algorithm 1: scale the family to put 1 - alpha of its mass on the exact cut."""
 
 from collections.abc import Callable
 

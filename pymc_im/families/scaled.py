@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.optimise import Objective
 from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Procedure
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
@@ -116,9 +115,10 @@ class _Transform(Approximation):
         """Return draws in working coordinates, with NaN for those outside the support."""
         point = self.family.draw(self.fit, self.xi, count, rng)
         for name, estimate in self.fit.mle.items():
-            if np.shape(point.get(name)) != (count, *estimate.shape):
+            if np.shape(point.get(name, ())) != (count, *estimate.shape):
                 raise ValueError(
-                    f"{self.family.name}.draw must return {name} with shape {(count, *estimate.shape)}."
+                    f"{self.family.name}.draw must return {name} with shape "
+                    f"{(count, *estimate.shape)}."
                 )
         return self.found.surface.chart.from_z(self.scale.coordinates(point))
 
@@ -133,20 +133,9 @@ class _Transform(Approximation):
             f"{self.family.name}.draw puts nearly all its draws outside the parameters' support."
         )
 
-    @property
-    def potential(self) -> Objective:
-        return self
-
     def value(self, points: Array, rows: Array | None = None) -> Array:
         heights = self.family.log_density(self.fit, self.xi, self._natural(points))
         return np.where(np.isnan(heights), -np.inf, heights)
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        steps = 1e-5 * self.found.scale
-        slopes = [
-            self.value(points + nudge) - self.value(points - nudge) for nudge in np.diag(steps)
-        ]
-        return self.value(points), np.stack(slopes, axis=1) / (2 * steps)
 
     @cached_property
     def _radii(self) -> tuple[Array, Array]:

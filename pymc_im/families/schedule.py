@@ -72,6 +72,6 @@ class Tuned:
             return ()
         return (
             f"The tuning of xi did not converge in {len(self.xis)} iterations (largest residual "
-            f"{np.abs(self.residuals[-1]).max():.3f}), so the joint contour is not calibrated. Raise the "
-            'family\'s `max_iterations`, or use family="likelihood".',
+            f"{np.abs(self.residuals[-1]).max():.3f}), so the joint contour is not calibrated. "
+            'Raise the family\'s `max_iterations`, or use family="likelihood".',
         )

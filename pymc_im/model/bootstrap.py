@@ -82,7 +82,7 @@ class LossProblem(ModelProblem):
         return other
 
     def settled(self, starts: Array) -> "LossProblem":
-        """Find the unpenalised minimiser, then the temperature and covariance from pilot bootstraps."""
+        """Find the unpenalised minimiser, then the temperature and covariance by a pilot."""
         pilot = copy.copy(self)
         pilot.penalty, pilot.centre, centre = None, None, self.starts[0]
         for _ in range(2):
@@ -102,9 +102,10 @@ class LossProblem(ModelProblem):
             gain = np.mean((best.values - replicates.value(points))[usable]) if usable.any() else 0
             if not gain > 1e-6:
                 raise ModelError(
-                    f"Resampling the rows of {self.data_names} does not move its minimiser, so the "
-                    "bootstrap shows no uncertainty: the rows are tied or fitted exactly, or the loss "
-                    "has no minimum. Use more varied data, or a likelihood."
+                    f"Resampling the rows of {self.data_names} does not move its minimiser, so "
+                    "the bootstrap shows no uncertainty: the rows are tied or fitted exactly, or "
+                    "the loss has no minimum or is a step function. Use more varied data, or a "
+                    "likelihood."
                 )
             pilot.temperature *= self.dimension / (2 * gain)
             covariance = _spread(best.points[usable] - centre, covariance)

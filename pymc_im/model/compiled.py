@@ -54,7 +54,8 @@ class CompiledModel:
         for block in self.space.blocks:
             if any(map(is_random, ancestors([block.value]))):
                 raise ModelError(
-                    f"The bounds of {block.name} depend on a variable that is no parameter. Give fixed bounds."
+                    f"The bounds of {block.name} depend on a variable that is no parameter. Give "
+                    "fixed bounds."
                 )
         arrays = {v: x for v, x in shared.items() if not _is_length(x)}
         self.shared = {v: pt.tensor(dtype=v.type.dtype, shape=x.shape) for v, x in arrays.items()}
@@ -88,7 +89,7 @@ class CompiledModel:
         self.density = Density(self.space.inputs, data, [total, *(gradient or ())])
 
     def terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
-        """Return the elementwise terms of the data, with any latents at zero in their coordinates."""
+        """Return the elementwise terms of the data, with any latents' coordinates at zero."""
         given = {
             **self.constants,
             **parameters,
@@ -114,7 +115,8 @@ def _checked_shapes(
     if sum(sizes.values()) > limit:
         raise ModelError(
             f"The model has {sum(sizes.values()):,} {kind}, most of them in "
-            f"{max(sizes, key=sizes.__getitem__).name}, and the limit is {limit:,}: {reason}. Use fewer."
+            f"{max(sizes, key=sizes.__getitem__).name}, and the limit is {limit:,}: {reason}. Use "
+            "fewer."
         )
     return shapes
 
@@ -126,7 +128,8 @@ def compile_model(model: Any) -> tuple[CompiledModel, dict[Variable, np.ndarray]
     outcomes = observed_values([*(model.rvs_to_values[rv] for rv in roles.observed), *limits])
     if outcomes and not any(value.size for value in outcomes):
         raise ModelError(
-            f"{names(roles.observed)} has no rows, so there are no data to fit. Check any filter on the data."
+            f"{names(roles.observed)} has no rows, so there are no data to fit. Check any filter "
+            "on the data."
         )
     for rv, value in zip(roles.observed, outcomes, strict=False):
         require_usable_outcome(model, rv, value)

@@ -57,8 +57,8 @@ def describe(variable: Variable, value: np.ndarray) -> str:
 def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
     if not np.isfinite(value).all():
         raise ModelError(
-            f"The data of {rv.name} hold NaN or infinite values. Remove those rows, or pass missing "
-            "outcomes as NaN directly to `observed=`."
+            f"The data of {rv.name} hold NaN or infinite values. Remove those rows, or pass "
+            "missing outcomes as NaN directly to `observed=`."
         )
     if value.dtype.kind == "f":
         return
@@ -72,30 +72,33 @@ def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
     for fraction in (rounded_away(rv), *map(first_fraction, sources)):
         if fraction is not None:
             raise ModelError(
-                f"{rv.name} is discrete, but its data hold the fractional value {fraction:g}, which is outside "
-                "its support and which PyMC truncates. Correct the data, or use a continuous distribution."
+                f"{rv.name} is discrete, but its data hold the fractional value {fraction:g}, "
+                "which is outside its support and which PyMC truncates. Correct the data, or use "
+                "a continuous distribution."
             )
 
 
 def reused_outcomes(observed: dict[Variable, np.ndarray], free: Sequence[Variable]) -> list[str]:
-    """Describe fixed inputs that were built from an outcome, and so would not follow a replicate."""
+    """Describe fixed inputs built from an outcome, which would not follow a replicate."""
     messages = []
     for rv, outcome in observed.items():
         if _limits_follow(rv, outcome):
             messages.append(
-                f"The censoring or truncation limits of {rv.name} look built from its observed values. "
-                "Replicates would keep those limits and come from another experiment, so the result is not "
-                "calibrated. Give the limits that the design fixed for every row, or use pim.RandomCensored."
+                f"The censoring or truncation limits of {rv.name} look built from its observed "
+                "values. Replicates would keep those limits and come from another experiment, so "
+                "the result is not calibrated. Give the limits that the design fixed for every "
+                "row, or use pim.RandomCensored."
             )
             continue
         for variable, value in fixed_inputs(rv.owner.inputs, [*free, *observed]):
             source = next((other for other, data in observed.items() if _echoes(value, data)), None)
             if source is not None and not _is_limit(rv, variable):
                 messages.append(
-                    f"In the likelihood of {rv.name}, {describe(variable, value)} repeats the observed values of "
-                    f"{source.name}, or a shift of them. It stays fixed while {source.name} is simulated, so "
-                    "replicates come from another experiment and the result is not calibrated. Use the "
-                    "observed variable itself as the input, or pm.AR for a lagged outcome."
+                    f"In the likelihood of {rv.name}, {describe(variable, value)} repeats the "
+                    f"observed values of {source.name}, or a shift of them. It stays fixed while "
+                    f"{source.name} is simulated, so replicates come from another experiment and "
+                    "the result is not calibrated. Use the observed variable itself as the input, "
+                    "or pm.AR for a lagged outcome."
                 )
                 break
     return messages

@@ -26,8 +26,9 @@ def require_finite_inputs(roles: Roles) -> None:
 def _not_finite(roles: Roles, variable: Variable, value: Array, bad: Array) -> str:
     rows = np.unique(np.nonzero(np.squeeze(bad))[0])
     return (
-        f"In the likelihood of {names(roles.observed + roles.losses)}, {describe(variable, value)} holds NaN or "
-        f"infinite values, in row {listed(map(str, rows), 5)}. Remove those rows or fill them in."
+        f"In the likelihood of {names(roles.observed + roles.losses)}, "
+        f"{describe(variable, value)} holds NaN or infinite values, in row "
+        f"{listed(map(str, rows), 5)}. Remove those rows or fill them in."
     )
 
 
@@ -51,12 +52,13 @@ def explain_impossible(
             first = tuple(np.argwhere(np.atleast_1d(never))[0])[: never.ndim]
             place = f" at index {', '.join(map(str, first))}" if first else ""
             return (
-                f"The data of {rv.name} are outside its support: the value {data[rv][first]}{place} has "
-                "probability zero at every parameter tried. Correct the data or choose another "
-                "distribution; if the value is possible, pass `initvals` at which it is."
+                f"The data of {rv.name} are outside its support: the value "
+                f"{data[rv][first]}{place} has probability zero at every parameter tried. Correct "
+                "the data or choose another distribution; if the value is possible, pass "
+                "`initvals` at which it is."
             )
     mode = f", and {names(roles.latent)} has a smooth mode" if roles.latent else ""
     return (
-        f"The log-likelihood of {names(roles.observed + roles.losses)} is not finite at any starting point "
-        f"tried. Pass `initvals` at which all the data are possible{mode}."
+        f"The log-likelihood of {names(roles.observed + roles.losses)} is not finite at any "
+        f"starting point tried. Pass `initvals` at which all the data are possible{mode}."
     )

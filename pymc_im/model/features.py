@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
@@ -20,7 +20,7 @@ from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 from pymc_im.model.space import Space
 
-FeatureLike = str | Variable
+FeatureLike: TypeAlias = str | Variable
 # Expressions are evaluated on this many numbers at a time.
 CHUNK = 2**22
 STEPS = (
@@ -126,9 +126,11 @@ class Features:
                 )
             if foreign:
                 raise ValueError(
-                    f"The expression depends on {listed(str(v.name or 'a random variable') for v in foreign)}, which "
-                    f"is not a parameter of this model. Build it from {listed(b.name for b in self.problem.space.blocks)} "
-                    "of the model that you pass."
+                    "The expression depends on "
+                    f"{listed(str(v.name or 'a random variable') for v in foreign)}, which is not "
+                    "a parameter of this model. Build it from "
+                    f"{listed(b.name for b in self.problem.space.blocks)} of the model that you "
+                    "pass."
                 )
             space = self.problem.space
             program = batched_program(space.inputs, [self.graph(variable)], self._fixed)
@@ -182,7 +184,8 @@ class Features:
             if matching:
                 return matching[:1]
             raise KeyError(
-                f"{candidate} has no element {name!r}. Its labels are {listed(e.label for e in elements)}."
+                f"{candidate} has no element {name!r}. Its labels are "
+                f"{listed(e.label for e in elements)}."
             )
         reason = (
             "is not a function of the parameters alone"
@@ -192,24 +195,24 @@ class Features:
         raise KeyError(f"{name!r} {reason}. Choose from {listed(named)}.")
 
     def scalar(self, feature: FeatureLike) -> Element:
-        if isinstance(feature, str):
-            elements = self.lookup(feature)
+        name = getattr(feature, "name", None)
+        if isinstance(feature, str) or name is not None and self.named.get(name) is feature:
+            elements = self.lookup(name or feature)
         elif isinstance(feature, Variable):
-            if feature.name is not None and self.named.get(feature.name) is feature:
-                return self.scalar(feature.name)
-            expression = self.expression(feature)
-            label = feature.name or "feature"
+            expression, label = self.expression(feature), name or "feature"
             elements = [
                 Element(expression, i, label if expression.size == 1 else f"{label}[{i}]")
                 for i in range(min(expression.size, 20))
             ]
         else:
             raise TypeError(
-                f"A feature is a variable's name, a label or a PyTensor expression of the parameters, not {feature!r}."
+                "A feature is a variable's name, a label or a PyTensor expression of the "
+                f"parameters, not {feature!r}."
             )
         if len(elements) != 1:
             raise ValueError(
-                f"A feature must be a scalar. Choose one element: {listed((e.label for e in elements), 6)}."
+                "A feature must be a scalar. Choose one element: "
+                f"{listed((e.label for e in elements), 6)}."
             )
         return elements[0]
 
@@ -242,8 +245,8 @@ def points_to_coordinates(
         split = value.ndim - len(block.shape)
         if split < 0 or value.shape[split:] != block.shape or np.isnan(value).any():
             raise ValueError(
-                f"The value of {block.name} must have shape {block.shape} after any batch axes, and no NaN; "
-                f"it has shape {value.shape}."
+                f"The value of {block.name} must have shape {block.shape} after any batch axes, "
+                f"and no NaN; it has shape {value.shape}."
             )
         batches.append(value.shape[:split])
     try:

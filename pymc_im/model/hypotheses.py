@@ -66,8 +66,9 @@ CONNECTIVES: dict[str, Callable[..., Formula]] = {
 def require_hypothesis(hypothesis: Any) -> None:
     if isinstance(hypothesis, bool | np.bool_):
         raise TypeError(
-            f"The hypothesis is a plain {hypothesis}: Python's `==` and `!=` do not compare PyTensor "
-            "variables. Write pt.eq(b, 0) or pt.neq(b, 0), with `import pytensor.tensor as pt`."
+            f"The hypothesis is a plain {hypothesis}: Python's `==` and `!=` do not compare "
+            "PyTensor variables. Write pt.eq(b, 0) or pt.neq(b, 0), with `import pytensor.tensor "
+            "as pt`."
         )
     if not isinstance(hypothesis, Variable) or getattr(hypothesis.type, "dtype", "") != "bool":
         raise TypeError(
@@ -174,7 +175,7 @@ class Reader:
 
     def _rearrange(self, variable: Variable, logical: list[bool]) -> Array:
         """Follow an operation that only moves elements, by applying it to their positions."""
-        node, pool, inputs = variable.owner, [], []
+        node, pool, inputs = variable.owner, list[Formula](), []
         takes_indices = "Subtensor" in type(node.op).__name__
         for position, (source, kept) in enumerate(zip(node.inputs, logical, strict=True)):
             if kept and not (takes_indices and position and not self._moves(source)):

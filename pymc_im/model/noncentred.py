@@ -9,15 +9,17 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_im.model.graphs import depends_on, is_random, operation, plain
+from pymc_im.model.linking.indexing import READS, WRITES
 from pymc_im.model.linking.program import batched_program, evaluate
 from pymc_im.model.shapes import shape_of
 
 PRODUCTS = ("Mul", "Dot", "TrueDiv", "SolveTriangular", "StructuredDot", "Einsum", "Scan")
 REARRANGEMENTS = (
-    "DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "Join",
-    "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1", "CumOp", "Sum", "Neg", "Add", "Sub",
-    "TrueDiv", "SpecifyShape", "Identity", "ViewOp", "DeepCopyOp", "Second", "Cast", "Repeat", "MakeVector",
-)  # fmt: skip
+    *("DimShuffle", "Reshape", "Alloc", "Join", "MakeVector", "Repeat", "CumOp", "Sum", "Neg"),
+    *("Add", "Sub", "SpecifyShape", "Identity", "ViewOp", "DeepCopyOp", "Second", "Cast"),
+    *READS,
+    *WRITES,
+)
 POSITIVE = ("Exp", "Softplus", "Sqrt", "Cholesky")
 # The test for redundancy is dense, and nobody means a longer standard vector as parameters.
 LONGEST_TESTED = 300

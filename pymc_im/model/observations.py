@@ -46,7 +46,7 @@ def log_density_terms(
     ]
 
 
-def _fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, np.ndarray]:
+def _fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
     """Return the whole distribution, its value padded with valid entries, and the terms to keep."""
     whole, mask = rv.owner.inputs
     missing = np.asarray(evaluate(mask)[0], bool)
@@ -54,8 +54,8 @@ def _fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, np.ndarray]:
     rows = missing.reshape(*missing.shape[: whole.ndim - core], -1)
     if np.any(rows.any(axis=-1) != rows.all(axis=-1)):
         raise ModelError(
-            f"{rv.name} is multivariate and only partly observed in some rows. Remove those rows, or "
-            "model their observed entries as a variable of their own."
+            f"{rv.name} is multivariate and only partly observed in some rows. Remove those rows, "
+            "or model their observed entries as a variable of their own."
         )
     kept = ~rows.all(axis=-1)
     source = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, 0)

@@ -19,7 +19,7 @@ def exact_tails(outputs: Sequence[Variable]) -> list[Any]:
     """
 
     def complement(x: Any) -> Any:
-        name, inputs = operation(x), x.owner.inputs if x.owner else ()
+        name, inputs = operation(x), x.owner.inputs if x.owner else []
         if name == "Log1mexp":
             return inputs[0]
         if name == "Alloc" or x.owner and isinstance(x.owner.op, CheckParameterValue):

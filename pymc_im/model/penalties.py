@@ -28,8 +28,9 @@ class PenaltyGraphs:
         self.vectors = [pt.concatenate([part[k].ravel() for part in parts]) for k in range(3)]
         if depends_on(self.vectors[1:], space.inputs, through_shapes=False):
             raise ModelError(
-                f"The weights of the Penalty {names(terms)} depend on a parameter, which would escape "
-                "the penalty by shrinking them. Give numbers, or write a hierarchical model."
+                f"The weights of the Penalty {names(terms)} depend on a parameter, which would "
+                "escape the penalty by shrinking them. Give numbers, or write a hierarchical "
+                "model."
             )
         values, _, l2 = self.vectors
         self.space, self.other_l1 = space, pt.dvector()

@@ -143,19 +143,22 @@ class ModelProblem(Problem):
             raw = self._simulator(self.space.split(z), limits, size, rng)
         except (AssertionError, IndexError, TypeError) as error:
             raise ModelError(
-                f"Simulating {self.data_names} fails ({type(error).__name__}: {error}). Check that pm.draw "
-                "works on it; a `shape` or `steps` may be missing, or a `random` function may be wrong."
+                f"Simulating {self.data_names} fails ({type(error).__name__}: {error}). Check "
+                "that pm.draw works on it; a `shape` or `steps` may be missing, or a `random` "
+                "function may be wrong."
             ) from error
         except NotImplementedError as error:
             raise ModelError(
-                f"{names([*observed, *self.compiled.roles.latent])} has no simulator ({error}), and an IM is "
-                "calibrated by simulation. Give pm.CustomDist a `random` or `dist` function."
+                f"{names([*observed, *self.compiled.roles.latent])} has no simulator ({error}), "
+                "and an IM is calibrated by simulation. Give pm.CustomDist a `random` or `dist` "
+                "function."
             ) from error
         for (rv, outcome), drawn in zip(observed.items(), raw, strict=True):
             if drawn.shape[1:] != outcome.shape:
                 raise ModelError(
-                    f"{rv.name} simulates data of shape {drawn.shape[1:]}, but its observed data have shape "
-                    f"{outcome.shape}. Give it the shape of its data, and have any `random` function honour `size`."
+                    f"{rv.name} simulates data of shape {drawn.shape[1:]}, but its observed data "
+                    f"have shape {outcome.shape}. Give it the shape of its data, and have any "
+                    "`random` function honour `size`."
                 )
         return (*raw, *limits)
 

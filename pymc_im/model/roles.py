@@ -19,6 +19,7 @@ from pymc_im.model.markers import (
     is_marked,
 )
 from pymc_im.model.noncentred import scaled_variates
+from pymc_im.model.shapes import shape_of
 
 Variables = tuple[Variable, ...]
 
@@ -84,6 +85,19 @@ def find_roles(model: Any) -> Roles:
     used = [rv for rv in free if rv in used]
     for rv in used:
         _require_supported(rv, rv in latent)
+    for rv in used:
+        if (
+            rv in latent
+            and rv.name not in declared.latent
+            and shape_of(rv) in ((), (1,))
+            and not _is_missing_outcome(rv, model)
+        ):
+            raise ModelError(
+                f"The role of {rv.name} is in doubt: its distribution depends on "
+                f"{names(parents(rv))}, like a latent's, but it is a single value. If that "
+                f"distribution is only a prior, call {_call('parameters', [rv])}. If it is a "
+                f"random effect, call {_call('latent', [rv])}."
+            )
     undeclared = [rv for rv in used if rv not in latent and rv.name not in declared.parameters]
     sinks = _inputs([*observed, *losses, *(rv for rv in used if rv in latent)])
     latent |= _noncentred(model, undeclared, sinks, [*used, *observed])
@@ -98,15 +112,15 @@ def find_roles(model: Any) -> Roles:
         )
     if latents and (losses or depends_on(_inputs(penalties), latents)):
         raise ModelError(
-            f"{names(latents)} is latent, and a Loss or Penalty cannot be integrated over it. If its "
-            f"distribution is only a prior, call {_call('parameters', latents)}."
+            f"{names(latents)} is latent, and a Loss or Penalty cannot be integrated over it. If "
+            f"its distribution is only a prior, call {_call('parameters', latents)}."
         )
     missing = tuple(rv for rv in free if _is_missing_outcome(rv, model) and rv not in used)
     unused = tuple(rv for rv in free if rv not in used and rv not in missing)
     if idle := [rv for rv in depends_on(_inputs(penalties), free) if rv not in parameters]:
         raise ModelError(
-            f"The Penalty {names(penalties)} involves {names(idle)}, which is not a parameter of the "
-            "likelihood. Penalise parameters only, with fixed weights."
+            f"The Penalty {names(penalties)} involves {names(idle)}, which is not a parameter of "
+            "the likelihood. Penalise parameters only, with fixed weights."
         )
     limits = tuple(
         (v, rv)
@@ -129,19 +143,21 @@ def _potentials(model: Any, observed: Variables, declared: Declared) -> tuple[Va
     )
     if unknown := [potential for potential in kept if potential not in penalties + losses]:
         raise ModelError(
-            f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If it is "
-            f"a prior, drop it with {_call('priors', unknown)}. If it is a likelihood, write it as a "
-            "pm.CustomDist with `logp` and `random`. See also pim.Penalty and pim.Loss."
+            f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If "
+            f"it is a prior, drop it with {_call('priors', unknown)}. If it is a likelihood, "
+            "write it as a pm.CustomDist with `logp` and `random`. See also pim.Penalty and "
+            "pim.Loss."
         )
     if not observed and not losses:
         raise ModelError(
-            "The model has no observed variable, so there is no likelihood. Pass `observed=` to one."
+            "The model has no observed variable, so there is no likelihood. Pass `observed=` to "
+            "one."
         )
     if losses and len(losses + observed) > 1:
         raise ModelError(
-            f"A Loss must be the model's only term for the data, but there are {names(losses + observed)}, "
-            "so it is unclear how to resample. Add losses of the same rows together, and concatenate "
-            "those of different rows."
+            "A Loss must be the model's only term for the data, but there are "
+            f"{names(losses + observed)}, so it is unclear how to resample. Add losses of the "
+            "same rows together, and concatenate those of different rows."
         )
     return penalties, losses
 
@@ -160,10 +176,10 @@ def _noncentred(
     if doubtful:
         rv = max(doubtful, key=lambda candidate: model.rvs_to_transforms.get(candidate) is None)
         raise ModelError(
-            f"The role of {rv.name} is in doubt: it is multiplied by {names(found[rv][1])}, like a "
-            "non-centred random effect, but it is not plainly a standard normal with a scale of its "
-            f"own. If it is a random effect, call {_call('latent', [rv])}. If its elements are fixed "
-            f"unknowns, call {_call('parameters', [rv])}."
+            f"The role of {rv.name} is in doubt: it is multiplied by {names(found[rv][1])}, like "
+            "a non-centred random effect, but it is not plainly a standard normal with a scale of "
+            f"its own. If it is a random effect, call {_call('latent', [rv])}. If its elements "
+            f"are fixed unknowns, call {_call('parameters', [rv])}."
         )
     return sure
 
@@ -176,8 +192,8 @@ def _is_missing_outcome(rv: Variable, model: Any) -> bool:
 def _require_supported(rv: Variable, is_latent: bool) -> None:
     if isinstance(rv.owner.op, PartialObservedRV):
         raise ModelError(
-            f"The missing values {rv.name} are inputs to another variable, and imputing them is not "
-            "supported. Remove those rows."
+            f"The missing values {rv.name} are inputs to another variable, and imputing them is "
+            "not supported. Remove those rows."
         )
     if rv.type.dtype == "float32":
         raise ModelError(
@@ -186,8 +202,9 @@ def _require_supported(rv: Variable, is_latent: bool) -> None:
         )
     if rv.type.dtype != "float64":
         raise ModelError(
-            f"{rv.name} is discrete, and only continuous {'latents' if is_latent else 'parameters'} can be "
-            "fitted. Sum it out with pm.Mixture, fix it at a known value, or use a continuous stand-in."
+            f"{rv.name} is discrete, and only continuous "
+            f"{'latents' if is_latent else 'parameters'} can be fitted. Sum it out with "
+            "pm.Mixture, fix it at a known value, or use a continuous stand-in."
         )
 
 
@@ -196,6 +213,6 @@ def _refuse_minibatch(model: Any, observed: Variables, losses: Variables) -> Non
         graph = ancestors([term, model.rvs_to_values.get(term, term)])
         if any("Minibatch" in operation(variable) for variable in graph):
             raise ModelError(
-                f"{term.name} uses pm.Minibatch or `total_size`, so its likelihood is only an estimate. "
-                "Pass the full data."
+                f"{term.name} uses pm.Minibatch or `total_size`, so its likelihood is only an "
+                "estimate. Pass the full data."
             )

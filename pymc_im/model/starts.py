@@ -27,7 +27,7 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
             raise TypeError(
                 "`initvals` must be a dict from parameter names to values, or a list of such dicts."
             )
-        values, coordinates = dict(defaults), {}
+        values, coordinates = dict(defaults), dict[str, Array]()
         for key, value in given.items():
             block, transformed = _block_for(model, space, key)
             if block is not None and not isinstance(value, str):
@@ -54,7 +54,8 @@ def _block_for(model: Any, space: Space, key: Any) -> tuple[Block | None, bool]:
         if name in (rv.name, model.rvs_to_values[rv].name):
             return next((block for block in space.blocks if block.rv is rv), None), name != rv.name
     raise ValueError(
-        f"`initvals` names {name!r}, which is not a free variable. Use: {listed(b.name for b in space.blocks)}."
+        f"`initvals` names {name!r}, which is not a free variable. Use: "
+        f"{listed(b.name for b in space.blocks)}."
     )
 
 

@@ -66,8 +66,8 @@ def contour(
             and 2 * (fitted.found.surface.value(points).max() - fitted.found.maximum) > BETTER_BY
         ):
             warn(
-                f"The likelihood is higher at this point than at the estimate of {listed(fitted.problem.labels)}. "
-                "Fit again with the point as `initvals`."
+                "The likelihood is higher at this point than at the estimate of "
+                f"{listed(fitted.problem.labels)}. Fit again with the point as `initvals`."
             )
         values = np.zeros(len(inside))
         values[inside] = (
@@ -154,9 +154,10 @@ def check(
     if beyond.any():
         worst = np.argmax(np.abs(gap) * beyond)
         warn(
-            f"At {beyond.sum()} of {len(gap)} draws of {listed(names)}, the approximate contour differs from the exact "
-            f"one by more than Monte Carlo error; at worst it is {approximate[worst]:.3f} against {exact[worst]:.3f}. "
-            'Confirm close calls with contour(..., exact=True), or fit with family="likelihood" and more `replicates`.'
+            f"At {beyond.sum()} of {len(gap)} draws of {listed(names)}, the approximate contour "
+            "differs from the exact one by more than Monte Carlo error; at worst it is "
+            f"{approximate[worst]:.3f} against {exact[worst]:.3f}. Confirm close calls with "
+            'contour(..., exact=True), or fit with family="likelihood" and more `replicates`.'
         )
     variables = {"approximate": approximate, "exact": exact, "mc_error": error, "ties": ties}
     coords = {

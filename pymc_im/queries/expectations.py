@@ -108,7 +108,7 @@ def decide(idata: Any, losses: Mapping[Hashable, Any], *, model: Any = None) -> 
 
 
 def _choquet(fitted: Fitted, element: Element, side: int) -> float:
-    """Integrate the possibility that the feature is beyond t, outwards from its value at the peak."""
+    """Integrate the possibility that the feature is beyond t, outwards from the peak."""
     reader = Reader(fitted.features)
     pieces = reader.pieces(element)
     features = [*reader.differences, *(piece for _, piece in pieces)]
@@ -150,8 +150,9 @@ def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     areas = np.diff(steps) * (heights[1:] + heights[:-1]) / 2
     if areas[heights[:-1] < FAR_TAIL].sum() > 0.05 * max(areas.sum(), 0.1):
         warn(
-            f"The expectation of {element.label} rests on values whose contour is below {FAR_TAIL:g}, "
-            "where it is extrapolated, and may be infinite. Use a bounded loss, or an interval."
+            f"The expectation of {element.label} rests on values whose contour is below "
+            f"{FAR_TAIL:g}, where it is extrapolated, and may be infinite. Use a bounded loss, or "
+            "an interval."
         )
     return float(origin + side * spread * areas.sum())
 

@@ -63,7 +63,7 @@ class Fitted:
         return cls(Features(model, problem), approximation, settings, saved.strategy, stored)
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
-        """Return a point's rows in working coordinates, which are in the support, and its batch shape."""
+        """Return a point's rows in working coordinates, which were possible, and its shape."""
         z, batch = points_to_coordinates(
             self.problem.space, point, list(self.features.model.named_vars)
         )
@@ -100,8 +100,9 @@ class Fitted:
     def require_continuous(self, element: Element) -> None:
         if element.expression.piecewise and has_jumps(self.found, element):
             raise ValueError(
-                f"{element.label} jumps as the parameters change, so it has no contour to follow. Use "
-                "a continuous feature, or state each of its values as a hypothesis, with comparisons."
+                f"{element.label} jumps as the parameters change, so it has no contour to follow. "
+                "Use a continuous feature, or state each of its values as a hypothesis, with "
+                "comparisons."
             )
 
     def profiles(self, features: Sequence[Element]) -> list[Marginal]:
@@ -138,8 +139,8 @@ def _require_same_data(saved: Saved, model: Any) -> None:
 
 def _changed(what: str) -> ModelError:
     return ModelError(
-        f"The data changed since this result was fitted: {what} now holds other values. Restore them with "
-        "pm.set_data, pass the model that was fitted, or fit again."
+        f"The data changed since this result was fitted: {what} now holds other values. Restore "
+        "them with pm.set_data, pass the model that was fitted, or fit again."
     )
 
 
@@ -147,7 +148,8 @@ def _require_same_likelihood(saved: Saved, problem: ModelProblem) -> None:
     fitted = list(saved.parameters.items())
     present = [(block.name, block.shape) for block in problem.space.blocks]
     if fitted != present or problem.dimension != saved.im.sizes["coordinate"]:
-        reason = f"its parameters are {listed(f'{n}{list(s) or str()}' for n, s in present)}, not {listed(f'{n}{list(s) or str()}' for n, s in fitted)}"
+        now, then = (listed(f"{n}{list(s) or ''}" for n, s in both) for both in (present, fitted))
+        reason = f"its parameters are {now}, not {then}"
     elif problem.digest != saved.attrs["data_digest"]:
         raise _changed(problem.data_names)
     else:
@@ -159,5 +161,6 @@ def _require_same_likelihood(saved: Saved, problem: ModelProblem) -> None:
             return
         reason = "its likelihood, its inputs or the support of a prior differ, or the data changed"
     raise ModelError(
-        f"This is a different model from the one that was fitted: {reason}. Pass that model, or fit again."
+        f"This is a different model from the one that was fitted: {reason}. Pass that model, or "
+        "fit again."
     )

@@ -95,7 +95,7 @@ def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str
 
 
 def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> float:
-    """Cut the feature's line at the hypothesis's thresholds, and search the pieces that it allows."""
+    """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
     subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
     slopes, thresholds = np.array([_line(fitted, subject, d) for d in reader.differences]).T
     marginal = fitted.profiles([subject])[0]
@@ -119,7 +119,7 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> fl
 
 
 def _line(fitted: Fitted, subject: Any, difference: Any) -> tuple[float, float]:
-    """Return the sign of the slope and the root of `difference`, as a linear function of `subject`."""
+    """Return the slope's sign and the root of `difference` as a linear function of `subject`."""
     x, y = subject(fitted.probes), difference(fitted.probes)
     usable = np.isfinite(x) & np.isfinite(y)
     x, y = x[usable], y[usable]

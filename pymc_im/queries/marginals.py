@@ -106,8 +106,9 @@ def _stored(saved: Saved, name: str) -> list[StoredMarginal]:
 def _require_model(saved: Saved, names: list[str], model: Any) -> None:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise KeyError(
-            f"No marginal is stored for {listed(names)}. The stored ones are {listed(e.label for e in saved.marginals)}. "
-            "For any other variable of the model, pass `model=`."
+            f"No marginal is stored for {listed(names)}. The stored ones are "
+            f"{listed(e.label for e in saved.marginals)}. For any other variable of the model, "
+            "pass `model=`."
         )
 
 
@@ -121,7 +122,8 @@ def one_marginal(
             return found[0].label, found[0].marginal
         if found:
             raise ValueError(
-                f"A feature must be a scalar. Choose one element: {listed((e.label for e in found), 6)}."
+                "A feature must be a scalar. Choose one element: "
+                f"{listed((e.label for e in found), 6)}."
             )
         _require_model(saved, [feature], model)
     with quiet_numerics():

@@ -98,8 +98,8 @@ def _grid(found: Estimate, element: Element, depth: float) -> Array:
     # A side that the data do not bound is followed for a few spreads only.
     ends = np.where(open_, np.interp([-12, 12], profile.offsets, profile.positions), ends)
     lengths = profile.positions + 0.3 * np.clip(profile.offsets, -12, 12)
-    wanted = np.linspace(*np.interp(ends, profile.positions, lengths), SURFACE_SIZE)
-    return np.unique(np.interp(wanted, lengths, values))
+    first, last = np.interp(ends, profile.positions, lengths)
+    return np.unique(np.interp(np.linspace(first, last, SURFACE_SIZE), lengths, values))
 
 
 def _calibrated(

@@ -110,7 +110,7 @@ class Geometry:
         return float(np.quantile(changes[changes > 0], 0.4)) if changes.any() else 1.0
 
     def _is_flat(self, feature: int) -> bool:
-        return np.count_nonzero(self._values[feature] == 0) > 3
+        return bool(np.count_nonzero(self._values[feature] == 0) > 3)
 
     def _range(self, feature: int, allowed: int) -> tuple[float, float]:
         """Return the closure of the signs, since the contour's supremum is the same over it."""
@@ -142,7 +142,7 @@ class Geometry:
         return np.ptp(self.features[feature](self.found.surface.chart.to_z(far))) > 1e-12
 
     def _edges(self, sign: Sign) -> list[Formula]:
-        """Return the edges on which the sign holds, though it fails just inside, as `sd == 0` does."""
+        """Return the edges on which the sign holds but fails just inside, as `sd == 0` does."""
         chart, feature, edges = self.found.surface.chart, self.features[sign.feature], []
         for side, ends in enumerate(chart.bounds):
             for j in map(int, np.flatnonzero(np.isfinite(ends))):

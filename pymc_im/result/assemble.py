@@ -14,8 +14,8 @@ from pymc_im.engine.problem import Array
 from pymc_im.result.containers import OLD_ARVIZ, container, labelled
 
 NOT_A_POSTERIOR = (
-    "Not a posterior: independent draws from the approximation of a possibilistic inferential model. "
-    "No prior was used. Read calibrated intervals with pymc_im.summary."
+    "Not a posterior: independent draws from the approximation of a possibilistic inferential "
+    "model. No prior was used. Read calibrated intervals with pymc_im.summary."
 )
 NO_GUARANTEE = (
     "Latent: drawn given each draw of the parameters and the data, from a normal approximation. "

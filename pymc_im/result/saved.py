@@ -119,8 +119,8 @@ class Saved:
             )
         if int(im.attrs["format_version"]) > FORMAT_VERSION:
             raise ValueError(
-                f"This result has format version {im.attrs['format_version']}, and this pymc_im reads up to "
-                f"{FORMAT_VERSION}. Upgrade pymc_im."
+                f"This result has format version {im.attrs['format_version']}, and this pymc_im "
+                f"reads up to {FORMAT_VERSION}. Upgrade pymc_im."
             )
         self.idata, self.im, self.attrs = idata, im, im.attrs
         self.alpha = float(im.attrs["alpha"])

@@ -1,4 +1,4 @@
-"""The joint density of the data and the latents, and the derivatives that Laplace's method needs."""
+"""The joint density of data and latents, and the derivatives that Laplace's method needs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,8 +33,9 @@ def latent_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Supp
         t.name for t in getattr(transform, "transform_list", [transform])
     ]:
         raise ModelError(
-            f"{rv.name} is latent and ordered, but its distribution does not draw ordered values. If "
-            f"that distribution is only a prior, call pim.declare(parameters=[{str(rv.name)!r}])."
+            f"{rv.name} is latent and ordered, but its distribution does not draw ordered values. "
+            "If that distribution is only a prior, call "
+            f"pim.declare(parameters=[{str(rv.name)!r}])."
         )
     return (
         Transformed(transform, rv)
@@ -76,12 +77,13 @@ class JointGraphs:
         v, w = [x.type() for x in u], [x.type() for x in u]
 
         score = _derivative(joint, u)
-        along = score and _inner(v, score)
+        along: Any = score and _inner(v, score)
         curvature = score and _derivative(-along, u)
         if not score or not curvature:
             raise ModelError(
-                f"The likelihood has no second derivative in the latent {names(roles.latent)}, so it "
-                "cannot be integrated out. Use a smooth distribution whose logp PyTensor can differentiate twice."
+                f"The likelihood has no second derivative in the latent {names(roles.latent)}, so "
+                "it cannot be integrated out. Use a smooth distribution whose logp PyTensor can "
+                "differentiate twice."
             )
         self.is_quadratic = not depends_on(curvature, u, through_shapes=False)
         twist = gradient_of(_inner(w, curvature), smooth + ([] if self.is_quadratic else u))

@@ -1,4 +1,4 @@
-"""The likelihood of a hierarchical model by Laplace's method, for a batch of points and data sets."""
+"""The likelihood of a hierarchical model by Laplace's method, for a batch."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 
 MOST_COUPLED = 500
-NEWTON_STEPS = 60
+NEWTON_STEPS = 50
 # Newton's method aims for the first squared distance to the mode, and fails beyond the second.
 AIM, ACCEPTABLE = 1e-12, 1e-6
 RIDGES = 10.0 ** np.arange(-1, 7)
@@ -37,6 +37,11 @@ class _Batch:
             [a.take(rows, axis=0) for a in self.hoisted],
             tuple(a.take(rows, axis=0) for a in self.data),
         )
+
+
+@dataclass(frozen=True)
+class _Record:
+    modes: Array | None
 
 
 class _Function:
@@ -94,6 +99,14 @@ class LatentProblem(ModelProblem):
         hoisted = sum(array.size for array in self._hoist(*self.space.split(self.starts)))
         self.row_size = max(self.row_size, hoisted // 2) * -(-self.layout.width // 2)
 
+    def prepare(self, raw: Data) -> Data:
+        """Append each data set's number, and a record of the batch's latest modes."""
+        count = len(raw[0])
+        # A single data set is evaluated at many points at once, and must not depend on the past.
+        remembers = count > 1 and not self.graphs.is_quadratic
+        record = _Record(np.full((count, self.latents.size), np.nan) if remembers else None)
+        return (*super().prepare(raw), np.arange(count), np.full(count, record, object))
+
     def log_likelihood(self, z: Array, data: Data) -> Array:
         batch, u, factored = self._mode(z, data)
         return self._integrated(self._height(batch, u)[0], factored)
@@ -142,27 +155,41 @@ class LatentProblem(ModelProblem):
         return np.array(height), self.latents.join(score)
 
     def _mode(self, z: Array, data: Data) -> tuple[_Batch, Array, Factored]:
-        """Find the latents' mode from a start that depends on `z` alone, by damped Newton steps."""
-        batch, u = _Batch(self._hoist(*self.space.split(z)), data), self._prior_middle(z)
+        batch, u = _Batch(self._hoist(*self.space.split(z)), data[:-2]), self._prior_middle(z)
+        if self.graphs.is_quadratic:
+            factored = Factored(self.layout, self._products(batch, u, self.layout.seeds))
+            return batch, u + factored.solve(self._height_and_score(batch, u)[1]), factored
+        numbers, earlier = data[-2], data[-1][0].modes
+        if earlier is not None and np.isfinite(last := earlier[numbers]).any():
+            closer = self._height(batch, last)[0] > self._height(batch, u)[0]
+            u = np.where(closer[:, None], last, u)
+        factored = self._newton(batch, u)
+        if earlier is not None:
+            earlier[numbers] = u
+        return batch, u, factored
+
+    def _newton(self, batch: _Batch, u: Array) -> Factored:
+        """Move `u` to the mode by damped steps, and factor the curvature there."""
         heights, scores = self._height_and_score(batch, u)
         products = self._products(batch, u, self.layout.seeds)
         factored = Factored(self.layout, products)
-        if self.graphs.is_quadratic:
-            return batch, u + factored.solve(scores), factored
-        live, left = np.arange(len(z)), np.zeros(len(z))
+        live, left, rose = np.arange(len(u)), np.full(len(u), np.inf), np.ones(len(u), bool)
         for _ in range(NEWTON_STEPS):
-            steps = self._ascent(factored, products[live], scores[live])
+            steps, before = self._ascent(factored, products[live], scores[live]), left[live]
             left[live] = np.einsum("ij,ij->i", steps, scores[live])
-            going = (left[live] > AIM) & np.isfinite(heights[live])
+            # A row that neither rises nor nears its mode has met rounding error.
+            going = (left[live] > AIM) & (rose[live] | (left[live] < before / 2))
+            previous = heights.copy()
             live = self._advance(batch, u, heights, scores, live[going], steps[going])
             if not live.size:
                 break
+            rose = heights > previous + 1e-9
             products[live] = self._products(batch.take(live), u[live], self.layout.seeds)
             factored = Factored(self.layout, products[live])
-        if len(factored.log_determinant) < len(z):
+        if len(factored.log_determinant) < len(u):
             factored = Factored(self.layout, products)
         factored.log_determinant[~(left < ACCEPTABLE)] = np.nan
-        return batch, u, factored
+        return factored
 
     def _ascent(self, factored: Factored, products: Array, scores: Array) -> Array:
         """Return Newton steps, stiffened where the log-density is not concave."""
@@ -180,7 +207,7 @@ class LatentProblem(ModelProblem):
     ) -> Array:
         """Take the steps in place, shortened until they rise; return the rows that moved."""
         moved = np.zeros(len(u), bool)
-        for attempt in range(14):
+        for attempt in range(10):
             if not rows.size:
                 break
             height, score = self._height_and_score(batch.take(rows), u[rows] + steps)
@@ -192,7 +219,7 @@ class LatentProblem(ModelProblem):
         return np.flatnonzero(moved)
 
     def _find_layout(self) -> Layout:
-        """Read which latents interact from the Hessian, at several points and for several data sets."""
+        """Read which latents interact from the Hessian, at several points and data sets."""
         rng, size = np.random.default_rng(0), self.latents.size
         pattern = sparse.eye_array(size, format="csr", dtype=bool)
         observed, seen = self.prepare(self.outcomes), 0
@@ -203,7 +230,7 @@ class LatentProblem(ModelProblem):
                     data = self.prepare(self.simulate(z[0], 1, rng))
                 except SimulationError:
                     continue
-            batch = _Batch(self._hoist(*self.space.split(z)), data)
+            batch = _Batch(self._hoist(*self.space.split(z)), data[:-2])
             u = self._prior_middle(z) + width * rng.normal(size=size)
             if not np.isfinite(self._products(batch, u, rng.normal(size=(1, size)))).all():
                 continue
@@ -220,8 +247,9 @@ class LatentProblem(ModelProblem):
         layout = Layout.best(pattern, [block.place for block in self.latents.blocks])
         if layout.width > MOST_COUPLED:
             raise ModelError(
-                f"{layout.width:,} elements of the latent {names(self.compiled.roles.latent)} depend on one "
-                f"another, and the limit is {MOST_COUPLED}: each refit factors a dense matrix over them "
-                "many times. Use fewer, as with pm.gp.HSGP, or a marginal GP."
+                f"{layout.width:,} elements of the latent {names(self.compiled.roles.latent)} "
+                f"depend on one another, and the limit is {MOST_COUPLED}: each refit factors a "
+                "dense matrix over them many times. Use fewer, as with pm.gp.HSGP, or a marginal "
+                "GP."
             )
         return layout

@@ -55,6 +55,7 @@ def indexing_rule(node: Apply, flags: list[bool]) -> Rule:
 
     def write(count: int, base: np.ndarray, values: Any, *indices: Any) -> np.ndarray:
         result = np.array(base if flags[0] else spread(base, count), order="C")
+        where: Any
         if basic or masked:
             target, where = (
                 result,

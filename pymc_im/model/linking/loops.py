@@ -9,7 +9,7 @@ from pymc_im.model.linking.rules import Function, Link, is_array, spread, unpack
 
 
 def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
-    """Return a function of the batch size and the node's inputs. With no `flags`, nothing is batched."""
+    """Return a function of the batch size and the inputs. Without `flags` there is no batch."""
     op, info, batch = node.op, node.op.info, flags is not None
     taps = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
     written = [*info.mit_mot_out_slices, *[(0,)] * (len(taps) - info.n_mit_mot)]
