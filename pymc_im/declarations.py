@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_im.errors import listed
 from pymc_im.model.graphs import as_tensor
+from pymc_im.model.linking.program import evaluate
 from pymc_im.model.markers import (
     CensoredAtRandomRV,
     Declared,
@@ -125,7 +126,7 @@ def RandomCensored(
     """
     left = one_of("side", side, "left", "right") == "left"
     values, flags = _tensor(observed), _tensor(censored)
-    data, marks = (np.asarray(given.eval(mode="FAST_COMPILE")) for given in (values, flags))
+    data, marks = map(np.asarray, evaluate(values, flags))
     if data.ndim != 1 or marks.shape != data.shape:
         raise ValueError(
             f"`observed` and `censored` of {name} must be vectors of one length, not of shapes "

@@ -159,6 +159,9 @@ def test_the_other_plots(both):
     x, y = ax.lines[0].get_data()
     assert_near(y, stats.chi2.cdf(4 * np.maximum(x + 1, 0) ** 2, 2), 8000)
     assert "mu[other] < γ" in texts(ax)
+    assert "mu[0] / mu[1]" in texts(
+        pim.plot_contour(idata, model["mu"][0] / model["mu"][1], model=model)
+    )
     assert "Simulated point" in texts(pim.plot_tuning(idata))
     assert "Axis 2" in texts(pim.plot_tuning(fit(model, family="gaussian", var_names=[])))
     options = {"datasets": 5, "bayes": False, "replicates": 0, **QUIET}

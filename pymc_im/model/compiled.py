@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_im.errors import ModelError
 from pymc_im.model.data_checks import require_usable_outcome
 from pymc_im.model.density import Density, gradient_of, stabilised
-from pymc_im.model.graphs import is_random, plain
+from pymc_im.model.graphs import is_random, operation, plain
 from pymc_im.model.latent.joint import JointGraphs, latent_support
 from pymc_im.model.observations import log_density_terms, observed_values
 from pymc_im.model.peepholes import pick_from_vectors
@@ -26,6 +26,8 @@ from pymc_im.model.supports import Interval, Support
 
 MOST_PARAMETERS = 2000
 MOST_LATENTS = 20_000
+# For this few, differences are quicker than a gradient that sums a series for each row.
+FEW_PARAMETERS = 8
 
 _cache: "weakref.WeakKeyDictionary[Any, tuple[Any, CompiledModel]]" = weakref.WeakKeyDictionary()
 
@@ -85,6 +87,8 @@ class CompiledModel:
             terms, data = [self.weights * terms[0]], [self.weights]
         total = stabilised(pt.add(*(term.sum() for term in terms), np.float64(0)))
         gradient = gradient_of(total, self.space.inputs)
+        if self.space.size <= FEW_PARAMETERS and any(map(_is_series, ancestors(gradient or []))):
+            gradient = None
         self.has_gradient = gradient is not None
         self.density = Density(self.space.inputs, data, [total, *(gradient or ())])
 
@@ -101,6 +105,10 @@ class CompiledModel:
             loss = plain(self.roles.losses[0].owner.inputs, given)[0]
             return [-loss.sum(axis=tuple(range(1, loss.ndim)))]
         return log_density_terms({rv: self.outcomes[rv] for rv in self.roles.observed}, given)
+
+
+def _is_series(variable: Variable) -> bool:
+    return operation(variable).endswith("ScalarLoop")
 
 
 def _is_length(value: np.ndarray) -> bool:

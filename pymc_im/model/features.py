@@ -10,10 +10,12 @@ import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.printing import pprint
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_im.engine.problem import Array
 from pymc_im.errors import listed
-from pymc_im.model.graphs import depends_on, is_random, operation, plain
+from pymc_im.model.graphs import depends_on, is_random, operation, plain, rebuild
 from pymc_im.model.labels import element_labels
 from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.problem import ModelProblem
@@ -23,6 +25,7 @@ from pymc_im.model.space import Space
 FeatureLike: TypeAlias = str | Variable
 # Expressions are evaluated on this many numbers at a time.
 CHUNK = 2**22
+LONGEST_FORMULA = 40
 STEPS = (
     "Floor",
     "Ceil",
@@ -194,12 +197,20 @@ class Features:
         )
         raise KeyError(f"{name!r} {reason}. Choose from {listed(named)}.")
 
+    def _formula(self, variable: Variable) -> str:
+        """Label an unnamed expression by its formula, if that is short."""
+        named = {v: v.type(name=name) for name, v in self.model.named_vars.items()}
+        text = pprint(rebuild([variable], named)[0])
+        if text.startswith("(") and isinstance(variable.owner.op, Elemwise):
+            text = text[1:-1]
+        return text if len(text) <= LONGEST_FORMULA else "feature"
+
     def scalar(self, feature: FeatureLike) -> Element:
         name = getattr(feature, "name", None)
         if isinstance(feature, str) or name is not None and self.named.get(name) is feature:
             elements = self.lookup(name or feature)
         elif isinstance(feature, Variable):
-            expression, label = self.expression(feature), name or "feature"
+            expression, label = self.expression(feature), name or self._formula(feature)
             elements = [
                 Element(expression, i, label if expression.size == 1 else f"{label}[{i}]")
                 for i in range(min(expression.size, 20))

@@ -1,0 +1,73 @@
+"""Files of every released format open, and give the answers that they gave when written.
+
+Never rewrite the files in `saved/`. A new format version adds its own.
+"""
+
+import json
+from pathlib import Path
+
+import arviz as az
+import models
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_im as pim
+
+FOLDER = Path(__file__).parent / "saved"
+VALUES = np.array([0.8, 2.9, 1.4, 0.3, 5.2, 2.2, 1.1, 3.6, 0.6, 1.9, 4.4, 2.5])
+
+
+def penalised_loss():
+    with pm.Model() as model:
+        centre, trend = pm.Flat("centre"), pm.Flat("trend")
+        pim.Penalty("lasso", trend, l1=1)
+        pim.Loss("loss", pim.losses.huber(VALUES - centre - trend * np.linspace(-1, 1, 12), 1.5))
+    return model
+
+
+def censored():
+    with pm.Model() as model:
+        law = pm.Exponential.dist(pm.HalfFlat("rate"))
+        pim.RandomCensored("y", law, censored=np.arange(12) % 3 == 0, side="right", observed=VALUES)
+    return model
+
+
+CASES = {
+    "likelihood": (lambda: models.logistic(VALUES, np.arange(12) % 2), {}),
+    "gaussian": (lambda: models.gamma(VALUES), {"family": "gaussian"}),
+    "dirichlet": (
+        lambda: models.multinomial([8, 10, 7]),
+        {"family": "dirichlet", "var_names": ["p[0]"]},
+    ),
+    "latent": (lambda: models.one_way(np.arange(12) // 3, VALUES), {}),
+    "loss": (penalised_loss, {}),
+    "censored": (censored, {}),
+}
+
+
+def answers(idata, model):
+    draws = {name: values.to_numpy()[0] for name, values in idata["posterior"].items()}
+    return [
+        *pim.summary(idata, ci_prob=0.8).to_numpy().ravel(),
+        *pim.contour(idata, draws, model=model),
+    ]
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def test_a_released_file_gives_its_answers(path):
+    version, case = path.stem.split("_")
+    idata, expected = az.from_netcdf(path), json.loads((FOLDER / "answers.json").read_text())
+    assert idata["im"].attrs["format_version"] == int(version)
+    # The Dirichlet's contour is read from random draws, which another NumPy may make differently.
+    tolerance = 0.006 if case == "dirichlet" else 1e-6
+    np.testing.assert_allclose(
+        answers(idata, CASES[case][0]()), expected[path.stem], 1e-6, tolerance
+    )
+
+
+def test_a_file_from_a_newer_release_is_refused():
+    idata = az.from_netcdf(FOLDER / "1_gaussian.nc")
+    idata["im"].attrs["format_version"] = 99
+    with pytest.raises(ValueError, match="Upgrade pymc_im"):
+        pim.summary(idata)
