@@ -116,7 +116,9 @@ def pilot_strategy(found: Estimate, alpha: float) -> Strategy:
     first = replicates.with_gradient(starts)
     for tolerance in ROUGH_TOLERANCES if settled.mean() > 0.95 else ():
         limits = {"tolerance": tolerance, "evaluations": 60}
-        rough = bfgs(replicates, surface.box, starts, found.covariance, first=first, **limits)  # type: ignore[arg-type]
+        rough = bfgs(
+            replicates.roughened(), surface.box, starts, found.covariance, first=first, **limits
+        )  # type: ignore[arg-type]
         errors = (2 * np.abs(before - rough.values) / (1 + 2 * (before - first[0])))[settled]
         if errors.mean() < MEAN_ERROR and errors.max() < NEAR_TIE / 2:
             return Strategy(tolerance=tolerance)

@@ -17,6 +17,8 @@ SUFFICIENT_RISE = 1e-4
 SUFFICIENT_FLATTENING = 0.9
 # A line search that runs out of room with less than this left to gain has met rounding error.
 NEGLIGIBLE_SLOPE = 1e-4
+# From here on, a matrix product for each row is quicker than broadcasting.
+MANY_COORDINATES = 8
 
 
 class Status(IntEnum):
@@ -47,6 +49,11 @@ class Box:
         """The coordinates that can come to rest on a bound or at zero."""
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         return np.flatnonzero(bounded if self.l1 is None else bounded | (self.l1 > 0))
+
+    @cached_property
+    def limited(self) -> Array:
+        """The coordinates whose steps have a greatest length."""
+        return np.flatnonzero(np.isfinite(self.reach))
 
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper) if self.restricted.size else points
@@ -149,7 +156,9 @@ def bfgs(
         if not len(live):
             break
 
-        longest = 1 / np.maximum((np.abs(direction) / box.reach).max(axis=1), 1e-300)
+        # NumPy reduces a short last axis slowly, so the coordinates go first.
+        shares = np.abs(direction.T[box.limited]) / box.reach[box.limited, None]
+        longest = 1 / shares.max(axis=0, initial=1e-300)
         step = np.minimum(step, longest)
         trial = x + step[:, None] * direction
         cut_short = step >= longest
@@ -165,7 +174,8 @@ def bfgs(
         accepted = rose & (flattened | cut_short)
 
         record = valid & (new_f > best.values[live])
-        best.points[live[record]], best.values[live[record]] = trial[record], new_f[record]
+        improved = live[record]
+        best.points[improved], best.values[improved] = trial.compress(record, axis=0), new_f[record]
         _update(inverse, moved, change, bend, accepted & flattened & (bend > 0))
         low, high = np.where(rose, step, low), np.where(rose, high, step)
         walled = np.where(rose, walled, ~np.isfinite(new_f)) & ~accepted
@@ -174,8 +184,10 @@ def bfgs(
             np.isinf(high), 4 * step, np.where(low > 0, (low + high) / 2, shrink * step)
         )
         step[accepted], low[accepted], high[accepted] = 1.0, 0.0, np.inf
-        x, g = np.where(accepted[:, None], trial, x), np.where(accepted[:, None], new_g, g)
-        f = np.where(accepted, new_f, f)
+        stay = np.flatnonzero(~accepted)
+        new_g = np.array(new_g)
+        trial[stay], new_g[stay] = x[stay], g[stay]
+        x, g, f = trial, new_g, np.where(accepted, new_f, f)
     return best
 
 
@@ -236,6 +248,9 @@ def _update(inverse: Array, moved: Array, change: Array, bend: Array, chosen: Ar
     change = np.where(chosen[:, None], change, 0.0)
     image = times(inverse, change)
     half = weight * (0.5 * (1 + weight * dot(change, image)[:, None]) * moved - image)
+    if moved.shape[1] >= MANY_COORDINATES:
+        inverse += np.stack([half, moved], axis=2) @ np.stack([moved, half], axis=1)
+        return
     outer = np.einsum("ij,ik->ijk", half, moved)
     inverse += outer
     inverse += outer.transpose(0, 2, 1)

@@ -94,6 +94,10 @@ class Problem(ABC):
     def prepare(self, raw: Data) -> Data:
         """Do the work on raw data sets that does not depend on the parameters."""
 
+    def roughened(self) -> "Problem":
+        """Return the problem with a `with_gradient` that may trade precision for speed."""
+        return self
+
     def settled(self, starts: Array) -> "Problem":
         """Return the problem after any work that needs the observed estimate."""
         return self

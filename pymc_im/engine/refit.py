@@ -134,11 +134,11 @@ class Refitter:
         fine = TOLERANCE if self.found.smooth else KINK_TOLERANCE
         if self.strategy.tolerance <= TOLERANCE or np.isnan(observed).any():
             return self._statistics(surface, starts, metric, first, index, fine)
-        statistics = self._statistics(
-            surface, starts, metric, first, index, self.strategy.tolerance
-        )
-        rows = np.flatnonzero(np.abs(statistics - observed) < NEAR_TIE * (1 + observed))
-        if rows.size and surface.problem.may_tie:
+        rough, tolerance = surface.roughened(), self.strategy.tolerance
+        statistics = self._statistics(rough, starts, metric, first, index, tolerance)
+        close = np.abs(statistics - observed) < NEAR_TIE * (1 + observed)
+        rows = np.flatnonzero(close & surface.problem.may_tie | np.isinf(statistics))
+        if rows.size:
             assert surface.data is not None
             near = surface.on(tuple(array[rows] for array in surface.data))
             known = first[0][rows], first[1][rows]

@@ -34,6 +34,9 @@ class Surface:
     def on(self, data: Data) -> "Surface":
         return replace(self, data=data)
 
+    def roughened(self) -> "Surface":
+        return replace(self, problem=self.problem.roughened())
+
     @cached_property
     def box(self) -> Box:
         penalty = self.problem.penalty if self.penalised else None

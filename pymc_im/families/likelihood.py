@@ -117,7 +117,7 @@ class _Blend(Approximation):
 
         guess = np.sqrt(chdtri(found.dimension, levels))
         lengths, capped = cross(
-            excess, guess, longest=DRAW_CAP * np.maximum(guess, 1), tolerance=2e-3 * spread
+            excess, guess, longest=DRAW_CAP * np.maximum(guess, 1), tolerance=5e-3 * spread
         )
         return found.along(directions, lengths), capped
 

@@ -17,7 +17,13 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_im.model.graphs import guard_parameters, rebuild, rewritten, without_compiler
 from pymc_im.model.linking.program import Program, batched_program
-from pymc_im.model.peepholes import drop_sure_checks, exact_tails, fold_branches, share_exponentials
+from pymc_im.model.peepholes import (
+    drop_sure_checks,
+    exact_tails,
+    fold_branches,
+    roughened,
+    share_exponentials,
+)
 
 
 def stabilised(graph: Variable) -> Any:
@@ -56,6 +62,10 @@ class Density:
         self.prepare = list(data), prepared
         self.inputs, self.outputs = [*points, *stand_ins], outputs
         self._native: dict[Any, _Native] = {}
+
+    def link_roughly(self, fixed: Mapping[Variable, Any]) -> Program:
+        """Return a function for all outputs that may give up the last digits for speed."""
+        return batched_program(self.inputs, roughened(self.outputs), fixed)
 
     def link_at_one_point(self, fixed: Mapping[Variable, Any]) -> Program:
         """Return a function for all outputs, of a single point and a batch of data sets."""

@@ -208,7 +208,7 @@ class Features:
     def scalar(self, feature: FeatureLike) -> Element:
         name = getattr(feature, "name", None)
         if isinstance(feature, str) or name is not None and self.named.get(name) is feature:
-            elements = self.lookup(name or feature)
+            elements = self.lookup(str(name or feature))
         elif isinstance(feature, Variable):
             expression, label = self.expression(feature), name or self._formula(feature)
             elements = [

@@ -29,6 +29,7 @@ class ModelProblem(Problem):
     """Holds a snapshot of the data, so later changes to the model do not reach it."""
 
     validity = "finite-sample, up to the approximation's error"
+    _rough: Program | None = None
 
     def __init__(
         self,
@@ -76,7 +77,14 @@ class ModelProblem(Problem):
         density = self.compiled.density
         self._value = density.link([0], self.fixed, options)
         self._at_one_point = None if options else density.link_at_one_point(self.fixed)
+        self._rough = None if options else density.link_roughly(self.fixed)
         self._gradient = density.link(range(len(density.outputs)), self.fixed, options)
+
+    def roughened(self) -> "ModelProblem":
+        other = copy.copy(self)
+        if self._rough is not None:
+            other._gradient = self._rough
+        return other
 
     def _observe(self, outcomes: Data) -> None:
         self.outcomes, self.observed = outcomes, self.prepare(outcomes)

@@ -75,6 +75,8 @@ _BY_NAME: dict[str, Function] = {
     "Mod": np.mod,
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": _log1mexp,
+    "RoughDecay": lambda x: np.exp(-np.abs(x, dtype=np.float32)).astype(float),
+    "RoughLog1p": lambda x: np.log(np.add(x, 1, dtype=np.float32)).astype(float),
     "GammaLn": _tabulated(special.gammaln),
     "Psi": _tabulated(special.digamma),
     "TriGamma": lambda x: special.zeta(2, x),
