@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 from iminuit import Minuit
 from scipy.optimize import minimize
+from scipy.special import chdtri
 from timing import fit, geometric_mean, median_seconds, show
 
 from pymc_im.engine.refit import Refitter, Request
@@ -20,18 +21,19 @@ def opened(model):
     return Fitted.open(fit(model, draws=1, var_names=[], replicates=200), model)
 
 
-def ours(fitted, size):
-    """Seconds for a refit with its simulation, at the full precision of `exact=True`."""
+def ours(fitted, size, observed=np.nan):
+    """Seconds for a refit with its simulation: as in a fit, or with no `observed`, in full."""
     refitter = Refitter(fitted.found, strategy=fitted.strategy)
 
     def run():
-        refitter.run([Request(fitted.found.centre, size, np.random.SeedSequence(0))])
+        seed = np.random.SeedSequence(0)
+        refitter.run([Request(fitted.found.centre, size, seed, observed=observed)])
 
     return median_seconds(run, 7) / size
 
 
 def peers(fitted, size=60):
-    """Seconds for SciPy, iminuit and the floor, and the peers' largest shortfall from our maxima.
+    """Seconds for ours as in a fit, ours in full, SciPy, iminuit and the floor.
 
     The peers call the same log-likelihood and gradient, compiled by PyTensor for one data set.
     They start at the simulating point too, and are given their data sets at our batched cost.
@@ -72,21 +74,28 @@ def peers(fitted, size=60):
     points = fitted.found.centre + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.found.axes.T
     floor = simulation + median_seconds(lambda: replicates.with_gradient(points), 7) / batch
     loops = [median_seconds(lambda f=f: list(map(f, rows))) / size for f in (by_scipy, by_minuit)]
-    return ours(fitted, batch), *(loop + simulation for loop in loops), floor
+    cut = chdtri(len(start), 0.1)
+    return (
+        ours(fitted, batch, cut),
+        ours(fitted, batch),
+        *(loop + simulation for loop in loops),
+        floor,
+    )
 
 
 def against_loops():
-    rows = []
+    times = {}
     for name, build in cases.SIX.items():
         with quiet_numerics():
-            own, *others = 1e6 * np.array(peers(opened(build())))
-        rows.append([name, own, others[0] / own, others[1] / own, own / others[2]])
-    means = ["geometric mean", "", *(geometric_mean([row[k] for row in rows]) for k in (2, 3, 4))]
-    show(
-        "One refit",
-        ["model", "ours, µs", "SciPy ÷ ours", "iminuit ÷ ours", "ours ÷ floor"],
-        [*rows, means],
-    )
+            times[name] = 1e6 * np.array(peers(opened(build())))
+    times["geometric mean"] = np.apply_along_axis(geometric_mean, 0, list(times.values()))
+    rows = []
+    for name, (rough, full, scipy, minuit, floor) in times.items():
+        both = np.array([rough, full])
+        cells = [f"{a:.0f} ({b:.0f})" for a, b in (both, scipy / both, minuit / both)]
+        rows.append([name, *cells, "{:.1f} ({:.1f})".format(*(both / floor))])
+    header = ["model", "ours, µs", "SciPy ÷ ours", "iminuit ÷ ours", "ours ÷ floor"]
+    show("One refit, as in a fit (and in full)", header, rows)
 
 
 def against_lme4():

@@ -15,7 +15,7 @@ from pymc_im.engine.simulation import Resources, stream
 from pymc_im.engine.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.families.base import Family
-from pymc_im.inference import infer
+from pymc_im.inference import draw, infer
 from pymc_im.model.build import problem_of
 from pymc_im.model.features import Expression, Features
 from pymc_im.model.problem import ModelProblem
@@ -131,8 +131,8 @@ def fit_im(
         with progress_bar("Refitting simulated data", shown, expected) as report:
             resources = Resources(cores, executor, report)
             inference = infer(problem, problem.space, selection.marginals, settings, resources)
-        found, rng = inference.found, np.random.default_rng(stream(settings.seed, "draws"))
-        points, capped = inference.approximation.draw(shape[0] * shape[1], rng)
+        found, rng = inference.found, np.random.default_rng(stream(settings.seed, "latents"))
+        points, capped = draw(inference.approximation, shape[0] * shape[1], settings.seed, cores)
         marginals = list(zip(selection.marginals, inference.marginals, strict=True))
         concerns += fit_concerns(inference, problem, audited=bool(replicates))
         concerns += range_concerns(found, problem, marginals, settings.alpha, capped)

@@ -14,8 +14,9 @@ from pymc_im.engine.paths import Path
 from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.profile import Profile, deep_enough, profile_law
 from pymc_im.engine.refit import Refitter, Strategy
-from pymc_im.engine.simulation import Procedure, Resources, Simulation, stream
+from pymc_im.engine.simulation import TASK_NUMBERS, Procedure, Resources, Simulation, stream
 from pymc_im.engine.targets import Feature, Target, make_target
+from pymc_im.engine.workers import Workers
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
 from pymc_im.settings import Settings
 
@@ -102,6 +103,25 @@ def _tune(
         (approximation,) = simulation.run([joint])
         marginals = simulation.run(marginal_procedures(found, targets, settings, approximation))
     return Inference(approximation, marginals, simulation, True)
+
+
+def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tuple[Array, Array]:
+    """Return draws in working coordinates, and which of them were capped."""
+    work = count * approximation.found.surface.problem.row_size
+    parts = np.array_split(
+        np.arange(count), int(np.clip(work // TASK_NUMBERS * 4, 1, min(count, 64)))
+    )
+    tasks = list(zip(map(len, parts), stream(seed, "draws").spawn(len(parts)), strict=True))
+    with Workers(approximation, cores) as workers:
+        finished = dict(workers.map(_draw_part, tasks))
+    points, capped = zip(*(finished[index] for index in range(len(tasks))), strict=True)
+    return np.concatenate(points), np.concatenate(capped)
+
+
+def _draw_part(
+    approximation: Approximation, task: tuple[int, np.random.SeedSequence]
+) -> tuple[Array, Array]:
+    return approximation.draw(task[0], np.random.default_rng(task[1]))
 
 
 def _first_coordinate(z: Array) -> Array:

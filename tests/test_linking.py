@@ -55,6 +55,19 @@ def test_values_and_gradients(name):
     assert_same([x, v], [output, *gradients], [rng.normal(size=(5, 3, 4)), rng.normal(size=(5, 4))])
 
 
+def test_special_functions_of_counts_are_tabulated_faithfully():
+    counts, shift, rng = (
+        pt.tensor(dtype="int64", shape=(80,)),
+        pt.dscalar(),
+        np.random.default_rng(0),
+    )
+    values = [
+        rng.negative_binomial(1, 0.1, (30, 80)),
+        np.r_[rng.gamma(1, size=27), 1e-12, np.inf, np.nan],
+    ]
+    assert_same([counts, shift], [pt.gammaln(counts + shift), pt.psi(counts + shift)], values)
+
+
 SCALAR_OPERATIONS = {
     name: op
     for module in (basic, math)

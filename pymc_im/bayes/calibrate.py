@@ -18,8 +18,9 @@ from pymc_im.engine.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.fit import fit_im, logger
 from pymc_im.model.build import problem_of
-from pymc_im.model.features import Features, points_to_coordinates
+from pymc_im.model.features import Features
 from pymc_im.model.hypotheses import Reader
+from pymc_im.model.points import points_to_coordinates
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.starts import starting_points
 from pymc_im.progress import progress_bar
@@ -45,7 +46,7 @@ def calibrate(
     The design is the model's; its observed values play no part. A calibrated method has
     ``covered`` true in at least ``1 - alpha`` of the data sets, and a ``contour`` that is at most
     α in at most a share α of them. Every data set is in the result. One whose fit failed has a
-    ``failure`` message and NaN results, and counts as not covered.
+    ``failure`` message; what could not be computed is NaN, and counts as not covered.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def calibrate(
         ``lower`` and ``upper`` (dataset, method, parameter) for the methods ``im``, ``wilks``,
         ``wald`` and ``bayes``; ``failure`` (dataset, method) and ``divergences`` (dataset).
         Select a method with ``.sel({"method": "im"})``: xarray's `sel` has a ``method`` keyword
-        of its own, so ``.sel(method="im")`` silently selects nothing.
+        of its own, so ``.sel(method="im")`` silently returns every method.
 
     Warns
     -----
@@ -97,21 +98,12 @@ def calibrate(
         problem = problem_of(model, compile_options(extra))
         problem.starts = starting_points(model, problem.space, options["initvals"])
         features = Features(model, problem)
-        study = Study(
-            problem,
-            _true_coordinates(problem, truth, model),
-            select(features, options["var_names"], 1).marginals,
-            [_read(features, hypothesis) for hypothesis in hypotheses.values()],
-            settings,
-            None
-            if nuts_settings is None
-            else Nuts(
-                model,
-                problem.data_values,
-                {b.name: b.shape for b in problem.space.blocks},
-                nuts_settings,
-            ),
-        )
+        z = _true_coordinates(problem, truth, model)
+        elements = select(features, options["var_names"], 1).marginals
+        claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
+        shapes = {block.name: block.shape for block in problem.space.blocks}
+        nuts = Nuts(model, problem.data_values, shapes, nuts_settings) if nuts_settings else None
+        study = Study(problem, z, elements, claims, settings, nuts)
         concerns = list(model_concerns(problem))
         if study.nuts is not None and options["executor"] is None:
             study.nuts.compile()

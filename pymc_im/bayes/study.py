@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from pymc_im.bayes.nuts import Nuts
 from pymc_im.bayes.posterior import equal_tailed
 from pymc_im.engine.logic import Formula
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.simulation import Resources, stream
 from pymc_im.inference import infer
 from pymc_im.model.features import Element, Expression
@@ -58,7 +58,13 @@ class Study:
             stream(self.settings.seed, f"dataset {number}")
         ).spawn(3)
         record = Record(*np.full((2, len(self.hypotheses)), np.nan))
-        problem = self.problem.with_outcomes(self.problem.simulate(self.truth, 1, data_rng))
+        try:
+            problem = self.problem.with_outcomes(self.problem.simulate(self.truth, 1, data_rng))
+        except SimulationError as error:
+            record.failures = dict.fromkeys(
+                ("im", "bayes")[: 1 + bool(self.nuts)], f"No data: {error}"
+            )
+            return record
         fits: list[tuple[str, Callable[..., None], Any]] = [("im", self._im, im_rng)]
         for method, fit, rng in fits + [("bayes", self._bayes, nuts_rng)] * bool(self.nuts):
             try:
@@ -72,6 +78,8 @@ class Study:
         settings = replace(self.settings, seed=int(rng.integers(2**63)))
         inference = infer(problem, problem.space, self.elements, settings, Resources())
         approximation, alpha = inference.approximation, settings.alpha
+        for difference in (d for hypothesis in self.hypotheses for d in hypothesis.differences):
+            difference.require_continuous(inference.found)
         possibility = [
             joint_possibility(approximation, h.differences, h.formula) for h in self.hypotheses
         ]

@@ -12,7 +12,7 @@ from pymc_im.engine.refit import NEAR_TIE, TOLERANCE, Strategy, other_starts, re
 
 # A mean is suspicious beyond the first number of standard errors and damning beyond the second.
 SUSPICIOUS, DAMNING = 3.0, 6.0
-FIRST_LOOK, SECOND_LOOK = 500, 10_000
+FIRST_LOOK = 60, 500
 MOST_DIRECTIONS = 4
 PILOT_SIZE = 300
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)
@@ -29,7 +29,9 @@ def simulator_mismatch(found: Estimate) -> list[str]:
     problem = found.surface.problem
     if not problem.is_density:
         return []
-    for count, limit in ((FIRST_LOOK, SUSPICIOUS), (SECOND_LOOK, DAMNING)):
+    # A mismatch adds up over the rows, so large data sets show it in fewer replicates.
+    first_look = int(np.clip(2**21 // problem.row_size, *FIRST_LOOK))
+    for count, limit in ((first_look, SUSPICIOUS), (20 * first_look, DAMNING)):
         terms, involved = _identity_terms(found, count)
         if terms is None:
             return []

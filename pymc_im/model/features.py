@@ -1,7 +1,6 @@
 """Turn names, labels and expressions into functions of the coordinates."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,7 +12,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.printing import pprint
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.problem import Array
+from pymc_im.engine.targets import has_jumps
 from pymc_im.errors import listed
 from pymc_im.model.graphs import depends_on, is_random, operation, plain, rebuild
 from pymc_im.model.labels import element_labels
@@ -86,6 +87,13 @@ class Element:
 
     def __call__(self, z: Array) -> Array:
         return self.expression(z).reshape(len(z), self.expression.size)[:, self.index].astype(float)
+
+    def require_continuous(self, found: Estimate) -> None:
+        if self.expression.piecewise and has_jumps(found, self):
+            raise ValueError(
+                f"{self.label} jumps as the parameters change, so it has no contour to follow. Use "
+                "a continuous feature, or state each of its values as a hypothesis of comparisons."
+            )
 
 
 class Features:
@@ -231,45 +239,3 @@ class Features:
 def same_values(first: Array, second: Array) -> bool:
     """Whether two features agree at some probe points, and so are the same."""
     return bool(np.all(np.abs(first - second) <= 1e-7 * np.ptp(second) + 1e-12 * np.abs(second)))
-
-
-def points_to_coordinates(
-    space: Space, point: Any, model_names: Sequence[str]
-) -> tuple[Array, tuple[int, ...]]:
-    """Return a point's rows of coordinates, NaN outside the support, and its batch shape."""
-    if not hasattr(point, "keys"):
-        raise TypeError("A point is a dict from parameter names to values.")
-    given = {getattr(key, "name", key): point[key] for key in point.keys()}  # noqa: SIM118 (also a Dataset)
-    needed = [block.name for block in space.blocks]
-    unknown = [str(name) for name in given if name not in model_names]
-    absent = [name for name in needed if name not in given]
-    if unknown or absent:
-        fault = (
-            f"names {listed(unknown)}, which the model does not have"
-            if unknown
-            else f"lacks {listed(absent)}"
-        )
-        raise ValueError(f"The point {fault}. Give a value for each of {listed(needed)}.")
-    values, batches = {}, []
-    for block in space.blocks:
-        value = values[block.name] = np.asarray(given[block.name], float)
-        split = value.ndim - len(block.shape)
-        if split < 0 or value.shape[split:] != block.shape or np.isnan(value).any():
-            raise ValueError(
-                f"The value of {block.name} must have shape {block.shape} after any batch axes, "
-                f"and no NaN; it has shape {value.shape}."
-            )
-        batches.append(value.shape[:split])
-    try:
-        batch = np.broadcast_shapes(*batches)
-    except ValueError as error:
-        raise ValueError(
-            f"The batch axes of {listed(needed)} do not broadcast: {batches}."
-        ) from error
-    if not np.prod(batch):
-        return np.empty((0, space.size)), batch
-    flat = {
-        b.name: np.broadcast_to(values[b.name], batch + b.shape).reshape(-1, *b.shape)
-        for b in space.blocks
-    }
-    return space.coordinates(flat), batch

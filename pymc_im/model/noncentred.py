@@ -23,6 +23,7 @@ REARRANGEMENTS = (
 POSITIVE = ("Exp", "Softplus", "Sqrt", "Cholesky")
 # The test for redundancy is dense, and nobody means a longer standard vector as parameters.
 LONGEST_TESTED = 300
+ROWS_TESTED = 3000
 
 
 def scaled_variates(
@@ -106,11 +107,13 @@ def _redundant(products: list[Variable], variate: Variable, scales: list[Variabl
         return True
     centre = np.random.default_rng(0).uniform(0.3, 0.7, sum(sizes))
     points = centre + 1e-5 * np.concatenate([np.eye(len(centre)), -np.eye(len(centre))])
-    parts = np.split(points, np.cumsum(sizes)[:-1], axis=1)
-    values = batched_program(inputs, products)(
-        *(p.reshape(-1, *v.type.shape) for p, v in zip(parts, inputs, strict=True))
-    )
-    ahead, behind = np.split(np.hstack([value.reshape(len(points), -1) for value in values]), 2)
+    program, rows = batched_program(inputs, products), []
+    for block in np.array_split(points, 1 + len(points) // 16):
+        parts = zip(np.split(block, np.cumsum(sizes)[:-1], axis=1), inputs, strict=True)
+        values = program(*(part.reshape(-1, *v.type.shape) for part, v in parts))
+        flat = np.hstack([value.reshape(len(block), -1) for value in values])
+        rows.append(flat[:, np.random.default_rng(0).permutation(flat.shape[1])[:ROWS_TESTED]])
+    ahead, behind = np.split(np.concatenate(rows), 2)
     slopes = (ahead - behind).T
     if not np.isfinite(slopes).all():
         return True

@@ -113,7 +113,7 @@ def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     pieces = reader.pieces(element)
     features = [*reader.differences, *(piece for _, piece in pieces)]
     for feature in features:
-        fitted.require_continuous(feature)
+        feature.require_continuous(fitted.found)
     geometry = Geometry(fitted.approximation, features)
     cells = [
         (len(reader.differences) + number, bounds)

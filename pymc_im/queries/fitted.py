@@ -14,12 +14,13 @@ from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.problem import Array
 from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import Procedure, Resources, Simulation
-from pymc_im.engine.targets import Target, cloud, has_jumps, make_target
+from pymc_im.engine.targets import Target, cloud, make_target
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.families.base import Approximation
 from pymc_im.inference import marginal_procedures
 from pymc_im.model.build import problem_of
-from pymc_im.model.features import Element, Features, points_to_coordinates, same_values
+from pymc_im.model.features import Element, Features, same_values
+from pymc_im.model.points import points_to_coordinates
 from pymc_im.model.problem import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
@@ -97,19 +98,11 @@ class Fitted:
     def probes(self) -> Array:
         return self.found.surface.chart.to_z(self.probe_points)
 
-    def require_continuous(self, element: Element) -> None:
-        if element.expression.piecewise and has_jumps(self.found, element):
-            raise ValueError(
-                f"{element.label} jumps as the parameters change, so it has no contour to follow. "
-                "Use a continuous feature, or state each of its values as a hypothesis, with "
-                "comparisons."
-            )
-
     def profiles(self, features: Sequence[Element]) -> list[Marginal]:
         """Return profile marginals: the stored one for a feature that has it, else a new one."""
         known: dict[int, Marginal] = {}
         for index, feature in enumerate(features):
-            self.require_continuous(feature)
+            feature.require_continuous(self.found)
             values = feature(self.probes)
             for (_, marginal), stored in zip(self.stored, self._stored_values, strict=True):
                 if same_values(values, stored):

@@ -88,7 +88,7 @@ def _measure(
 
 def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str) -> float:
     for difference in reader.differences:
-        fitted.require_continuous(difference)
+        difference.require_continuous(fitted.found)
     if method == "joint" or not reader.differences:
         return joint_possibility(fitted.approximation, reader.differences, formula)
     return _profile_possibility(fitted, reader, formula)

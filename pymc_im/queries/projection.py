@@ -26,7 +26,7 @@ SURFACE_EDGE = 0.004
 
 
 def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
-    fitted.require_continuous(element)
+    element.require_continuous(fitted.found)
     approximation, found = fitted.approximation, fitted.approximation.landscape
     target = make_target(found, element)
     if not target.moving.size:
@@ -56,7 +56,7 @@ def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
 def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> xr.Dataset:
     found = fitted.approximation.landscape if method == "joint" else fitted.found
     for element in elements:
-        fitted.require_continuous(element)
+        element.require_continuous(fitted.found)
     target = make_target(found, *elements)
     normals = replace(target, normals=None).jacobian(fitted.probe_points) @ found.axes
     units = np.nan_to_num(normals / np.linalg.norm(normals, axis=2, keepdims=True))

@@ -1,7 +1,7 @@
 """The supremum of the joint contour over regions and over formulas."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -67,17 +67,13 @@ def _coordinate(chart: Chart, index: int, offset: float, z: Array) -> Array:
     return chart.from_z(z)[:, index] - offset
 
 
-@dataclass
 class Geometry:
     """Turns formulas in the signs of `features` into regions."""
 
-    approximation: Approximation
-    features: Sequence[Feature]
-
-    def __post_init__(self) -> None:
-        found = self.found = self.approximation.landscape
-        self.features = list(self.features)
-        self._points = scouts(found, replace(make_target(found, *self.features), normals=None))
+    def __init__(self, approximation: Approximation, features: Sequence[Feature]) -> None:
+        found = self.found = approximation.landscape
+        self.features = list(features)
+        self._points = scouts(found, replace(make_target(found, *features), normals=None))
         z = found.surface.chart.to_z(self._points)
         self._values = [feature(z) for feature in self.features]
         self._faces: dict[tuple[int, float], int] = {}
@@ -96,11 +92,8 @@ class Geometry:
         used = sorted({k for row in bounds for k in row})
         ends = np.array([[row.get(k, (-np.inf, np.inf)) for k in used] for row in bounds])
         target = make_target(self.found, *(self.features[k] for k in used))
-        target = (
-            replace(target, moving=np.arange(self.found.dimension))
-            if not target.moving.size
-            else target
-        )
+        if not target.moving.size:
+            target = replace(target, moving=np.arange(self.found.dimension))
         spread = np.array([self.spread(k) for k in used])
         return Regions(self.found, replace(target, spread=spread), ends[..., 0], ends[..., 1])
 
@@ -157,7 +150,6 @@ class Geometry:
 
     def _face(self, index: int, end: float) -> int:
         if (index, end) not in self._faces:
-            assert isinstance(self.features, list)
             self._faces[index, end] = len(self.features)
             # A hair inside the bound, which the round trip through the chart can miss.
             inside = end + 1e-9 * np.sign(np.mean(self._points[:, index]) - end)

@@ -50,7 +50,7 @@ def _tabulated(function: Function) -> Function:
             return function(x)
         lowest = x.min(axis=1, keepdims=True)
         counts = np.rint(x - lowest)
-        width = int(min(counts.max() + 1, x.shape[1] // 4))
+        width = int(np.fmin(counts.max() + 1, x.shape[1] // 4))
         table = function(lowest + np.arange(width))
         places = counts.astype(np.intp) + width * np.arange(len(x))[:, None]
         values = table.take(places, mode="clip")
