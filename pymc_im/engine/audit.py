@@ -117,10 +117,15 @@ def pilot_strategy(found: Estimate, alpha: float) -> Strategy:
         return Strategy(restarts=True)
     first = replicates.with_gradient(starts)
     for tolerance in ROUGH_TOLERANCES if settled.mean() > 0.95 else ():
-        limits = {"tolerance": tolerance, "evaluations": 60}
         rough = bfgs(
-            replicates.roughened(), surface.box, starts, found.covariance, first=first, **limits
-        )  # type: ignore[arg-type]
+            replicates.roughened(),
+            surface.box,
+            starts,
+            found.covariance,
+            tolerance=tolerance,
+            evaluations=60,
+            first=first,
+        )
         errors = (2 * np.abs(before - rough.values) / (1 + 2 * (before - first[0])))[settled]
         if errors.mean() < MEAN_ERROR and errors.max() < NEAR_TIE / 2:
             return Strategy(tolerance=tolerance)

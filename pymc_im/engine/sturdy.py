@@ -1,5 +1,7 @@
 """Maximisation with fallbacks: BFGS, then BFGS afresh, then batched Nelder-Mead."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_im.engine.optimise import Box, Objective, Optimum, Status, bfgs
@@ -26,12 +28,12 @@ def maximise(
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
     metric = np.broadcast_to(metric, (count, dimension, dimension))
-    limits = {"tolerance": tolerance, "evaluations": 100 + 30 * dimension}
-    best = bfgs(objective, box, starts, metric, rows=rows, first=first, **limits)  # type: ignore[arg-type]
+    limits: dict[str, Any] = {"tolerance": tolerance, "evaluations": 100 + 30 * dimension}
+    best = bfgs(objective, box, starts, metric, rows=rows, first=first, **limits)
 
     again = np.flatnonzero(np.isin(best.status, (Status.STALLED, Status.EXHAUSTED)))
     if again.size:
-        second = bfgs(objective, box, best.points[again], metric[again], rows=rows[again], **limits)  # type: ignore[arg-type]
+        second = bfgs(objective, box, best.points[again], metric[again], rows=rows[again], **limits)
         best.improve(again, second)
 
     again = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
