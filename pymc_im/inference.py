@@ -15,7 +15,7 @@ from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.profile import Profile, deep_enough, profile_law
 from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import TASK_NUMBERS, Procedure, Resources, Simulation, stream
-from pymc_im.engine.targets import Feature, Target, make_target
+from pymc_im.engine.targets import Feature, Target, cloud, make_target
 from pymc_im.engine.workers import Workers
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
 from pymc_im.settings import Settings
@@ -74,7 +74,13 @@ def _tune(
     strategy = (
         pilot_strategy(found, settings.alpha) if settings.replicates else Strategy(restarts=True)
     )
-    targets = [make_target(found, feature) for feature in features]
+    # Equal features, such as the two halves of a correlation matrix, share one marginal.
+    probes = found.surface.chart.to_z(cloud(found, 40))
+    values = [feature(probes) for feature in features]
+    # Features that have saturated around the estimate look equal, and need not be.
+    keys = [v.tobytes() if len(set(v)) > len(v) / 2 else i for i, v in enumerate(values)]
+    distinct = dict(zip(keys, features, strict=True))
+    targets = [make_target(found, feature) for feature in distinct.values()]
     line = None
     if found.dimension == 1:
         # The coordinate itself: with no nuisance, its profile IM is the joint one.
@@ -102,7 +108,8 @@ def _tune(
     else:
         (approximation,) = simulation.run([joint])
         marginals = simulation.run(marginal_procedures(found, targets, settings, approximation))
-    return Inference(approximation, marginals, simulation, True)
+    by_key = dict(zip(distinct, marginals, strict=True))
+    return Inference(approximation, [by_key[key] for key in keys], simulation, True)
 
 
 def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tuple[Array, Array]:

@@ -13,7 +13,8 @@ from scipy.special import expit, logit
 
 from pymc_im.engine.problem import Array
 
-OPEN, LOWER, UPPER, BOTH = 0, 1, -1, 2
+# Which edges a coordinate has; zero is none.
+LOWER, UPPER, BOTH = 1, -1, 2
 # The bound stops this far, in log-likelihood, from the limit: closer in, rounding takes over.
 EDGE_GAP = 2e-5
 

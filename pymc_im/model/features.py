@@ -237,5 +237,6 @@ class Features:
 
 
 def same_values(first: Array, second: Array) -> bool:
-    """Whether two features agree at some probe points, and so are the same."""
-    return bool(np.all(np.abs(first - second) <= 1e-7 * np.ptp(second) + 1e-12 * np.abs(second)))
+    """Whether two features vary and agree over some probe points, and so are the same."""
+    varies = np.ptp(second) > 1e-7 * np.abs(second).max()
+    return bool(varies and np.all(np.abs(first - second) <= 1e-7 * np.ptp(second)))

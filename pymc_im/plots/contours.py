@@ -230,5 +230,5 @@ def plot_necessity(
     level_line(ax, 1 - level, "1 − α")
     claim = f"{text(label)} {'>' if above else '<'} γ"
     ax.set(xlabel="γ", ylabel=f"Support for {claim}", ylim=(-0.02, 1.04))
-    add_legend(ax)
+    add_legend(ax, loc="lower left" if above else "lower right")
     return ax
