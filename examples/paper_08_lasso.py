@@ -22,7 +22,7 @@ with pm.Model():
         print(f"{label}: mean ξ = {xi[group].mean():.2f}")
         panels[0].plot(np.flatnonzero(group), xi[group], "o", color=colour, label=label)
         panels[0].axhline(xi[group].mean(), color=colour)
-    for ax, family, datasets in ((panels[1], "gaussian", 40), (panels[2], "likelihood", 300)):
+    for ax, family, datasets in ((panels[1], "gaussian", 40), (panels[2], "likelihood", 100)):
         study = pim.calibrate(
             {"θ": truth}, datasets=settings.size(datasets, 2), bayes=False, family=family, **fit
         )

@@ -207,7 +207,9 @@ def test_a_joint_marginal_is_at_least_the_contour_at_every_draw():
     idata = quick(model, var_names=[], draws=300)
     draws = {name: values.to_numpy().ravel() for name, values in idata["posterior"].items()}
     curve = pim.marginal(idata, "slope", method="joint", model=model)
-    envelope = np.interp(draws["slope"], curve["value"], curve["contour"])
+    # The contour can jump between two grid values, so a draw is held to the higher of them.
+    cells = np.searchsorted(curve["value"][1:-1], draws["slope"])
+    envelope = np.maximum(curve["contour"][cells].values, curve["contour"][cells + 1].values)
     assert np.all(envelope >= pim.contour(idata, draws, model=model) - 5e-3)
 
 
