@@ -84,7 +84,7 @@ OTHERS = {
     "GARCH11": (lambda r, s, u: dict(omega=s(1), alpha_1=0.3, beta_1=0.2, initial_vol=1.0), (ROWS,)),
     "GaussianRandomWalk": (lambda r, s, u: dict(mu=r(0.2), sigma=s(1), init_dist=pm.Normal.dist()), (ROWS,)),
     "KroneckerNormal": (lambda r, s, u: dict(mu=r(1) * np.ones(4), covs=[COVARIANCE] * 2, sigma=0.5), (10, 4)),
-    "MatrixNormal": (lambda r, s, u: dict(mu=r(1) * np.ones((2, 2)), rowcov=s(2) * COVARIANCE, colcov=COVARIANCE), (10, 2, 2)),
+    "MatrixNormal": (lambda r, s, u: dict(mu=r(1) * np.ones((10, 2)), rowcov=s(2) * np.eye(10), colcov=COVARIANCE), (10, 2)),
     "Multinomial": (lambda r, s, u: dict(n=10, p=simplex(u(0.3))), (20, 3)),
     "MvGaussianRandomWalk": (lambda r, s, u: dict(mu=r(0.2) * np.ones(2), cov=COVARIANCE, init_dist=pm.MvNormal.dist(np.zeros(2), COVARIANCE)), (30, 2)),
     "MvNormal": (lambda r, s, u: dict(mu=r(1) * np.ones(2), cov=s(2) * COVARIANCE), (30, 2)),

@@ -35,10 +35,10 @@ def log_density_terms(
     try:
         with without_compiler():
             terms = conditional_logp(given, warn_rvs=False)
-    except (NotImplementedError, RuntimeError) as error:
+    except (NotImplementedError, RuntimeError, ValueError) as error:
         raise ModelError(
             f"PyMC cannot derive the log-density of {names(values)} ({error}). "
-            "Give the distribution a `logp`."
+            "Give the distribution a `logp`, and data of a shape that it takes."
         ) from error
     return [
         term if mask is None else term[mask]
