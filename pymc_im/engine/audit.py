@@ -10,8 +10,9 @@ from pymc_im.engine.optimise import Status, bfgs
 from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.refit import NEAR_TIE, TOLERANCE, Strategy, other_starts, restart
 
-# A mean is suspicious beyond the first number of standard errors and damning beyond the second.
-SUSPICIOUS, DAMNING = 3.0, 6.0
+# Each look's multiple of the first sample, and the standard errors that a mean must exceed. The
+# middle look clears most false alarms of the first at a fraction of the last one's cost.
+LOOKS = ((1, 3.0), (3, 2.0), (20, 6.0))
 FIRST_LOOK = 60, 500
 MOST_DIRECTIONS = 4
 PILOT_SIZE = 300
@@ -31,8 +32,9 @@ def simulator_mismatch(found: Estimate) -> list[str]:
         return []
     # A mismatch adds up over the rows, so large data sets show it in fewer replicates.
     first_look = int(np.clip(2**21 // problem.row_size, *FIRST_LOOK))
-    for count, limit in ((first_look, SUSPICIOUS), (20 * first_look, DAMNING)):
-        terms, involved = _identity_terms(found, count)
+    wrong = np.True_
+    for multiple, limit in LOOKS:
+        terms, involved = _identity_terms(found, multiple * first_look)
         if terms is None:
             return []
         if np.isnan(terms).all(axis=1).mean() > 0.2:
@@ -40,7 +42,8 @@ def simulator_mismatch(found: Estimate) -> list[str]:
         terms = terms[~np.isnan(terms).all(axis=1)]
         mean, error = terms.mean(axis=0), terms.std(axis=0) / np.sqrt(len(terms))
         # The floor covers outcomes so rare that the sample shows none of them.
-        wrong = np.abs(mean) > np.maximum(limit * error, 0.03)
+        beyond = np.abs(mean) > np.maximum(limit * error, 0.03)
+        wrong = beyond & wrong if multiple < LOOKS[-1][0] else beyond
         if not wrong.any():
             return []
     return [problem.labels[j] for j in np.flatnonzero(involved[wrong].any(axis=0))]

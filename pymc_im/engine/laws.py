@@ -15,6 +15,8 @@ DISAGREEMENT = 0.01
 LUMPY_SHARE = 0.015
 # Beyond the largest few statistics, a scaled chi-square tail takes over.
 TAIL_COUNT = 10
+# The tail's mass is kept in this range: an anchor that falls short of the last knot needs one too.
+TAIL_RANGE = 1e-12, 0.999
 
 
 def tie_margin(statistic: Array | float) -> Array | float:
@@ -163,12 +165,20 @@ class LawField:
         rows = (1 - share) * self.table.T[cell] + share * self.table.T[cell + 1]
         chance = np.sum(self._weights(np.nan_to_num(positions, posinf=0, neginf=0)) * rows, axis=1)
         beyond = roots > knots[-1]
-        # An anchor whose statistics all fall short of the last knot still needs a tail.
-        last = np.clip(chance[beyond], 1e-12, 0.999)
+        last = np.clip(chance[beyond], *TAIL_RANGE)
         chance[beyond] = chdtrc(
             self.freedom, statistics[beyond] * chdtri(self.freedom, last) / knots[-1] ** 2
         )
         return np.where(statistics <= 0, 1.0, np.clip(chance, 0, 1))
+
+    def roots(self, levels: Array) -> Array:
+        """Invert a pooled law: return the root statistic at which it has each level."""
+        if not len(self.table):
+            return np.sqrt(chdtri(self.freedom, levels))
+        last = np.clip(self.table[0, -1], *TAIL_RANGE)
+        tail = self.knots[-1] * np.sqrt(chdtri(self.freedom, levels) / chdtri(self.freedom, last))
+        body = np.interp(-levels, -self.table[0], self.knots)
+        return np.maximum(np.where(levels < last, tail, body), 1e-9)
 
     def xi(self, positions: Array, level: float) -> Array:
         """Return the factor on the chi-square radius at which each position's law has `level`."""

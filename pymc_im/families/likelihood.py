@@ -86,40 +86,49 @@ class _Blend(Approximation):
         return self.field if "line" in self.state else None
 
     def contour(self, points: Array) -> Array:
-        statistics = self.found.statistic(points)
+        statistics = self._statistic(points)
         if "line" in self.state:
             positions = np.interp(points, *self.state["line"][1])
         else:
-            statistics = pivoted(self.found, points, statistics)
             positions = _positions(self.found, points, statistics)
         return self.field.survival(positions, statistics)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        found = self.found
+        found, field = self.found, self.field
         levels = rng.uniform(1e-12, 1, count)
         directions = found.rays(_unit(rng.normal(size=(count, found.dimension))))
-        # Near enough to the log of the chi-square radius, and far cheaper.
-        spread = np.sqrt(2 / (9 * found.dimension))
-
-        def log_radius(contour: Array) -> Array:
-            if found.dimension <= 2:
-                return (
-                    np.log(-ndtri(contour / 2))
-                    if found.dimension == 1
-                    else np.log(-2 * np.log(contour)) / 2
-                )
-            return 1.5 * np.arcsinh(-ndtri(contour) * spread)
-
-        wanted = log_radius(levels)
+        large_sample = np.sqrt(chdtri(found.dimension, levels))
+        # With one law the wanted statistic is known, and the ray's smooth statistic finds it.
+        guess = field.roots(levels) if field.pooled else large_sample
+        wanted = np.log(guess) if field.pooled else _log_radius(levels, found.dimension)
 
         def excess(lengths: Array, rows: Array) -> Array:
-            return log_radius(self.contour(found.along(directions[rows], lengths))) - wanted[rows]
+            points = found.along(directions[rows], lengths)
+            if field.pooled:
+                return np.log(self._statistic(points)) / 2 - wanted[rows]
+            return _log_radius(self.contour(points), found.dimension) - wanted[rows]
 
-        guess = np.sqrt(chdtri(found.dimension, levels))
-        lengths, capped = cross(
-            excess, guess, longest=DRAW_CAP * np.maximum(guess, 1), tolerance=5e-3 * spread
-        )
+        longest = DRAW_CAP * np.maximum(large_sample, 1)
+        tolerance = 5e-3 * _radius_spread(found.dimension)
+        lengths, capped = cross(excess, guess, longest=longest, tolerance=tolerance)
         return found.along(directions, lengths), capped
+
+    def _statistic(self, points: Array) -> Array:
+        return self.found.statistic(points) if "line" in self.state else _pivot(self.found, points)
+
+
+def _radius_spread(freedom: int) -> float:
+    """Return the standard deviation of the cube root of a chi-square over its mean."""
+    return float(np.sqrt(2 / (9 * freedom)))
+
+
+def _log_radius(contour: Array, freedom: int) -> Array:
+    """Return nearly the log of the chi-square radius at these levels, far more cheaply."""
+    if freedom == 1:
+        return np.log(-ndtri(contour / 2))
+    if freedom == 2:
+        return np.log(-2 * np.log(contour)) / 2
+    return 1.5 * np.arcsinh(-ndtri(contour) * _radius_spread(freedom))
 
 
 def _unit(vectors: Array) -> Array:
