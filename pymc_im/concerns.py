@@ -11,9 +11,9 @@ from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Simulation
 from pymc_im.errors import listed
 from pymc_im.inference import Inference
-from pymc_im.model.data_checks import reused_outcomes
 from pymc_im.model.features import Element
 from pymc_im.model.problem import ModelProblem
+from pymc_im.model.reuse import reused_outcomes
 from pymc_im.model.roles import names
 from pymc_im.model.supports import Interval, Transformed
 

@@ -1,7 +1,6 @@
 """`fit_im`, the counterpart of `pm.sample`."""
 
 import inspect
-import logging
 from concurrent.futures import Executor
 from typing import Any
 
@@ -21,7 +20,7 @@ from pymc_im.model.features import Expression, Features
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 from pymc_im.model.starts import InitialValues, starting_points
-from pymc_im.progress import progress_bar
+from pymc_im.progress import logger, progress_bar
 from pymc_im.result.assemble import assemble
 from pymc_im.result.saved import StoredMarginal, contour_group, im_group
 from pymc_im.selection import Selection, VarNames, select
@@ -33,9 +32,6 @@ from pymc_im.settings import (
     ignored_keywords,
     whole,
 )
-
-# A child of PyMC's logger, so that its lines show, and are silenced, with PyMC's own.
-logger = logging.getLogger("pymc.im")
 
 
 def fit_im(

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.engine.audit import pilot_strategy
 from pymc_im.engine.estimate import BetterOptimum, Estimate, estimate
 from pymc_im.engine.laws import LawField
 from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.nuisance import ProfileSampler
 from pymc_im.engine.paths import Path
+from pymc_im.engine.pilot import pilot_strategy
 from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.profile import Profile, deep_enough, profile_law
 from pymc_im.engine.refit import Refitter, Strategy
-from pymc_im.engine.simulation import TASK_NUMBERS, Procedure, Resources, Simulation, stream
-from pymc_im.engine.targets import Feature, Target, cloud, make_target
+from pymc_im.engine.simulation import Procedure, Resources, Simulation, stream
+from pymc_im.engine.surface import BATCH_NUMBERS
+from pymc_im.engine.targets import Feature, Target, cloud, coordinate_target, make_target
 from pymc_im.engine.workers import Workers
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
 from pymc_im.settings import Settings
@@ -81,26 +82,15 @@ def _tune(
     keys = [v.tobytes() if len(set(v)) > len(v) / 2 else i for i, v in enumerate(values)]
     distinct = dict(zip(keys, features, strict=True))
     targets = [make_target(found, feature) for feature in distinct.values()]
-    line = None
+    seed, line = stream(settings.seed, "joint"), None
     if found.dimension == 1:
-        # The coordinate itself: with no nuisance, its profile IM is the joint one.
-        axis = Target(
-            (_first_coordinate,),
-            found.surface.chart,
-            1e-5 * found.scale,
-            np.arange(1),
-            found.scale,
-            np.ones((1, 1)),
-        )
-        line = _sampler(found, axis, len(targets), settings, stream(settings.seed, "joint"))
-    simulation = Simulation(
-        Refitter(found, (*targets, *([line.target] if line else [])), strategy), resources
-    )
-    joint = settings.family.tune(
-        Tuning(
-            found, scale, settings.alpha, settings.replicates, stream(settings.seed, "joint"), line
-        )
-    )
+        # With no nuisance, the profile IM of the coordinate itself is the joint one.
+        axis = coordinate_target(found)
+        line = profile_sampler(found, axis, len(targets), settings, seed)
+    refitter = Refitter(found, (*targets, *([line.target] if line else [])), strategy)
+    simulation = Simulation(refitter, resources)
+    tuning = Tuning(found, scale, settings.alpha, settings.replicates, seed, line)
+    joint = settings.family.tune(tuning)
     if line is None:
         approximation, *marginals = simulation.run(
             [joint, *marginal_procedures(found, targets, settings, None)]
@@ -115,9 +105,8 @@ def _tune(
 def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tuple[Array, Array]:
     """Return draws in working coordinates, and which of them were capped."""
     work = count * approximation.found.surface.problem.row_size
-    parts = np.array_split(
-        np.arange(count), int(np.clip(work // TASK_NUMBERS * 4, 1, min(count, 64)))
-    )
+    pieces = int(np.clip(work // BATCH_NUMBERS * 4, 1, min(count, 64)))
+    parts = np.array_split(np.arange(count), pieces)
     tasks = list(zip(map(len, parts), stream(seed, "draws").spawn(len(parts)), strict=True))
     with Workers(approximation, cores) as workers:
         finished = dict(workers.map(_draw_part, tasks))
@@ -131,11 +120,7 @@ def _draw_part(
     return approximation.draw(task[0], np.random.default_rng(task[1]))
 
 
-def _first_coordinate(z: Array) -> Array:
-    return z[:, 0]
-
-
-def _sampler(
+def profile_sampler(
     found: Estimate, target: Target, index: int, settings: Settings, seed: np.random.SeedSequence
 ) -> ProfileSampler:
     return ProfileSampler(found, target, index, settings.alpha, settings.nuisance == "sup", seed)
@@ -152,7 +137,9 @@ def marginal_procedures(
         field = joint.line_law if joint is not None and target.normals is not None else None
         if field is None:
             # Every feature gets the same stream, so its marginal does not depend on the others.
-            sampler = _sampler(found, target, index, settings, stream(settings.seed, "marginal"))
+            sampler = profile_sampler(
+                found, target, index, settings, stream(settings.seed, "marginal")
+            )
             profile, field, _ = yield from profile_law(sampler, settings.replicates)
         else:
             assert target.normals is not None

@@ -45,7 +45,7 @@ HONOURED_KEYWORDS = frozenset(
 IDATA_KEYWORDS = frozenset(
     {"coords", "dims", "log_likelihood", "log_prior", "include_transformed", "save_warmup"}
 )
-BACKEND_MODES = {"numpy": None, "numba": "NUMBA", "c": "CVM", "jax": "JAX"}
+BACKEND_MODES = {"numpy": None, "numba": "NUMBA", "c": "CVM", "jax": None}
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,8 @@ class Settings:
         nuisance: str,
         random_seed: RandomSeed,
     ) -> "Settings":
-        alpha, replicates = (
-            probability("alpha", alpha),
-            whole("replicates", replicates, 0, MOST_REPLICATES),
-        )
+        alpha = probability("alpha", alpha)
+        replicates = whole("replicates", replicates, 0, MOST_REPLICATES)
         if 0 < replicates < 1 / alpha:
             raise ValueError(
                 f"`replicates={replicates}` cannot resolve a contour of alpha = {alpha:g}. Use at "
@@ -157,4 +155,5 @@ def compile_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
             raise ValueError('Give either `backend` or `compile_kwargs={"mode": ...}`, not both.')
         mode = BACKEND_MODES[one_of("backend", str(keywords["backend"]).lower(), *BACKEND_MODES)]
         options = {**options, "mode": mode} if mode else {}
-    return options
+    # JAX would compile again for each size of batch, and cannot run in a forked worker.
+    return {} if str(options.get("mode")).upper() == "JAX" else options

@@ -289,6 +289,12 @@ def test_a_bambi_model():
         assert ends(idata, label) == pytest.approx([centre - half, centre + half], abs=0.05 * half)
 
 
+@pytest.mark.parametrize("options", [{"backend": "jax"}, {"compile_kwargs": {"mode": "JAX"}}])
+def test_a_call_written_for_jax_runs_on_numpy(options):
+    model = models.gamma(np.arange(1.0, 9.0))
+    assert pim.summary(quick(model, **options)).equals(pim.summary(quick(model)))
+
+
 @pytest.mark.parametrize("backend", ["numba", "c"])
 def test_pytensors_own_backends_agree_with_numpy(backend):
     if backend == "numba":

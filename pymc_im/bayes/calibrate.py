@@ -16,14 +16,15 @@ from pymc_im.concerns import FAILED_SHARE, model_concerns
 from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, warn
-from pymc_im.fit import fit_im, logger
+from pymc_im.fit import fit_im
 from pymc_im.model.build import problem_of
 from pymc_im.model.features import Features
 from pymc_im.model.hypotheses import Reader
 from pymc_im.model.points import points_to_coordinates
 from pymc_im.model.problem import ModelProblem
+from pymc_im.model.space import EDGE
 from pymc_im.model.starts import starting_points
-from pymc_im.progress import progress_bar
+from pymc_im.progress import logger, progress_bar
 from pymc_im.selection import select
 from pymc_im.settings import Settings, checked_cores, compile_options, ignored_keywords, whole
 
@@ -150,8 +151,7 @@ def _read(features: Features, hypothesis: Any) -> Hypothesis:
 
 def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Dataset:
     methods = ["im", "wilks", "wald"] + ["bayes"] * bool(study.nuts)
-    # Coordinates stand for an edge of the support by a large number.
-    z = np.where(np.abs(study.truth) == 700, np.sign(study.truth) * np.inf, study.truth)[None]
+    z = np.where(np.abs(study.truth) == EDGE, np.sign(study.truth) * np.inf, study.truth)[None]
     true_values = np.array([element(z)[0] for element in study.elements])
     missing = np.full((len(true_values), 2), np.nan)
     ends = np.array([[record.intervals.get(m, missing) for m in methods] for record in records])

@@ -8,8 +8,8 @@ import pandas as pd
 from pymc_im.bayes.posterior import (
     checked_hypotheses,
     coordinates_of,
+    element_draws,
     equal_tailed,
-    flat_draws,
     posterior_of,
 )
 from pymc_im.engine.logic import negated
@@ -77,8 +77,7 @@ def compare_bayes(
                 or var_names is not None
                 or entry.variable in saved.parameters
             ):
-                draws = flat_draws(posterior, entry.variable)
-                draws = draws.reshape(len(draws), -1)[:, entry.index]
+                draws = element_draws(posterior, entry)
                 ours = entry.marginal.mle, *entry.marginal.interval(level)
                 rows[entry.label] = [*ours, draws.mean(), *equal_tailed(draws, level)]
         return pd.DataFrame(list(rows.values()), list(rows), INTERVAL_COLUMNS, dtype=float)

@@ -170,6 +170,5 @@ class Nuts:
                 if iteration >= 0:
                     rows.append([np.array(value) for value in natural(point)])
                     divergences += bool(stats[0]["diverging"])
-        return dict(
-            zip(self.names, map(np.array, zip(*rows, strict=True)), strict=True)
-        ), divergences
+        columns = map(np.array, zip(*rows, strict=True))
+        return dict(zip(self.names, columns, strict=True)), divergences

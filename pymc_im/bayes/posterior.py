@@ -11,7 +11,7 @@ from pymc_im.errors import listed
 from pymc_im.model.hypotheses import require_hypothesis
 from pymc_im.model.space import Space
 from pymc_im.result.containers import group
-from pymc_im.result.saved import Saved
+from pymc_im.result.saved import Saved, StoredMarginal
 
 
 def posterior_of(saved: Saved, bayes: Any) -> xr.Dataset:
@@ -42,6 +42,11 @@ def flat_draws(posterior: xr.Dataset, name: str) -> Array:
         )
     draws = posterior[name].transpose("chain", "draw", ...).to_numpy()
     return draws.reshape(-1, *draws.shape[2:])
+
+
+def element_draws(posterior: xr.Dataset, entry: StoredMarginal) -> Array:
+    draws = flat_draws(posterior, entry.variable)
+    return draws.reshape(len(draws), -1)[:, entry.index]
 
 
 def coordinates_of(posterior: xr.Dataset, space: Space) -> Array:

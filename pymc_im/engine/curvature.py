@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
 from pymc_im.engine.surface import Surface
 
 # Differences span this share of a standard deviation.
@@ -34,13 +34,13 @@ def rough_metric(surface: Surface, points: Array) -> Array:
             break
         owner, axis = owner[redo], axis[redo]
         steps[owner, axis] = wanted[redo] * np.sign(steps[owner, axis] * factor[redo])
-    information = np.nan_to_num(change / steps[:, :, None], nan=0, posinf=0, neginf=0)
+    information = finite_or_zero(change / steps[:, :, None])
     if surface.penalised and surface.problem.penalty is not None:
         # An L1 penalty has no curvature, yet it may be all that bounds some direction.
         information += np.diag(1e-3 * surface.problem.penalty.stiffness)
     diagonal = np.abs(np.einsum("ijj->ij", information))
     # Where nothing bends, a step should change the log-likelihood by about one.
-    flat = np.maximum(np.nan_to_num(gradients, posinf=0, neginf=0) ** 2, 1 / (1 + points**2))
+    flat = np.maximum(finite_or_zero(gradients) ** 2, 1 / (1 + points**2))
     unit = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, flat))
     scaled = np.clip(information * unit[:, :, None] * unit[:, None, :], -1e6, 1e6)
     scaled[:, np.arange(dimension), np.arange(dimension)] += diagonal <= 1e-200
@@ -70,7 +70,7 @@ def exact_covariance(surface: Surface, point: Array, metric: Array) -> Array | N
 def _whitened_information(surface: Surface, point: Array, axes: Array, step: float) -> Array:
     points = point + step * np.concatenate([-axes.T, axes.T])
     values, gradients = surface.with_gradient(points)
-    if not np.isfinite(values).all() or np.any(surface.box.clip(points) != points):
+    if not np.isfinite(values).all() or not surface.box.contains(points).all():
         return np.full(axes.shape, np.nan)
     behind, ahead = np.split(gradients @ axes, 2)
     information = (behind - ahead) / (2 * step)
@@ -97,7 +97,7 @@ def gradient_is_right(surface: Surface, point: Array, axes: Array) -> bool:
     ends = np.concatenate([places + 1e-4 * directions, places - 1e-4 * directions])
     ahead, behind = np.split(surface.value(ends), 2)
     numeric = (ahead - behind) / 2e-4
-    usable = np.isfinite(numeric) & np.all(surface.box.clip(ends) == ends, axis=1)[:9]
+    usable = np.isfinite(numeric) & surface.box.contains(ends[: len(places)])
     stated = np.sum(surface.with_gradient(places)[1] * directions, axis=1)
     agrees = np.abs(stated - numeric) < 0.01 * (np.abs(numeric) + 1)
     # A kink can fall between the ends of one difference, but not of most.

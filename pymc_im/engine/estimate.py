@@ -1,17 +1,18 @@
 """The maximum-likelihood estimate and the geometry around it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_im.engine.curvature import exact_covariance, rough_metric, square_root
+from pymc_im.engine.identification import needs_penalty, scores_at
 from pymc_im.engine.optimise import bfgs
-from pymc_im.engine.problem import Array, Problem, SimulationError
+from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.rays import cross
 from pymc_im.engine.search import EQUAL_HEIGHT, Peaks, find_peaks
 from pymc_im.engine.surface import Surface
-from pymc_im.errors import ModelError, listed
 
 # Another peak matters if its statistic is below this.
 RIVAL_STATISTIC = 20.0
@@ -91,6 +92,11 @@ class Estimate:
             raise BetterOptimum(self.surface.chart.to_z(points[np.argmin(drop)]))
         return np.maximum(drop, 0.0)
 
+    def slopes(self, function: Callable[[Array], Array]) -> Array:
+        """Return the change of a function of points per standard deviation along each axis."""
+        nudges = 1e-4 * self.axes.T
+        return (function(self.centre + nudges) - function(self.centre - nudges)) / 2e-4
+
     def along(self, directions: Array, lengths: Array) -> Array:
         """Return the points at these lengths on rays in working coordinates, within the box."""
         return self.surface.box.clip(self.centre + lengths[:, None] * directions)
@@ -116,7 +122,7 @@ def estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
     problem = problem.settled(extra_starts)
     peaks = find_peaks(problem, extra_starts)
     surface, centre = peaks.surface, peaks.points[0]
-    singular = _needs_penalty(surface, centre)
+    singular = needs_penalty(surface, centre)
     smooth = replace(surface, penalised=False)
     covariance = None if singular else _regular_covariance(smooth, centre)
     regular = covariance is not None
@@ -136,66 +142,10 @@ def _regular_covariance(surface: Surface, centre: Array) -> Array | None:
     stated = surface.problem.covariance
     if stated is None:
         return exact_covariance(surface, centre, rough_metric(surface, centre[None])[0])
-    if np.any((centre <= surface.box.lower) | (centre >= surface.box.upper)):
+    if surface.box.on_bound(centre).any():
         return None
     slope = np.broadcast_to(surface.chart.to_z_with_slope(centre)[1], centre.shape)
     return stated / np.outer(slope, slope)
-
-
-def scores_at(surface: Surface, point: Array, source: Array, count: int) -> Array:
-    """Return the finite scores at `point` of data sets simulated at `source`."""
-    problem, rng, scores = surface.problem, np.random.default_rng(0), []
-    batch = max(1, min(count, 2**20 // problem.row_size))
-    for _ in range(-(-count // batch)):
-        try:
-            data = problem.prepare(problem.simulate(surface.chart.to_z(source), batch, rng))
-        except SimulationError:
-            return np.empty((0, len(point)))
-        values, gradients = surface.on(data).with_gradient(np.tile(point, (batch, 1)))
-        scores.append(gradients[np.isfinite(values) & np.isfinite(gradients).all(axis=1)])
-    return np.concatenate(scores)
-
-
-def _needs_penalty(surface: Surface, centre: Array) -> bool:
-    """Find directions in which no data set's likelihood changes; refuse unpenalised ones."""
-    surface = replace(surface, penalised=False)
-    problem, rng = surface.problem, np.random.default_rng(0)
-    z = surface.chart.to_z(centre)
-    exact = problem.has_gradient and not surface.use_differences
-    others = [
-        z * share + 0.1 * np.minimum(np.abs(z), 1) * rng.normal(size=len(z))
-        for share in (0.7, 0.1, 0)
-    ]
-    flat = None
-    for point in [centre, *(surface.chart.from_z(other) for other in others)]:
-        scores = scores_at(surface, point, point, 60 + 3 * len(z))
-        if len(scores) <= len(z):
-            continue
-        size = np.linalg.norm(scores, axis=0)
-        _, singular, vectors = np.linalg.svd(scores / np.where(size > 0, size, 1), False)
-        null = vectors[singular <= (1e-10 if exact else 1e-6) * singular[0]]
-        if not len(null):
-            return False
-        if flat is None or len(null) < len(flat):
-            flat = null
-    if flat is None or _support_moves(surface, centre):
-        return False
-    held = problem.penalty.stiffness > 0 if problem.penalty else np.zeros(len(z), bool)
-    if held.any() and np.linalg.matrix_rank(flat[:, held], tol=1e-6) == len(flat):
-        return True
-    names = [problem.labels[j] for j in np.flatnonzero(np.linalg.norm(flat, axis=0) > 1e-4)]
-    raise ModelError(
-        f"The likelihood is flat in a direction that involves {listed(names)}: only the prior "
-        "identified these parameters, and an IM has none. Remove the redundancy: drop a column "
-        "or a reference level, fix one parameter, or use pm.ZeroSumNormal. If some of them are "
-        "random effects, say so with pim.declare(latent=[...])."
-    )
-
-
-def _support_moves(surface: Surface, centre: Array) -> bool:
-    """Whether the estimate touches a wall, where information is not carried by the score."""
-    nudges = np.diag(1e-3 * np.maximum(np.abs(centre), 1e-3))
-    return not np.isfinite(surface.value(np.concatenate([centre + nudges, centre - nudges]))).all()
 
 
 @dataclass(frozen=True)
@@ -225,9 +175,8 @@ def _rein_in(surface: Surface, point: Array, maximum: float) -> tuple[Array, Arr
     for outward in (point - centre, centre):
         moving = np.abs(outward) > 0.02 * np.abs(centre)
         moving &= (surface.chart.kind == 0) & (np.abs(centre) > 1e-3 * np.abs(point))
-        far = centre + 30 * outward * moving * np.abs(centre[moving] / outward[moving]).max(
-            initial=0
-        )
+        stretch = 30 * np.abs(centre[moving] / outward[moving]).max(initial=0)
+        far = centre + stretch * outward * moving
         if moving.any() and surface.value(far[None])[0] > maximum - 0.1:
             return centre, moving
     return point, np.zeros(len(point), bool)
@@ -235,7 +184,7 @@ def _rein_in(surface: Surface, point: Array, maximum: float) -> tuple[Array, Arr
 
 def _expected_covariance(surface: Surface, centre: Array, with_penalty: bool) -> Array:
     """Invert the expected information, or fall back on a rough metric where it is singular."""
-    scores = scores_at(surface, centre, centre, 200 + 20 * len(centre))
+    scores = scores_at(surface, centre, 200 + 20 * len(centre))
     if with_penalty and surface.problem.penalty is not None:
         information = scores.T @ scores / len(scores)
         return np.linalg.inv(information + np.diag(surface.problem.penalty.stiffness))
@@ -253,7 +202,7 @@ def _secant_axes(found: Estimate) -> Array:
     both = np.concatenate([found.axes.T, -found.axes.T])
     lengths, capped = found.reach(both, np.ones(len(both)), 1e12)
     ends = found.centre + lengths[:, None] * both
-    blocked = np.any(found.surface.box.clip(ends) != ends, axis=1)
+    blocked = ~found.surface.box.contains(ends)
     lengths = np.where(capped | blocked, np.nan, lengths).reshape(2, -1)
     # The longer side, since the other may end on a wall at once.
     length = np.nan_to_num(np.fmax(*lengths), nan=1.0)

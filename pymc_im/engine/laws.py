@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtrc, chdtri
 
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
 
 # Anchors are pooled unless a test of their agreement has a p-value below this.
 DISAGREEMENT = 0.01
@@ -163,7 +163,7 @@ class LawField:
         cell = np.clip(np.searchsorted(knots, roots) - 1, 0, len(knots) - 2)
         share = np.clip((roots - knots[cell]) / np.diff(knots)[cell], 0, 1)[:, None]
         rows = (1 - share) * self.table.T[cell] + share * self.table.T[cell + 1]
-        chance = np.sum(self._weights(np.nan_to_num(positions, posinf=0, neginf=0)) * rows, axis=1)
+        chance = np.sum(self._weights(finite_or_zero(positions)) * rows, axis=1)
         beyond = roots > knots[-1]
         last = np.clip(chance[beyond], *TAIL_RANGE)
         chance[beyond] = chdtrc(

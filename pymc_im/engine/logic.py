@@ -1,8 +1,12 @@
 """Boolean combinations of the signs of features, in disjunctive normal form."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+
+import numpy as np
+
+from pymc_im.engine.problem import Array
 
 NEGATIVE, ZERO, POSITIVE = 1, 2, 4
 ANY_SIGN = NEGATIVE | ZERO | POSITIVE
@@ -44,6 +48,18 @@ def negated(formula: Formula) -> Formula:
     if isinstance(formula, Sign):
         return Sign(formula.feature, ANY_SIGN & ~formula.allowed)
     return Junction(not formula.needs_all, tuple(map(negated, formula.parts)))
+
+
+def holds(values: Array, allowed: int) -> Array:
+    signs = NEGATIVE * (values < 0) + ZERO * (values == 0) + POSITIVE * (values > 0)
+    return signs & allowed > 0
+
+
+def satisfied(formula: Formula, values: Sequence[float] | Array) -> bool:
+    """Whether the formula holds where the features have these values."""
+    if isinstance(formula, Sign):
+        return bool(holds(np.asarray(values[formula.feature]), formula.allowed))
+    return (all if formula.needs_all else any)(satisfied(part, values) for part in formula.parts)
 
 
 def mirrored(allowed: int) -> int:

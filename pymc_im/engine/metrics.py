@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
 from pymc_im.engine.surface import Surface
 
 # Curvature is the more precise guide for data sets at least this large, and is then measured on
@@ -21,9 +21,7 @@ def replicate_metric(
     if found.smooth and count and surface.problem.row_size >= LARGE_ROWS:
         information = _mean_curvature(found, surface, starts[rows[0]], gradients, rows[:count])
     if information is None:
-        information = _score_variance(
-            np.nan_to_num(gradients[rows] @ found.axes, nan=0, posinf=0, neginf=0)
-        )
+        information = _score_variance(finite_or_zero(gradients[rows] @ found.axes))
     values, vectors = np.linalg.eigh(information)
     root = found.axes @ vectors / np.sqrt(np.maximum(values, 1e-3))
     return root @ root.T
@@ -33,7 +31,7 @@ def _mean_curvature(
     found: Estimate, surface: Surface, point: Array, gradients: Array, rows: Array
 ) -> Array | None:
     moved = point + STEP * found.axes.T
-    if np.any(surface.box.clip(moved) != moved):
+    if not surface.box.contains(moved).all():
         return None
     ahead = surface.with_gradient(moved.repeat(len(rows), axis=0), np.tile(rows, len(moved)))[1]
     change = gradients[rows].mean(axis=0) - ahead.reshape(len(moved), len(rows), -1).mean(axis=1)

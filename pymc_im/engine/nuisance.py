@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.held import slide
 from pymc_im.engine.problem import Array
 from pymc_im.engine.rays import cross
 from pymc_im.engine.refit import Outcome
 from pymc_im.engine.simulation import Procedure, requests_at
-from pymc_im.engine.targets import Target, slide
+from pymc_im.engine.targets import Target
 
 # A difference between two laws counts beyond this many standard errors.
 EVIDENCE = 1.8

@@ -7,7 +7,7 @@ Overton, 2013). Each pass evaluates one trial point for every unfinished row.
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -57,6 +57,13 @@ class Box:
 
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper) if self.restricted.size else points
+
+    def contains(self, points: Array) -> Array:
+        return np.all((points >= self.lower) & (points <= self.upper), axis=-1)
+
+    def on_bound(self, points: Array) -> Array:
+        """Mark each coordinate that rests on one of its bounds."""
+        return (points <= self.lower) | (points >= self.upper)
 
     def orthant(self, points: Array, gradients: Array) -> tuple[Array, Array, Array]:
         """Return bounds within which the penalty is linear, and the full gradient there."""
@@ -135,23 +142,9 @@ def bfgs(
             best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
             best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
             keep = np.flatnonzero(~done)
-            state: tuple[Any, ...] = (
-                live,
-                x,
-                f,
-                g,
-                initial,
-                inverse,
-                step,
-                low,
-                high,
-                walled,
-                direction,
-                slope,
-            )
-            live, x, f, g, initial, inverse, step, low, high, walled, direction, slope = (
-                array.take(keep, axis=0) for array in state
-            )
+            live, x, f, g, initial, inverse = _kept(keep, live, x, f, g, initial, inverse)
+            step, low, high, walled = _kept(keep, step, low, high, walled)
+            direction, slope = _kept(keep, direction, slope)
             lower, upper, uphill = box.orthant(x, g)
         if not len(live):
             break
@@ -191,6 +184,10 @@ def bfgs(
     return best
 
 
+def _kept(rows: Array, *arrays: Array) -> list[Array]:
+    return [array.take(rows, axis=0) for array in arrays]
+
+
 def _direction(
     inverse: Array, x: Array, uphill: Array, lower: Array, upper: Array, restricted: Array
 ) -> Array:
@@ -214,11 +211,8 @@ def _direction(
         # A coordinate on its bound that the others would push through it stays there too.
         step = direction[:, restricted]
         blocked = (at_lower & (step < 0) | at_upper & (step > 0)) & ~pressing & (variance > 0)
-        pressing, gap, changed = (
-            pressing | blocked,
-            np.where(blocked, 0.0, gap),
-            blocked.any(axis=1),
-        )
+        pressing, gap = pressing | blocked, np.where(blocked, 0.0, gap)
+        changed = blocked.any(axis=1)
         if not changed.any():
             break
     return direction

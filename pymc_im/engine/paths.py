@@ -4,9 +4,10 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.held import maximise_held
 from pymc_im.engine.optimise import Optimum
 from pymc_im.engine.problem import Array
-from pymc_im.engine.targets import Target, cloud, maximise_held
+from pymc_im.engine.targets import Target, cloud
 
 # Nodes are added until the root statistic changes by less than this between neighbours,
 WIDEST_STEP = 0.6
@@ -17,14 +18,6 @@ HORIZON = 1e7
 MOST_NODES = 240
 # The root statistic to which a path is traced at first.
 DEPTH = 5.2
-
-
-def solve_held(found: Estimate, target: Target, levels: Array, starts: Array) -> Optimum:
-    """Return the observed constrained maxima at the given levels."""
-    surface = found.surface
-    return maximise_held(
-        surface, surface.box, target, levels, starts, found.covariance, tolerance=1e-9
-    )
 
 
 class Path:
@@ -57,20 +50,16 @@ class Path:
         """Return the constrained maxima at these offsets and their statistics."""
         levels = (self.origin + offsets * self.target.spread[0])[:, None]
         inner = self._inner_neighbours(offsets)
-        best = solve_held(
-            self.found, self.target, levels, self.between(offsets) if starts is None else starts
-        )
+        best = self._held(levels, self.between(offsets) if starts is None else starts)
         retry = np.flatnonzero(~np.isfinite(best.values))
         if retry.size and starts is None:
-            best.improve(
-                retry, solve_held(self.found, self.target, levels[retry], self.points[inner[retry]])
-            )
+            best.improve(retry, self._held(levels[retry], self.points[inner[retry]]))
         if self.target.normals is None and starts is None and len(self.offsets) == 1:
             # A curved feature may have a better branch than the one through the estimate.
             seeds = cloud(self.found, 200)
             gaps = np.abs(self._offsets_of(seeds) - offsets[:, None])
             cost = np.nan_to_num(gaps + self.found.statistic(seeds) / 20, nan=np.inf)
-            other = solve_held(self.found, self.target, levels, seeds[np.argmin(cost, axis=1)])
+            other = self._held(levels, seeds[np.argmin(cost, axis=1)])
             best.improve(np.arange(len(offsets)), other)
         return best.points, self.found.statistic(best.points, best.values)
 
@@ -93,6 +82,10 @@ class Path:
         grid = np.interp(np.linspace(0, length[-1], count - 1), length, offsets)
         grid = np.sort(np.r_[grid, 0.0])
         return grid, np.abs(PchipInterpolator(offsets, np.copysign(roots, offsets))(grid))
+
+    def _held(self, levels: Array, starts: Array) -> Optimum:
+        surface, metric = self.found.surface, self.found.covariance
+        return maximise_held(surface, self.target, levels, starts, metric, tolerance=1e-9)
 
     def _offsets_of(self, points: Array) -> Array:
         return (self.target.levels(points)[:, 0] - self.origin) / self.target.spread[0]

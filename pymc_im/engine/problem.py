@@ -1,7 +1,7 @@
 """What the engine needs to know about a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,16 @@ import numpy as np
 Array = np.ndarray
 Data = tuple[Array, ...]
 """A batch of data sets: arrays that share their first axis."""
+
+
+def joined(batches: Sequence[Data]) -> Data:
+    if len(batches) == 1:
+        return batches[0]
+    return tuple(map(np.concatenate, zip(*batches, strict=True)))
+
+
+def finite_or_zero(values: Array) -> Array:
+    return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
 
 
 @dataclass(frozen=True)

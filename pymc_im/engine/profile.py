@@ -70,18 +70,11 @@ class Profile:
         # A coordinate on its bound stands for the edge of the support itself.
         on_bound = np.any(np.isinf(target.chart.to_z_limit(points))[:, target.moving], axis=1)
         at_edge = np.where(on_bound, target.features[0](target.chart.to_z_limit(points)), values)
-        contour, limits = (
-            contour.copy(),
-            np.array(
-                [self._limit(points[0], values[0], -1), self._limit(points[-1], values[-1], 1)]
-            ),
-        )
+        limits = np.array([self._limit(points[i], values[i], s) for i, s in ((0, -1), (-1, 1))])
+        contour = contour.copy()
         for side, infinity in enumerate((-np.inf, np.inf)):
-            if np.any(at_edge == infinity):
-                contour[at_edge == infinity], limits[side] = (
-                    contour[at_edge == infinity].max(),
-                    infinity,
-                )
+            if (reached := at_edge == infinity).any():
+                contour[reached], limits[side] = contour[reached].max(), infinity
         values = np.clip(np.where(np.isfinite(at_edge), at_edge, values), -1e300, 1e300)
         centre = int(np.argmin(np.abs(self.offsets)))
         values[centre:] = np.maximum.accumulate(values[centre:])
@@ -107,9 +100,7 @@ class Profile:
     def _standard_error(self, values: Array, mle: float) -> float:
         found, target = self.path.found, self.path.target
         if found.regular:
-            nudges = 1e-4 * found.axes.T
-            ahead, behind = (target.values(found.centre + s * nudges)[:, 0] for s in (1, -1))
-            error = float(np.linalg.norm(ahead - behind) / 2e-4)
+            error = float(np.linalg.norm(found.slopes(target.values)))
             if np.isfinite(error):
                 return error
         # With no curvature to go by: the mean distance at which the statistic reaches one.

@@ -1,16 +1,18 @@
 """Simulate data sets at given points, refit them, and return the likelihood-ratio statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.held import maximise_held
 from pymc_im.engine.metrics import replicate_metric
 from pymc_im.engine.optimise import Optimum, Status, bfgs
-from pymc_im.engine.problem import Array, Data, SimulationError
+from pymc_im.engine.problem import Array, Data, SimulationError, finite_or_zero, joined
 from pymc_im.engine.sturdy import maximise
 from pymc_im.engine.surface import Surface
-from pymc_im.engine.targets import Target, maximise_held
+from pymc_im.engine.targets import Target
 
 # A refit stops when it can gain less than this; `laws.tie_margin` is well above the error.
 TOLERANCE = 2e-6
@@ -62,6 +64,22 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class _Batch:
+    """Replicates to refit, each with its start, its metric, and its value and gradient there."""
+
+    surface: Surface
+    starts: Array
+    metric: Array
+    first: tuple[Array, Array]
+
+    def take(self, rows: Array) -> "_Batch":
+        assert self.surface.data is not None
+        surface = self.surface.on(tuple(array[rows] for array in self.surface.data))
+        first = self.first[0][rows], self.first[1][rows]
+        return _Batch(surface, self.starts[rows], self.metric[rows], first)
+
+
+@dataclass(frozen=True)
 class Refitter:
     """All that a worker needs."""
 
@@ -72,10 +90,10 @@ class Refitter:
     def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
         """Serve requests that share a target as one batch. Also count the optimisations."""
         found, index = self.found, requests[0].target
+        target = None if index is None else self.targets[index]
         drawn = [self._simulate(request) for request in requests]
-        batches = [raw for raw, _ in drawn if raw]
         sizes = [len(raw[0]) if raw else 0 for raw, _ in drawn]
-        width = 0 if index is None else found.dimension
+        width = 0 if target is None else found.dimension
         # The extra last row stands for replicates that could not be simulated.
         statistics, scores = np.full(sum(sizes) + 1, np.inf), np.zeros((sum(sizes) + 1, width))
         firsts = np.cumsum([0, *sizes[:-1]])
@@ -83,13 +101,9 @@ class Refitter:
             first + copies if raw else np.full(request.size, -1)
             for request, first, (raw, copies) in zip(requests, firsts, drawn, strict=True)
         ]
-        if batches:
-            raw = (
-                batches[0]
-                if len(batches) == 1
-                else tuple(map(np.concatenate, zip(*batches, strict=True)))
-            )
-            surface = found.surface.on(found.surface.problem.prepare(raw))
+        if any(sizes):
+            data = found.surface.problem.prepare(joined([raw for raw, _ in drawn if raw]))
+            surface = found.surface.on(data)
             starts = np.repeat([request.point for request in requests], sizes, axis=0)
             first = surface.with_gradient(starts)
             metrics = [
@@ -98,15 +112,13 @@ class Refitter:
                 else found.covariance
                 for rows, size in zip(members, sizes, strict=True)
             ]
-            metric = np.repeat(metrics, sizes, axis=0)
+            batch = _Batch(surface, starts, np.repeat(metrics, sizes, axis=0), first)
             observed = np.repeat([request.observed for request in requests], sizes)
-            statistics[:-1] = self._two_passes(surface, starts, metric, first, index, observed)
-            scores[:-1] = np.nan_to_num(first[1] @ found.axes[:, :width], nan=0, posinf=0, neginf=0)
+            statistics[:-1] = self._two_passes(batch, target, observed)
+            scores[:-1] = finite_or_zero(first[1] @ found.axes[:, :width])
+        has_nuisance = target is not None and found.dimension > len(target.features)
         outcomes = [Outcome(statistics[rows], scores[rows]) for rows in members]
-        per_replicate = 1 + (
-            index is not None and found.dimension > len(self.targets[index].features)
-        )
-        return outcomes, sum(sizes) * per_replicate
+        return outcomes, sum(sizes) * (1 + has_nuisance)
 
     def _simulate(self, request: Request) -> tuple[Data, Array]:
         """Return the distinct simulated data sets, and which of them each replicate is."""
@@ -122,73 +134,37 @@ class Refitter:
         _, distinct, copies = np.unique(keys, return_index=True, return_inverse=True)
         return tuple(array[distinct] for array in raw), copies
 
-    def _two_passes(
-        self,
-        surface: Surface,
-        starts: Array,
-        metric: Array,
-        first: tuple[Array, Array],
-        index: int | None,
-        observed: Array,
-    ) -> Array:
+    def _two_passes(self, batch: _Batch, target: Target | None, observed: Array) -> Array:
         fine = TOLERANCE if self.found.smooth else KINK_TOLERANCE
         if self.strategy.tolerance <= TOLERANCE or np.isnan(observed).any():
-            return self._statistics(surface, starts, metric, first, index, fine)
-        rough, tolerance = surface.roughened(), self.strategy.tolerance
-        statistics = self._statistics(rough, starts, metric, first, index, tolerance)
+            return self._statistics(batch, target, fine)
+        rough = replace(batch, surface=batch.surface.roughened())
+        statistics = self._statistics(rough, target, self.strategy.tolerance)
         close = np.abs(statistics - observed) < NEAR_TIE * (1 + observed)
-        rows = np.flatnonzero(close & surface.problem.may_tie | np.isinf(statistics))
+        rows = np.flatnonzero(close & batch.surface.problem.may_tie | np.isinf(statistics))
         if rows.size:
-            assert surface.data is not None
-            near = surface.on(tuple(array[rows] for array in surface.data))
-            known = first[0][rows], first[1][rows]
-            statistics[rows] = self._statistics(
-                near, starts[rows], metric[rows], known, index, fine
-            )
+            statistics[rows] = self._statistics(batch.take(rows), target, fine)
         return statistics
 
-    def _statistics(
-        self,
-        surface: Surface,
-        starts: Array,
-        metric: Array,
-        first: tuple[Array, Array],
-        index: int | None,
-        tolerance: float,
-    ) -> Array:
-        free = maximise(surface, surface.box, starts, metric, tolerance=tolerance, first=first)
+    def _statistics(self, batch: _Batch, target: Target | None, tolerance: float) -> Array:
+        surface, starts, metric, first = batch.surface, batch.starts, batch.metric, batch.first
+        climb = partial(maximise, surface, surface.box, tolerance=tolerance)
+        free = climb(starts, metric, first=first)
         if self.strategy.restarts:
             for others in other_starts(self.found, starts, 4):
                 restart(surface, free, others, metric)
-        failed = free.status != Status.CONVERGED
-        held = first[0]
-        if index is not None:
-            target = self.targets[index]
+        failed, floor = free.status != Status.CONVERGED, first[0]
+        if target is not None:
             levels = target.levels(starts)
             # A constrained fit that stops short only makes the statistic larger, which is safe.
-            found = maximise_held(
-                surface,
-                surface.box,
-                target,
-                levels,
-                starts,
-                metric,
-                tolerance=tolerance,
-                first=first,
+            held = maximise_held(
+                surface, target, levels, starts, metric, tolerance=tolerance, first=first
             )
-            held = np.maximum(held, found.values)
-            behind = np.flatnonzero(held > free.values + max(1e-4, 5 * tolerance))
+            floor = np.maximum(floor, held.values)
+            behind = np.flatnonzero(floor > free.values + max(1e-4, 5 * tolerance))
             if behind.size:
-                again = maximise(
-                    surface,
-                    surface.box,
-                    found.points[behind],
-                    metric[behind],
-                    tolerance=tolerance,
-                    rows=behind,
-                )
-                free.improve(behind, again)
-        return np.where(failed, np.inf, 2 * np.maximum(free.values - held, 0))
+                free.improve(behind, climb(held.points[behind], metric[behind], rows=behind))
+        return np.where(failed, np.inf, 2 * np.maximum(free.values - floor, 0))
 
 
 def other_starts(found: Estimate, starts: Array, count: int) -> list[Array]:

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.optimise import bfgs, times
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
 from pymc_im.engine.sturdy import maximise
 from pymc_im.engine.targets import Target
 
@@ -45,7 +45,7 @@ class Regions:
     def linearised(self, points: Array) -> tuple[Array, Array, Array]:
         """Return each feature's distance from its bounds, whitened unit normal, and slope."""
         box, excess = self.found.surface.box, self.excess(self.target.values(points))
-        jacobian = np.nan_to_num(self.target.jacobian(points), nan=0, posinf=0, neginf=0)
+        jacobian = finite_or_zero(self.target.jacobian(points))
         whole = np.linalg.norm(jacobian @ self.found.axes, axis=2)
         # A way in that leads through the edge of the support is no way in.
         inward = -excess[:, :, None] * jacobian
@@ -75,7 +75,7 @@ class Regions:
 
 def scouts(found: Estimate, target: Target) -> Array:
     """Return points in all directions and along the features' gradients, far into the tails."""
-    steepest = np.nan_to_num(target.jacobian(found.centre[None])[0], nan=0, posinf=0, neginf=0)
+    steepest = finite_or_zero(target.jacobian(found.centre[None])[0])
     scattered = np.random.default_rng(0).normal(size=(24, found.dimension))
     whitened = np.concatenate([steepest[:20] @ found.axes, scattered])
     lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
@@ -160,7 +160,7 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         points[live] = best.points
         pull = -weight * objective.stretch(best.points, np.arange(len(live)))
         change = np.abs((pull - pulls[live]) / weight).max(axis=1)
-        pulls[live] = np.nan_to_num(pull, nan=0, posinf=0, neginf=0)
+        pulls[live] = finite_or_zero(pull)
         distances, normals, slopes = own.linearised(best.points)
         gaps[live] = np.abs(distances).max(axis=1)
         # A row that is this far down while still outside has no plausible point.

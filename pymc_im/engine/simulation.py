@@ -13,15 +13,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_im.engine.laws import contour_value, tie_count
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.refit import Outcome, Refitter, Request
+from pymc_im.engine.surface import BATCH_NUMBERS
 from pymc_im.engine.workers import Workers
 
 Result = TypeVar("Result")
 Procedure = Generator[list[Request], list[Outcome], Result]
 
-# One task holds at most this many numbers and this many data sets.
-TASK_NUMBERS, TASK_ROWS = 2**20, 2000
+# One task holds at most this many data sets, unless they often repeat.
+TASK_ROWS = 2000
 
 
 def stream(seed: int, name: str) -> np.random.SeedSequence:
@@ -61,28 +62,7 @@ class Simulation:
         return [results[number] for number in range(len(procedures))]
 
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Outcome]:
-        found = self.refitter.found
-        cost = found.surface.problem.row_size + found.dimension**2
-        capacity = int(
-            np.clip(
-                TASK_NUMBERS // cost, 1, np.inf if found.surface.problem.few_outcomes else TASK_ROWS
-            )
-        )
-        tasks: list[list[Request]] = []
-        owners: list[list[int]] = []
-        room = 0
-        for owner, request in enumerate(requests):
-            count = -(-request.size // capacity)
-            for part, seed in enumerate(request.seed.spawn(count)):
-                size = (request.size + part) // count
-                if size > room or tasks[-1][0].target != request.target:
-                    tasks.append([])
-                    owners.append([])
-                    room = capacity
-                tasks[-1].append(replace(request, size=size, seed=seed))
-                owners[-1].append(owner)
-                room -= size
-
+        tasks, owners = _tasks(requests, self.refitter.found.surface.problem)
         planned = self.replicates + sum(request.size for request in requests)
         finished = {}
         for index, (outcomes, refits) in workers.map(Refitter.run, tasks):
@@ -96,6 +76,29 @@ class Simulation:
             for owner, outcome in zip(task_owners, finished[index], strict=True):
                 parts[owner].append(outcome)
         return [Outcome.join(pieces) for pieces in parts]
+
+
+def _tasks(
+    requests: list[Request], problem: Problem
+) -> tuple[list[list[Request]], list[list[int]]]:
+    """Cut and group requests into tasks of similar size; also say where each part came from."""
+    most = np.inf if problem.few_outcomes else TASK_ROWS
+    capacity = int(np.clip(BATCH_NUMBERS // (problem.row_size + problem.dimension**2), 1, most))
+    tasks: list[list[Request]] = []
+    owners: list[list[int]] = []
+    room = 0
+    for owner, request in enumerate(requests):
+        count = -(-request.size // capacity)
+        for part, seed in enumerate(request.seed.spawn(count)):
+            size = (request.size + part) // count
+            if size > room or tasks[-1][0].target != request.target:
+                tasks.append([])
+                owners.append([])
+                room = capacity
+            tasks[-1].append(replace(request, size=size, seed=seed))
+            owners[-1].append(owner)
+            room -= size
+    return tasks, owners
 
 
 def requests_at(

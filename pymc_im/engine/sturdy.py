@@ -1,6 +1,6 @@
 """Maximisation with fallbacks: BFGS, then BFGS afresh, then batched Nelder-Mead."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -28,21 +28,20 @@ def maximise(
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
     metric = np.broadcast_to(metric, (count, dimension, dimension))
-    limits: dict[str, Any] = {"tolerance": tolerance, "evaluations": 100 + 30 * dimension}
-    best = bfgs(objective, box, starts, metric, rows=rows, first=first, **limits)
+    climb = partial(bfgs, objective, box, tolerance=tolerance, evaluations=100 + 30 * dimension)
+    best = climb(starts, metric, rows=rows, first=first)
 
     again = np.flatnonzero(np.isin(best.status, (Status.STALLED, Status.EXHAUSTED)))
     if again.size:
-        second = bfgs(objective, box, best.points[again], metric[again], rows=rows[again], **limits)
-        best.improve(again, second)
-
+        best.improve(again, climb(best.points[again], metric[again], rows=rows[again]))
     again = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
     if not again.size:
         return best
     edges = _square_roots(metric[again])
     if edges.shape[1] <= 1:
         # On a line, a bracket that has closed is a maximum.
-        best.status[again[np.isin(best.status[again], (Status.WALL, Status.STALLED))]] = 0
+        closed = np.isin(best.status[again], (Status.WALL, Status.STALLED))
+        best.status[again[closed]] = Status.CONVERGED
         keep = best.status[again] != Status.CONVERGED
         again, edges = again[keep], edges[keep]
     if edges.shape[1] == 0:

@@ -12,6 +12,8 @@ from pymc_im.engine.problem import Array, Data, Problem
 
 # Evaluations run in blocks of this many numbers, so that temporaries stay in the CPU's cache.
 BLOCK_SIZE = 32_000
+# A batch of simulated data sets holds at most this many numbers.
+BATCH_NUMBERS = 2**20
 # One step may change a logarithm by this much.
 LOG_REACH = 5.0
 
@@ -36,6 +38,15 @@ class Surface:
 
     def roughened(self) -> "Surface":
         return replace(self, problem=self.problem.roughened())
+
+    def simulated(
+        self, point: Array, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple["Surface", Array]]:
+        """Yield batches of at least `count` data sets in all, each with copies of `point`."""
+        size = int(np.clip(BATCH_NUMBERS // self.problem.row_size, 1, count))
+        for _ in range(0, count, size):
+            raw = self.problem.simulate(self.chart.to_z(point), size, rng)
+            yield self.on(self.problem.prepare(raw)), np.tile(point, (size, 1))
 
     @cached_property
     def box(self) -> Box:

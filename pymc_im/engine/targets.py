@@ -1,4 +1,4 @@
-"""Features of the parameters, and maximisation with a feature held at a value."""
+"""Features of the parameters as the optimisers see them, and probes of their structure."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,9 +7,7 @@ import numpy as np
 
 from pymc_im.engine.chart import Chart
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.optimise import Box, Objective, Optimum, Status, bfgs, dot, times
 from pymc_im.engine.problem import Array
-from pymc_im.engine.sturdy import maximise
 
 Feature = Callable[[Array], Array]
 """Maps rows of ``z`` to one number each."""
@@ -89,6 +87,16 @@ def has_jumps(found: Estimate, feature: Feature) -> bool:
     return bool(np.any(steady & (sizes[-1] > 1e-3 * steps.max(axis=0))))
 
 
+def coordinate_target(found: Estimate) -> Target:
+    """Return the only coordinate of a problem with one parameter."""
+    chart, scale = found.surface.chart, found.scale
+    return Target((_first_coordinate,), chart, 1e-5 * scale, np.arange(1), scale, np.ones((1, 1)))
+
+
+def _first_coordinate(z: Array) -> Array:
+    return z[:, 0]
+
+
 def make_target(found: Estimate, *features: Feature) -> Target:
     """Probe the features around the estimate to learn their structure."""
     dimension, box = found.dimension, found.surface.box
@@ -123,146 +131,3 @@ def make_target(found: Estimate, *features: Feature) -> Target:
         return general
     normals = np.where(single[:, None], np.sign(normals), normals)
     return replace(general, normals=normals, spread=np.linalg.norm(normals @ found.axes, axis=1))
-
-
-def maximise_held(
-    objective: Objective,
-    box: Box,
-    target: Target,
-    levels: Array,
-    starts: Array,
-    metric: Array,
-    *,
-    tolerance: float,
-    first: tuple[Array, Array] | None = None,
-) -> Optimum:
-    """Maximise each row with the target held at that row's levels.
-
-    `first` may be given only for starts that are on their levels already.
-    """
-    count, dimension = starts.shape
-    metric = np.broadcast_to(metric, (count, dimension, dimension))
-    if target.normals is None and first is None:
-        starts = slide(target, box, starts, levels, metric)[0]
-    jacobian = np.nan_to_num(target.jacobian(starts), nan=0, posinf=0, neginf=0)
-    across = _across(metric, jacobian)
-    within = metric - across @ jacobian @ metric
-    within = (within + within.transpose(0, 2, 1)) / 2
-    # Rounding must not let a pinned coordinate creep.
-    free = np.einsum("ijj->ij", within) > 1e-14 * np.einsum("ijj->ij", metric)
-    within *= free[:, :, None] & free[:, None, :]
-
-    if target.normals is not None:
-        if first is None:
-            starts = box.clip(starts + times(across, levels - target.levels(starts)))
-            for normal, level in zip(target.normals, levels.T, strict=True):
-                if np.count_nonzero(normal) == 1:
-                    j = np.flatnonzero(normal)[0]
-                    starts[:, j], within[:, j], within[:, :, j] = level * normal[j], 0, 0
-        return maximise(objective, box, starts, within, tolerance=tolerance, first=first)
-
-    # Solve for unrestricted coordinates where they can do the job, so that bounds stay exact.
-    open_ = ~np.isin(np.arange(dimension), box.restricted)
-    if np.count_nonzero(open_[target.moving]) >= len(target.features):
-        across = _across(metric * np.outer(open_, open_), jacobian)
-        outer = replace(box, l1=None)
-    else:
-        outer = Box(np.full(dimension, -np.inf), np.full(dimension, np.inf), box.reach)
-    on_level = _OnLevel(objective, box, target, levels, across)
-    rows = np.arange(count)
-    starts, reached = on_level.project(starts, rows)
-    # No simplex search here: each of its many evaluations would solve an equation.
-    best = bfgs(
-        on_level, outer, starts, within, tolerance=tolerance, evaluations=30 + 5 * dimension
-    )
-    best.points = on_level.project(best.points, rows)[0]
-    best.status[~reached] = Status.INVALID
-    return best
-
-
-def _across(metric: Array, jacobian: Array) -> Array:
-    """Return the shortest moves, in the metric, that change each level by one."""
-    image = metric @ jacobian.transpose(0, 2, 1)
-    return np.nan_to_num(image @ _inverse(jacobian @ image), nan=0, posinf=0, neginf=0)
-
-
-def _inverse(matrices: Array) -> Array:
-    if matrices.shape[-1] == 1:
-        return 1 / matrices
-    usable = np.abs(np.linalg.det(matrices))[:, None, None] > 0
-    return np.where(
-        usable, np.linalg.inv(np.where(usable, matrices, np.eye(len(matrices.T)))), np.nan
-    )
-
-
-@dataclass(frozen=True)
-class _OnLevel:
-    """An objective evaluated after sliding each point along `across` onto its level set."""
-
-    objective: Objective
-    box: Box
-    target: Target
-    levels: Array
-    across: Array
-
-    def project(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        return project(self.target, self.box, points, self.levels[rows], self.across[rows])
-
-    def value(self, points: Array, rows: Array | None = None) -> Array:
-        assert rows is not None
-        points, reached = self.project(points, rows)
-        return np.where(reached, self.objective.value(points, rows), -np.inf)
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        assert rows is not None
-        points, reached = self.project(points, rows)
-        values, gradients = self.objective.with_gradient(points, rows)
-        if self.box.l1 is not None:
-            gradients = gradients - self.box.l1 * np.sign(points)
-        across, jacobian = self.across[rows], self.target.jacobian(points)
-        pinned = ((points <= self.box.lower) | (points >= self.box.upper)) & across.any(axis=2)
-        gradients, jacobian = gradients * ~pinned, jacobian * ~pinned[:, None]
-        pull = gradients[:, None] @ across @ _inverse(jacobian @ across) @ jacobian
-        return np.where(reached, values, -np.inf), gradients - pull[:, 0]
-
-
-def project(
-    target: Target, box: Box, points: Array, levels: Array, across: Array
-) -> tuple[Array, Array]:
-    """Slide points along `across` to their levels, by damped Broyden steps; say which arrived."""
-    points = np.array(box.clip(points))
-    tolerance = 1e-8 * target.spread + 1e-13 * np.abs(levels)
-    error = target.values(points) - levels
-    size = np.abs(error / tolerance).max(axis=1)
-    inverse = np.tile(np.eye(levels.shape[1]), (len(points), 1, 1))
-    damping = np.ones(len(points))
-    for _ in range(25):
-        live = np.flatnonzero((size > 1) & (damping > 1e-3))
-        if not live.size:
-            break
-        amounts = -damping[live, None] * times(inverse[live], error[live])
-        longest = (np.abs(times(across[live], amounts)) / box.reach).max(axis=1, keepdims=True)
-        amounts /= np.maximum(longest, 1)
-        trial = box.clip(points[live] + times(across[live], amounts))
-        new_error = target.values(trial) - levels[live]
-        new_size = np.abs(new_error / tolerance[live]).max(axis=1)
-        better = new_size < size[live]
-        change = (new_error - error[live])[better]
-        rows = live[better]
-        miss = (amounts[better] - times(inverse[rows], change)) / dot(change, change)[:, None]
-        inverse[rows] += miss[:, :, None] * change[:, None, :]
-        points[rows], error[rows], size[rows] = trial[better], new_error[better], new_size[better]
-        damping[live] = np.where(better, np.minimum(4 * damping[live], 1), damping[live] / 4)
-    return points, size <= 100
-
-
-def slide(
-    target: Target, box: Box, points: Array, levels: Array, metric: Array
-) -> tuple[Array, Array]:
-    """Move points onto their levels by the shortest way in `metric`; say which arrived."""
-    jacobian = np.nan_to_num(target.jacobian(points), nan=0, posinf=0, neginf=0)
-    across = _across(np.broadcast_to(metric, (len(points), *metric.shape[-2:])), jacobian)
-    if target.normals is None:
-        return project(target, box, points, levels, across)
-    moved = box.clip(points + times(across, levels - target.levels(points)))
-    return moved, np.all(np.abs(target.levels(moved) - levels) < 1e-6 * target.spread, axis=1)

@@ -25,8 +25,7 @@ def tune_boundary(tuning: Tuning, axes: Array, schedule: Schedule) -> Procedure[
     for iteration in range(1, schedule.max_iterations + 1):
         ends = radius * (axes * xi).T[live]
         points = found.centre + np.concatenate([ends, -ends])
-        outside = np.any(found.surface.box.clip(points) != points, axis=1)
-        observed = np.where(outside, np.inf, found.statistic(points))
+        observed = np.where(found.surface.box.contains(points), found.statistic(points), np.inf)
         contour, _ = yield from exact_contour(points, observed, tuning.replicates, tuning.seed)
         level = contour.reshape(2, -1).max(axis=0)
         reversals[live] += (level - alpha) * residual[live] < 0

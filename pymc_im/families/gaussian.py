@@ -47,8 +47,8 @@ class Gaussian(Schedule, Family):
             raise ValueError(f'`tuning` must be "boundary" or "mass", not {self.tuning!r}.')
 
     def tune(self, tuning: Tuning) -> Procedure[Approximation]:
-        found, box = tuning.found, tuning.found.surface.box
-        stuck = found.runaway | (found.centre <= box.lower) | (found.centre >= box.upper)
+        found = tuning.found
+        stuck = found.runaway | found.surface.box.on_bound(found.centre)
         if stuck.any():
             raise ModelError(
                 f"The estimate of {listed(np.array(found.surface.problem.labels)[stuck])} is on "

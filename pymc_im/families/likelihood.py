@@ -8,12 +8,12 @@ from scipy.special import chdtri, ndtri
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.laws import Anchor, LawField, can_pool
 from pymc_im.engine.optimise import Objective
-from pymc_im.engine.pivots import pivoted
 from pymc_im.engine.problem import Array
 from pymc_im.engine.profile import profile_law
 from pymc_im.engine.rays import cross
 from pymc_im.engine.simulation import Procedure, requests_at
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
+from pymc_im.families.pivots import pivoted
 
 # A draw stops at this many times its large-sample distance from the estimate.
 DRAW_CAP = 30.0
@@ -199,9 +199,6 @@ def _history(anchors: list[Anchor], field: LawField, alpha: float) -> State:
     return {
         "xi": (("anchor",), xi.copy()),
         "anchor_statistic": (("anchor",), np.array([a.observed for a in anchors])),
-        "anchor_contour": (
-            ("anchor",),
-            np.array([a.contour for a in anchors]),
-        ),
+        "anchor_contour": (("anchor",), np.array([a.contour for a in anchors])),
         "anchor_replicates": (("anchor",), np.array([len(a.statistics) for a in anchors])),
     }

@@ -56,9 +56,8 @@ def tune_mass(
         if schedule.tolerance is not None:
             done = abs(move) < schedule.tolerance
         else:
-            done = settled >= window and abs(np.mean(residuals[-window:])) < 1.5 * error / np.sqrt(
-                window
-            )
+            drift = abs(np.mean(residuals[-window:]))
+            done = settled >= window and drift < 1.5 * error / np.sqrt(window)
         if done:
             return Tuned(np.array([xi]), xis, residuals, True)
     return Tuned(np.array([xi]), xis, residuals, False)
@@ -71,7 +70,7 @@ def _in_cut(tuning: Tuning, points: Array) -> Procedure[Array]:
     """
     found = tuning.found
     total = round(EXCEEDANCES / tuning.alpha) - 1
-    allowed = np.all(found.surface.box.clip(points) == points, axis=1)
+    allowed = found.surface.box.contains(points)
     observed = np.where(allowed, found.statistic(np.nan_to_num(points)), np.inf)
     counts = np.zeros(len(points))
     live = np.flatnonzero(np.isfinite(observed))

@@ -95,9 +95,7 @@ class _Transform(Approximation):
     ) -> None:
         self.family, self.found, self.scale, self.state = family, found, scale, state
         self.xi = float(state["xi"][1][0])
-        nudges = 1e-4 * found.axes.T
-        ahead, behind = (self._flat(found.centre + sign * nudges) for sign in (1, -1))
-        slopes = (ahead - behind) / 2e-4
+        slopes = found.slopes(self._flat)
         z = found.surface.chart.to_z_limit(found.centre[None])
         self.fit = FitSummary(
             {name: value[0] for name, value in scale.natural(z).items()}, slopes.T @ slopes

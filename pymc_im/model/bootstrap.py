@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_im.engine.chart import Chart
 from pymc_im.engine.curvature import square_root
 from pymc_im.engine.optimise import Status
 from pymc_im.engine.problem import Array, Data, Penalty, SimulationError
@@ -91,7 +92,7 @@ class LossProblem(ModelProblem):
             centre = peaks.surface.chart.to_z(peaks.points[0])
             starts = centre[None]
         pilot.centre, rng = centre, np.random.default_rng(0)
-        surface = replace(peaks.surface, chart=peaks.surface.chart.identity(self.dimension))
+        surface = replace(peaks.surface, chart=Chart.identity(self.dimension))
         covariance = np.diag(_unit_lengths(surface, centre) ** 2)
         for size in PILOT_SIZES:
             size = max(min(size, 2**23 // self.rows), 5 * self.dimension)

@@ -1,21 +1,18 @@
 """A log-density and its gradient, compiled for a batch of points and data sets."""
 
-import threading
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_im.model.graphs import guard_parameters, rebuild, rewritten, without_compiler
+from pymc_im.model.linking.native import NativeFunction
 from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.peepholes import (
     drop_sure_checks,
@@ -61,7 +58,7 @@ class Density:
         outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))
         self.prepare = list(data), prepared
         self.inputs, self.outputs = [*points, *stand_ins], outputs
-        self._native: dict[Any, _Native] = {}
+        self._native: dict[Any, NativeFunction] = {}
 
     def link_roughly(self, fixed: Mapping[Variable, Any]) -> Program:
         """Return a function for all outputs that may give up the last digits for speed."""
@@ -83,58 +80,8 @@ class Density:
             return batched_program(self.inputs, outputs, fixed)
         key = tuple(which), repr(options)
         if key not in self._native:
-            batch = [
-                pt.tensor(dtype=v.type.dtype, shape=(None, *v.type.shape)) for v in self.inputs
-            ]
-            graphs = vectorize_graph(outputs, dict(zip(self.inputs, batch, strict=True)))
-            graphs = [
-                new
-                if new.ndim > old.ndim
-                else pt.broadcast_to(new, (batch[0].shape[0], *new.shape))
-                for old, new in zip(outputs, graphs, strict=True)
-            ]
-            self._native[key] = _Native([*batch, *fixed], graphs, dict(options))
-        return _Bound(self._native[key], list(fixed.values()))
-
-
-class _Native:
-    """A function on one of PyTensor's own backends, compiled in each process that calls it."""
-
-    _lock = threading.Lock()
-
-    def __init__(
-        self, inputs: list[Variable], outputs: list[Variable], options: dict[str, Any]
-    ) -> None:
-        self.nodes = list(toposort(outputs))
-        self.inputs, self.outputs, self.options = inputs, outputs, options
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_function"}
-
-    @cached_property
-    def _function(self) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            return pytensor.function(
-                self.inputs, self.outputs, **{"on_unused_input": "ignore", **self.options}
-            )
-
-    def __call__(self, *arguments: Any) -> list[Any]:
-        # A compiled function has one set of buffers.
-        with self._lock:
-            typed = [
-                np.array(a, v.type.dtype, order="C")
-                for a, v in zip(arguments, self.inputs, strict=True)
-            ]
-            return self._function(*typed)
-
-
-class _Bound:
-    def __init__(self, native: _Native, fixed: list[Any]) -> None:
-        self.native, self.fixed = native, fixed
-
-    def __call__(self, *arguments: Any) -> list[Any]:
-        return self.native(*arguments, *self.fixed)
+            self._native[key] = NativeFunction(self.inputs, outputs, list(fixed), options)
+        return partial(self._native[key], *fixed.values())
 
 
 def _data_only(

@@ -1,4 +1,4 @@
-"""The observed variables of a model: their data, their log-likelihood terms and their draws."""
+"""The observed variables of a model: their data and their log-likelihood terms."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -39,12 +39,8 @@ class ModelProblem(Problem):
         outcomes: Sequence[Array],
         compile_options: Mapping[str, Any],
     ) -> None:
-        self.compiled, self.space, self.fixed, roles = (
-            compiled,
-            compiled.space,
-            fixed,
-            compiled.roles,
-        )
+        self.compiled, self.space, self.fixed = compiled, compiled.space, fixed
+        roles = compiled.roles
         require_finite_inputs(roles)
         self.data_names = names(roles.observed + roles.losses)
         self.has_gradient, self.compressed = compiled.has_gradient, self.space.compressed

@@ -14,6 +14,9 @@ from pymc_im.model.graphs import plain, without_compiler
 from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.supports import Support
 
+# This coordinate stands for an edge of the support. Its exponential is still finite.
+EDGE = 700
+
 
 @dataclass(frozen=True)
 class Block:
@@ -90,7 +93,7 @@ class Space:
     def coordinates(self, point: Mapping[str, Array], check: bool = True) -> Array:
         """Map a batch of points to coordinates, with NaN for those outside the support."""
         z = self.join(self._to_coordinates(*(point[block.name] for block in self.blocks)))
-        z = np.where(np.isinf(z), np.sign(z) * 700, z)
+        z = np.where(np.isinf(z), np.sign(z) * EDGE, z)
         for name, value in self.natural(z).items() if check else ():
             kept = np.isclose(value, point[name], rtol=1e-5, atol=1e-5) | np.isinf(point[name])
             z[~kept.reshape(len(z), -1).all(axis=1)] = np.nan

@@ -12,7 +12,7 @@ from pymc_im.engine.problem import Array
 from pymc_im.errors import listed
 from pymc_im.model.graphs import plain, without_compiler
 from pymc_im.model.linking.program import evaluate
-from pymc_im.model.space import Block, Space
+from pymc_im.model.space import EDGE, Block, Space
 
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
@@ -35,15 +35,13 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
                 (coordinates if transformed else values)[block.name] = _shaped(
                     block.name, value, shape
                 )
-        row = space.coordinates({name: value[None] for name, value in values.items()}, check=False)[
-            0
-        ]
+        point = {name: value[None] for name, value in values.items()}
+        row = space.coordinates(point, check=False)[0]
         for block in space.blocks:
             if block.name in coordinates:
                 row[block.place] = coordinates[block.name].ravel()
-        rows.append(
-            np.where(np.isnan(row), 0.0, np.where(np.abs(row) == 700, np.sign(row) * 3, row))
-        )
+        inside = np.where(np.abs(row) == EDGE, np.sign(row) * 3, row)
+        rows.append(np.where(np.isnan(row), 0.0, inside))
     return np.array(rows)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_im.bayes.posterior import coordinates_of, flat_draws, posterior_of
+from pymc_im.bayes.posterior import coordinates_of, element_draws, posterior_of
 from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.problem import Array
 from pymc_im.engine.workers import quiet_numerics
@@ -97,8 +97,7 @@ def _posterior_draws(saved: Saved, bayes: Any, feature: FeatureLike, model: Any)
     posterior = posterior_of(saved, bayes)
     for entry in saved.marginals if isinstance(feature, str) else ():
         if entry.label == feature and entry.variable in posterior:
-            draws = flat_draws(posterior, entry.variable)
-            return draws.reshape(len(draws), -1)[:, entry.index]
+            return element_draws(posterior, entry)
     with quiet_numerics():
         fitted = Fitted.open(saved.idata, model)
         return fitted.features.scalar(feature)(coordinates_of(posterior, fitted.problem.space))
@@ -215,11 +214,8 @@ def plot_necessity(
     heights = curve.at(values)
     left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
     shown = (values >= low) & (values <= high)
-    values, against, allowed = (
-        values[shown],
-        (left if above else right)[shown],
-        (right if above else left)[shown],
-    )
+    against, allowed = (left[shown], right[shown]) if above else (right[shown], left[shown])
+    values = values[shown]
     ax = axes_or_new(ax)
     ax.plot(values, 1 - against, color=IM_COLOUR, label="Necessity")
     ax.plot(values, allowed, "-.", color=IM_COLOUR, label="Possibility")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_im.engine.laws import contour_value
-from pymc_im.engine.nuisance import ProfileSampler
 from pymc_im.engine.problem import Array
 from pymc_im.engine.regions import Regions, constrained_maxima
 from pymc_im.engine.simulation import exact_contour, stream
 from pymc_im.engine.targets import make_target
+from pymc_im.inference import profile_sampler
 from pymc_im.model.features import Element
 from pymc_im.queries.contours import DEFAULT_REPLICATES
 from pymc_im.queries.fitted import Fitted
@@ -29,7 +29,7 @@ def exact_marginal(
     if method == "joint":
         contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
-        sampler = ProfileSampler(found, target, 0, settings.alpha, settings.nuisance == "sup", seed)
+        sampler = profile_sampler(found, target, 0, settings, seed)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
         contour[possible] = list(map(contour_value, samples, observed[possible]))
     return contour, np.sqrt(contour * (1 - contour) / size)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_im.engine.logic import Formula, clauses, negated
+from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.workers import quiet_numerics
+from pymc_im.model.features import Element
 from pymc_im.model.hypotheses import Reader, require_hypothesis
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.supremum import holds, joint_possibility
+from pymc_im.queries.supremum import joint_possibility
 from pymc_im.settings import RandomSeed, one_of
 
 
@@ -104,8 +105,7 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> fl
     best = 0.0
     for low, high in [*zip(cuts, cuts, strict=True), *zip(edges[:-1], edges[1:], strict=True)]:
         above = np.where(low == high, np.sign(low - thresholds), np.where(low >= thresholds, 1, -1))
-        signs = slopes * above
-        if not any(all(holds(signs[k], allowed) for k, allowed in c) for c in clauses(formula)):
+        if not satisfied(formula, slopes * above):
             continue
         if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
             continue
@@ -118,7 +118,7 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> fl
     return float(best)
 
 
-def _line(fitted: Fitted, subject: Any, difference: Any) -> tuple[float, float]:
+def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float]:
     """Return the slope's sign and the root of `difference` as a linear function of `subject`."""
     x, y = subject(fitted.probes), difference(fitted.probes)
     usable = np.isfinite(x) & np.isfinite(y)

@@ -129,9 +129,9 @@ def one_marginal(
     with quiet_numerics():
         fitted = Fitted.open(idata, model, random_seed)
         element = fitted.features.scalar(feature)
-        return element.label, fitted.profiles([element])[
-            0
-        ] if method == "profile" else joint_marginal(fitted, element)
+        if method == "joint":
+            return element.label, joint_marginal(fitted, element)
+        return element.label, fitted.profiles([element])[0]
 
 
 def marginal(

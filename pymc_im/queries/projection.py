@@ -9,13 +9,13 @@ from scipy.special import chdtri
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.laws import Anchor, LawField, can_pool
 from pymc_im.engine.marginals import Marginal
-from pymc_im.engine.nuisance import ProfileSampler
 from pymc_im.engine.paths import Path
 from pymc_im.engine.problem import Array
 from pymc_im.engine.profile import SMALLEST_CONTOUR, Profile
 from pymc_im.engine.regions import Regions, constrained_maxima
 from pymc_im.engine.simulation import Procedure, stream
 from pymc_im.engine.targets import Target, make_target
+from pymc_im.inference import profile_sampler
 from pymc_im.model.features import Element
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.supremum import highest, polished
@@ -114,7 +114,7 @@ def _calibrated(
         offsets / np.linalg.norm(offsets, axis=1, keepdims=True) * np.sqrt(statistics)[:, None]
     )
     seed = stream(settings.seed, "surface")
-    sampler = ProfileSampler(found, target, 0, settings.alpha, settings.nuisance == "sup", seed)
+    sampler = profile_sampler(found, target, 0, settings, seed)
 
     def anchors(angles: Array, levels: Array) -> Procedure[list[Anchor]]:
         wanted = np.c_[np.cos(angles), np.sin(angles)] * np.sqrt(chdtri(2, levels))[:, None]

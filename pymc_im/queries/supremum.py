@@ -17,7 +17,9 @@ from pymc_im.engine.logic import (
     Sign,
     any_of,
     clauses,
+    holds,
     mirrored,
+    satisfied,
     signs_in,
     substituted,
 )
@@ -158,19 +160,13 @@ class Geometry:
         return self._faces[index, end]
 
 
-def holds(values: Array, allowed: int) -> Array:
-    signs = NEGATIVE * (values < 0) + ZERO * (values == 0) + POSITIVE * (values > 0)
-    return signs & allowed > 0
-
-
 def joint_possibility(
     approximation: Approximation, features: Sequence[Feature], formula: Formula
 ) -> float:
     if not features:
         return float(bool(clauses(formula)))
     z = approximation.found.surface.chart.to_z_limit(approximation.landscape.centre[None])
-    at_peak = [feature(z)[0] for feature in features]
-    if any(all(holds(at_peak[k], allowed) for k, allowed in clause) for clause in clauses(formula)):
+    if satisfied(formula, [feature(z)[0] for feature in features]):
         return 1.0
     geometry = Geometry(approximation, features)
     bounds = geometry.bounds(formula)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_im.engine.problem import Array, Data, SimulationError
-from pymc_im.engine.sparsity import Factored, Layout
+from pymc_im.engine.problem import Array, Data, SimulationError, finite_or_zero
 from pymc_im.errors import ModelError
 from pymc_im.model.graphs import depends_on
+from pymc_im.model.latent.sparsity import Factored, Layout
 from pymc_im.model.linking.program import batched_program
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
@@ -75,14 +75,9 @@ class LatentProblem(ModelProblem):
         assert self.compiled.joint is not None
         graphs = self.graphs = self.compiled.joint
         inputs, self.latents = self.space.inputs, graphs.latents
-        outcomes = {
-            v: value
-            for v, value in zip(self.compiled.outcomes.values(), self.outcomes, strict=True)
-        }
+        outcomes = {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
         self._hoist = batched_program(inputs, graphs.hoisted, self.fixed)
-        self._start = batched_program(
-            inputs, graphs.start, {**self.fixed, **{v: x[0] for v, x in outcomes.items()}}
-        )
+        self._start = batched_program(inputs, graphs.start, {**self.fixed, **outcomes})
         self._back = batched_program([*inputs, *graphs.pulls], graphs.back, self.fixed)
         self._height, self._score = _Function(self, "value"), _Function(self, "value", "score")
         self._curvature, self._twist = _Function(self, "curvature"), _Function(self, "twist")
@@ -142,9 +137,7 @@ class LatentProblem(ModelProblem):
         return height + (self.latents.size * np.log(2 * np.pi) - factored.log_determinant) / 2
 
     def _prior_middle(self, z: Array) -> Array:
-        return np.nan_to_num(
-            self.latents.join(self._start(*self.space.split(z))), nan=0, posinf=0, neginf=0
-        )
+        return finite_or_zero(self.latents.join(self._start(*self.space.split(z))))
 
     def _products(self, batch: _Batch, u: Array, seeds: Array) -> Array:
         products = self.latents.join(self._curvature(batch, u, np.tile(seeds, (len(u), 1))))

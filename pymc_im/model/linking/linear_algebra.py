@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pymc_im.engine.sparsity import cholesky
 from pymc_im.model.linking.rules import Function
 
 # Above this size LAPACK on each matrix beats NumPy on a row of all the matrices.
@@ -21,6 +20,18 @@ def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if inner and left.size == rows * inner and right.ndim >= left.ndim:
         return matmul(right.swapaxes(-1, -2), left.swapaxes(-1, -2)).swapaxes(-1, -2)
     return left * right if inner == 1 else left @ right
+
+
+def cholesky(matrices: np.ndarray) -> np.ndarray:
+    """Return lower factors, with NaN for a matrix that is not positive definite."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        factor = np.zeros(matrices.shape)
+        for j in range(matrices.shape[-1]):
+            column = matrices[..., j:, j] - (factor[..., j:, :j] @ factor[..., j, :j, None])[..., 0]
+            factor[..., j:, j] = column / np.sqrt(column[..., :1])
+        return factor
 
 
 def solve_triangular(

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
+from pymc_im.model.linking.linear_algebra import cholesky
 
 # Up to this size, elimination across the whole stack beats LAPACK on each matrix.
 TINY = 4
@@ -100,11 +101,8 @@ class Factored:
         self.layout, width = layout, layout.blocks.shape[1]
         inner, outer = layout.gather(products)
         inner = inner.transpose(0, 2, 3, 1)
-        blocks, links, corner = (
-            inner[..., :width].copy(),
-            inner[..., width:],
-            outer[:, width:].copy(),
-        )
+        blocks, links = inner[..., :width].copy(), inner[..., width:]
+        corner = outer[:, width:].copy()
         np.einsum("...ii->...i", blocks)[...] += layout.blocks == layout.size
         if ridge is not None:
             for diagonal in (np.einsum("...ii->...i", part) for part in (blocks, corner)):
@@ -164,20 +162,8 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return result
 
 
-def cholesky(matrices: Array) -> Array:
-    """Return lower factors, with NaN for a matrix that is not positive definite."""
-    try:
-        return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        factor = np.zeros(matrices.shape)
-        for j in range(matrices.shape[-1]):
-            column = matrices[..., j:, j] - (factor[..., j:, :j] @ factor[..., j, :j, None])[..., 0]
-            factor[..., j:, j] = column / np.sqrt(column[..., :1])
-        return factor
-
-
 def _root(matrices: Array) -> Array:
-    return np.nan_to_num(cholesky(matrices), nan=0, posinf=0, neginf=0)
+    return finite_or_zero(cholesky(matrices))
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:
