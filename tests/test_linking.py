@@ -55,6 +55,30 @@ def test_values_and_gradients(name):
     assert_same([x, v], [output, *gradients], [rng.normal(size=(5, 3, 4)), rng.normal(size=(5, 4))])
 
 
+ROWS = np.arange(40)
+TALL_GRAPHS = {
+    "elementwise": lambda x, v: pt.switch(x > v, pt.exp(x), v) * x[:, :1] + (x > 0) + pt.gammaln(x**2 + 1),
+    "softmax": lambda x, v: pt.special.softmax(x * v, -1) + pt.logsumexp(x - v, 1, keepdims=True),
+    "joins": lambda x, v: pt.diff(pt.concatenate([pt.zeros((40, 1)), x - v, x[:, :1] > 0], axis=1)),
+    "rows": lambda x, v: pt.concatenate([x - v, x[::-2]]).reshape((3, 60)) + (x + v).ravel()[:60],
+    "one category for each row": lambda x, v: (x - v)[ROWS, pt.argmax(x, 1)] + (x * v)[ROWS, ROWS % 3],
+    "picked rows": lambda x, v: (x - v)[pt.argsort(x[:, 0]) // 2] + pt.constant(ROWS**2.0)[pt.argsort(x, 0)],
+    "writes": lambda x, v: pt.set_subtensor((x - v)[ROWS, pt.argmin(x, 1)], x[:, 0]) + pt.inc_subtensor((x * v)[ROWS // 2], x),
+    "products": lambda x, v: (x - v) @ pt.outer(v, v) + ((x * v).T @ x)[0],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", TALL_GRAPHS)
+def test_tall_tables_which_are_laid_out_by_column(name):
+    x, v, rng = pt.tensor(shape=(40, 3)), pt.tensor(shape=(3,)), np.random.default_rng(0)
+    output = TALL_GRAPHS[name](x, v)
+    with pytensor.config.change_flags(cxx=""):
+        gradients = pytensor.grad(pt.sin(output).sum(), [x, v])
+    values = [rng.normal(size=(30, 40, 3)), rng.normal(size=(30, 3))]
+    assert not batched_program([x, v], [x - v])(*values)[0].flags.c_contiguous
+    assert_same([x, v], [output, *gradients], values)
+
+
 def test_special_functions_of_counts_are_tabulated_faithfully():
     counts, shift, rng = (
         pt.tensor(dtype="int64", shape=(80,)),

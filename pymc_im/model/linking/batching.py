@@ -23,6 +23,7 @@ from pymc_im.model.linking.indexing import (
     index_tuple,
     indexing_rule,
 )
+from pymc_im.model.linking.layout import by_columns, empty
 from pymc_im.model.linking.linear_algebra import linear_algebra, matmul
 from pymc_im.model.linking.loops import scan
 from pymc_im.model.linking.lowering import blockwise, dimshuffle, lower
@@ -65,7 +66,8 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     if not any(flags) and not draws:
         return None
     if isinstance(op, Elemwise):
-        return Rule(lower(node, link))
+        is_table = len(node.outputs) == 1 and node.outputs[0].ndim > 1
+        return Rule(by_columns(lower(node, link)) if is_table else lower(node, link))
     if isinstance(op, ScalarOp):
         return Rule(
             scalar_function(op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs])
@@ -155,9 +157,10 @@ def _join(node: Apply, flags: list[bool]) -> Function:
             return stacked
         flagged = zip(arguments[skip:], flags[skip:], strict=True)
         parts = [part if flag else spread(part, count) for part, flag in flagged]
-        return np.concatenate(
-            parts, axis=int(arguments[0] if skip else op.axis) % node.outputs[0].ndim + 1
-        )
+        axis = int(arguments[0] if skip else op.axis) % node.outputs[0].ndim + 1
+        shape = list(parts[0].shape)
+        shape[axis] = sum(part.shape[axis] for part in parts)
+        return np.concatenate(parts, axis, out=empty(tuple(shape), np.result_type(*parts)))
 
     return run
 

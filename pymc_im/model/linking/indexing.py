@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
+from pymc_im.model.linking.layout import empty, flattened
 from pymc_im.model.linking.rules import Rule, aligned, spread
 
 READS = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
@@ -40,66 +41,73 @@ def indexing_rule(node: Apply, flags: list[bool]) -> Rule:
     op, name = node.op, type(node.op).__name__
     first = 2 if name in WRITES else 1
     varying, masked = any(flags[first:]), has_batched_mask(node, flags)
-    basic = not name.startswith("Advanced") and not varying
+    direct = masked or not name.startswith("Advanced") and not varying
+
+    def view(indices: Sequence[Any]) -> Any:
+        return indices[0] if masked else (slice(None), *index_tuple(op, indices))
+
+    def located(batch: np.ndarray, indices: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the batch's memory, and the positions in it that the indices pick."""
+        memory, positions, spacing = flattened(batch)
+        places = _places(op, positions, indices, flags[first:])
+        starts = spacing * np.arange(len(batch))
+        return memory, places + aligned(starts, places.ndim - varying)
+
+    def shared_places(batch: np.ndarray, indices: Sequence[Any]) -> np.ndarray:
+        positions = np.arange(math.prod(batch.shape[1:])).reshape(batch.shape[1:])
+        return _places(op, positions, indices, flags[first:])
 
     def read(count: int, base: np.ndarray, *indices: Any) -> np.ndarray:
+        if not flags[0] and not direct:
+            return _places(op, np.asarray(base), indices, flags[first:])
         base = base if flags[0] else spread(base, count)
-        if basic or masked:
-            return base[indices[0] if masked else (slice(None), *index_tuple(op, indices))]
-        places = _places(op, base.shape[1:], indices, flags[first:])
+        if direct:
+            return base[view(indices)]
         if not varying:
-            return base.reshape(count, -1).take(places, axis=1)
-        return base.reshape(count, -1)[
-            np.arange(count).reshape(-1, *(1,) * (places.ndim - 1)), places
-        ]
+            return base.reshape(count, -1).take(shared_places(base, indices), axis=1)
+        memory, where = located(base, indices)
+        return memory.take(where)
 
     def write(count: int, base: np.ndarray, values: Any, *indices: Any) -> np.ndarray:
-        result = np.array(base if flags[0] else spread(base, count), order="C")
-        where: Any
-        if basic or masked:
-            target, where = (
-                result,
-                indices[0] if masked else (slice(None), *index_tuple(op, indices)),
-            )
-            values = aligned(values, result[where].ndim - 1) if flags[1] and not masked else values
-        else:
-            places = _places(op, result.shape[1:], indices, flags[first:])
-            ndim, size = places.ndim - varying, math.prod(result.shape[1:])
-            adds = not op.set_instead_of_inc and not getattr(op, "ignore_duplicates", False)
-            if (
-                adds
-                and not varying
-                and size <= min(FEW_TARGETS, count)
-                and flags[1]
-                and values.shape[1:] == places.shape
-            ):
-                sums = values.reshape(count, -1) @ (
-                    1.0 * (places.reshape(-1, 1) == np.arange(size))
-                )
-                if result.dtype == float and np.isfinite(sums).all():
-                    return result + sums.reshape(result.shape)
-            starts = size * np.arange(count).reshape(-1, *(1,) * ndim)
-            target, where = result.reshape(-1), places + starts
-            values = aligned(values, ndim) if flags[1] else values
+        base = base if flags[0] else spread(base, count)
+        sums_repeats = not (op.set_instead_of_inc or direct or getattr(op, "ignore_duplicates", 0))
+        few = math.prod(base.shape[1:]) <= min(FEW_TARGETS, count)
+        if sums_repeats and few and flags[1] and not varying:
+            result = _added_by_product(base, values, shared_places(base, indices))
+            if result is not None:
+                return result
+        result = empty(base.shape, base.dtype)
+        result[...] = base
+        target, where = (result, view(indices)) if direct else located(result, indices)
+        if flags[1] and not masked:
+            values = aligned(values, (result[where] if direct else where).ndim - 1)
         if op.set_instead_of_inc:
             target[where] = values
-        elif basic or masked or getattr(op, "ignore_duplicates", False):
-            target[where] += values
-        else:
-            sums = np.bincount(
-                where.ravel(), np.broadcast_to(values, where.shape).ravel(), target.size
+        elif sums_repeats:
+            weights = np.broadcast_to(values, where.shape).ravel()
+            target += np.bincount(where.ravel(), weights, target.size).astype(
+                target.dtype, copy=False
             )
-            target += sums.astype(target.dtype, copy=False)
+        else:
+            target[where] += values
         return result
 
     return Rule(write if name in WRITES else read, needs_count=True)
 
 
+def _added_by_product(base: np.ndarray, values: np.ndarray, places: np.ndarray) -> Any:
+    """Add values at flat places by a matrix product; None where that would not be right."""
+    if values.shape[1:] != places.shape or base.dtype != float:
+        return None
+    targets = 1.0 * (places.reshape(-1, 1) == np.arange(base[0].size))
+    sums = values.reshape(len(base), -1) @ targets
+    return base + sums.reshape(base.shape) if np.isfinite(sums).all() else None
+
+
 def _places(
-    op: Any, shape: tuple[int, ...], indices: Sequence[Any], flags: list[bool]
+    op: Any, positions: np.ndarray, indices: Sequence[Any], flags: list[bool]
 ) -> np.ndarray:
-    """Return the flat positions that the indices pick, with a batch axis if any index has one."""
-    positions = np.arange(math.prod(shape)).reshape(shape)
+    """Return the entries of `positions` that the indices pick, with a batch axis if any has one."""
     if not any(flags):
         return np.asarray(positions[index_tuple(op, indices)])
     ndim = max(
