@@ -155,14 +155,14 @@ def test_nothing_is_compiled_after_the_first_fit(monkeypatch):
 
 def test_a_fit_leaves_the_model_as_it_was():
     model = build()
-    graph = pm.str_for_model(model), list(model.named_vars), dict(model.rvs_to_initial_values)
+    graph = model.str_repr(), list(model.named_vars), dict(model.rvs_to_initial_values)
     states = [
         v.get_value().bit_generator.state for v in pm.pytensorf.find_rng_nodes(model.basic_RVs)
     ]
     idata = quick(model)
     idata["constant_data"]["design"][:] = 0
     assert graph == (
-        pm.str_for_model(model),
+        model.str_repr(),
         list(model.named_vars),
         dict(model.rvs_to_initial_values),
     )
