@@ -31,7 +31,7 @@ def maximise_held(
         starts = slide(target, box, starts, levels, metric)[0]
     jacobian = finite_or_zero(target.jacobian(starts))
     across = _across(metric, jacobian)
-    within = metric - across @ jacobian @ metric
+    within = metric - across @ (jacobian @ metric)
     within = (within + within.transpose(0, 2, 1)) / 2
     # Rounding must not let a pinned coordinate creep.
     free = np.einsum("ijj->ij", within) > 1e-14 * np.einsum("ijj->ij", metric)
