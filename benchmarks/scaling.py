@@ -49,14 +49,14 @@ def against_grid():
 
 
 def by_cores():
-    times = [
-        median_seconds(lambda c=c: fit(cases.simulated_logistic(4000, 5), cores=c)) for c in (1, 2)
-    ]
-    show(
-        "Cores",
-        ["model", "one core, s", "two, s", "ratio"],
-        [["logistic, n = 4,000, d = 5", *times, times[0] / times[1]]],
-    )
+    rows = []
+    for n in (4000, 12_000):
+        one, two = (
+            median_seconds(lambda n=n, c=c: fit(cases.simulated_logistic(n, 5), cores=c))
+            for c in (1, 2)
+        )
+        rows.append([f"logistic, n = {n:,}, d = 5", one, two, one / two])
+    show("Cores", ["model", "one core, s", "two, s", "ratio"], rows)
 
 
 def by_size():
