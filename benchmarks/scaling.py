@@ -50,7 +50,7 @@ def against_grid():
 
 def by_cores():
     rows = []
-    for n in (4000, 12_000):
+    for n in (6000, 12_000):
         one, two = (
             median_seconds(lambda n=n, c=c: fit(cases.simulated_logistic(n, 5), cores=c))
             for c in (1, 2)

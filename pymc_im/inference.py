@@ -105,7 +105,7 @@ def _tune(
 def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tuple[Array, Array]:
     """Return draws in working coordinates, and which of them were capped."""
     work = count * approximation.found.surface.problem.row_size
-    pieces = int(np.clip(work // BATCH_NUMBERS * 4, 1, min(count, 64)))
+    pieces = int(np.clip(work // BATCH_NUMBERS, 1, min(count, 64)))
     parts = np.array_split(np.arange(count), pieces)
     tasks = list(zip(map(len, parts), stream(seed, "draws").spawn(len(parts)), strict=True))
     with Workers(approximation, cores) as workers:

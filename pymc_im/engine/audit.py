@@ -24,7 +24,7 @@ def simulator_mismatch(found: Estimate) -> list[str]:
     if not problem.is_density:
         return []
     # A mismatch adds up over the rows, so large data sets show it in fewer replicates.
-    first_look = int(np.clip(2**21 // problem.row_size, *FIRST_LOOK))
+    first_look = int(np.clip(2**20 // problem.row_size, *FIRST_LOOK))
     coordinates = np.arange(found.dimension)
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(found.dimension + len(groups), bool)

@@ -33,10 +33,23 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's memory, which costs a tenth of a fit in page faults.
+
+    It keeps free memory up to twice the largest block yet freed, counting blocks below 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 @contextmanager
 def quiet_numerics() -> Iterator[None]:
     """Use one BLAS thread, so sums round alike everywhere, and let infinities pass silently."""
-    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+    _keep_freed_memory()
+    # In a forked worker, setting even the same limit restarts OpenBLAS's threads, which spin.
+    pools = _thread_pools()
+    threaded = [pool["filepath"] for pool in pools.info() if pool["num_threads"] != 1]
+    with pools.select(filepath=threaded).limit(limits=1), np.errstate(all="ignore"):
         yield
 
 
