@@ -163,12 +163,12 @@ class Workers:
 
     def _start_pool(self) -> ProcessPoolExecutor:
         if self._pool is None:
-            handover = (self.context, None) if CAN_FORK else (None, self._pack())
+            context, packed = (self.context, None) if CAN_FORK else (None, self._pack())
             self._pool = ProcessPoolExecutor(
                 self._cores,
                 multiprocessing.get_context("fork" if CAN_FORK else "spawn"),
                 initializer=_start_worker,
-                initargs=(self._token, *handover),
+                initargs=(self._token, context, packed),
             )
         return self._pool
 

@@ -45,21 +45,41 @@ PIECEWISE_FORMS: dict[str, Callable[..., Any]] = {
 MOST_SWITCHES = 8
 
 
+def _switch(test: Formula, a: Formula, b: Formula) -> Formula:
+    return any_of([all_of([test, a]), all_of([negated(test), b])])
+
+
 def _differ(a: Formula, b: Formula) -> Formula:
-    return any_of([all_of([a, negated(b)]), all_of([negated(a), b])])
+    return _switch(a, negated(b), b)
+
+
+def _agree(a: Formula, b: Formula) -> Formula:
+    return negated(_differ(a, b))
+
+
+def _itself(part: Formula) -> Formula:
+    return part
+
+
+def _all(*parts: Formula) -> Formula:
+    return all_of(parts)
+
+
+def _any(*parts: Formula) -> Formula:
+    return any_of(parts)
 
 
 CONNECTIVES: dict[str, Callable[..., Formula]] = {
-    "AND": lambda *parts: all_of(parts),
-    "OR": lambda *parts: any_of(parts),
-    "Mul": lambda *parts: all_of(parts),
-    "Add": lambda *parts: any_of(parts),
+    "AND": _all,
+    "OR": _any,
+    "Mul": _all,
+    "Add": _any,
     "Invert": negated,
-    "Identity": lambda part: part,
+    "Identity": _itself,
     "XOR": _differ,
     "NEQ": _differ,
-    "EQ": lambda a, b: negated(_differ(a, b)),
-    "Switch": lambda test, a, b: any_of([all_of([test, a]), all_of([negated(test), b])]),
+    "EQ": _agree,
+    "Switch": _switch,
 }
 
 

@@ -207,14 +207,13 @@ def _by_axis(node: Apply) -> Function | None:
                 x, np.cumsum(rest[-1])[:-1], int(rest[0] if len(rest) > 1 else op.axis) % ndim + 1
             ),
         )
-    functions: dict[str, Function] = {
-        "Reshape": lambda x, shape: x.reshape(len(x), *shape),
-        "Alloc": lambda x, *shape: np.broadcast_to(
-            aligned(x, len(shape)), (len(x), *map(int, shape))
-        ),
-        "ExtractDiag": lambda x: x.diagonal(op.offset, op.axis1 % ndim + 1, op.axis2 % ndim + 1),
-    }
-    return functions.get(name)
+    if name == "Reshape":
+        return lambda x, shape: x.reshape(len(x), *shape)
+    if name == "Alloc":
+        return lambda x, *shape: np.broadcast_to(aligned(x, len(shape)), (len(x), *map(int, shape)))
+    if name == "ExtractDiag":
+        return lambda x: x.diagonal(op.offset, op.axis1 % ndim + 1, op.axis2 % ndim + 1)
+    return None
 
 
 def _row_by_row(node: Apply, flags: list[bool], link: Link) -> Function:
