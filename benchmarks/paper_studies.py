@@ -71,7 +71,8 @@ def poisson():
         for name in hypotheses
     ]
     show("Example 5: share of 500 data sets at or below α", ["hypothesis", *levels], rows)
-    pim.plot_calibration(studies[0]).figure.savefig("calibration.png", dpi=110)
+    Path("output").mkdir(exist_ok=True)
+    pim.plot_calibration(studies[0]).figure.savefig("output/calibration.png", dpi=110)
 
     chosen = crabs[["weight_kg", "width_cm"]].sample(25, random_state=0).to_numpy()
     design, rng = (chosen - chosen.mean(0)) / chosen.std(0), np.random.default_rng(0)
