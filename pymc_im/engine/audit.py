@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.problem import Array, SimulationError
+from pymc_im.engine.surface import BATCH_NUMBERS
 
 # Each look's multiple of the first sample, and the standard errors that a mean must exceed. The
 # middle look clears most false alarms of the first at a fraction of the last one's cost.
@@ -24,7 +25,7 @@ def simulator_mismatch(found: Estimate) -> list[str]:
     if not problem.is_density:
         return []
     # A mismatch adds up over the rows, so large data sets show it in fewer replicates.
-    first_look = int(np.clip(2**20 // problem.row_size, *FIRST_LOOK))
+    first_look = int(np.clip(BATCH_NUMBERS // problem.row_size, *FIRST_LOOK))
     coordinates = np.arange(found.dimension)
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(found.dimension + len(groups), bool)
