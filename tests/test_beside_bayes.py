@@ -169,3 +169,16 @@ def test_the_other_plots(both):
     assert f"{NAME}: IM" in texts(pim.plot_calibration(study))
     with pytest.raises(TypeError, match="calibrate"):
         pim.plot_calibration(xr.Dataset())
+
+
+def test_an_interrupt_inside_nutpie_ends_the_study():
+    pytest.importorskip("nutpie")
+    from nutpie.sample import _BackgroundSampler
+
+    def interrupted(self, **_):
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_BackgroundSampler, "wait", interrupted)
+        options = {"datasets": 2, "replicates": 0, "cores": 1, "quiet": True}
+        pim.calibrate({"mu": 0}, model=models.normal_mean([0.3, 1.2]), **options)

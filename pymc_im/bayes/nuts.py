@@ -121,7 +121,7 @@ class Nuts:
         import pyarrow
 
         updates = {str(data.name): value for data, value in zip(self.data, outcomes, strict=True)}
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             self.compile().with_data(**updates),
             draws=self.settings.draws,
             tune=self.settings.tune,
@@ -133,8 +133,14 @@ class Nuts:
             progress_bar=False,
             # Building ArviZ's container would take longer than the sampling.
             return_raw_trace=True,
+            # A blocking call answers Ctrl-C by returning the draws so far.
+            blocking=False,
         )
-        chains, statistics = trace.get_arrow_trace()
+        try:
+            chains, statistics = sampler.wait().get_arrow_trace()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
 
         def column(batches: Any, name: str) -> Array:
             arrays = [

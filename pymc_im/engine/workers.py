@@ -12,7 +12,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -51,6 +51,22 @@ def quiet_numerics() -> Iterator[None]:
     threaded = [pool["filepath"] for pool in pools.info() if pool["num_threads"] != 1]
     with pools.select(filepath=threaded).limit(limits=1), np.errstate(all="ignore"):
         yield
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold back Ctrl-C, which Python would drop if it came during the hooks around a fork."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])
 
 
 def available_cores() -> int:
@@ -142,7 +158,10 @@ class Workers:
         packed = self._pack() if self._executor else None
         futures: dict[Future[Any], int] = {}
         try:
-            with warnings.catch_warnings():
+            with (
+                warnings.catch_warnings(),
+                nullcontext() if self._executor else _interrupts_deferred(),
+            ):
                 # Python warns of forking beside any thread; our workers touch no shared lock.
                 warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
                 for index, task in waiting.items():
