@@ -15,6 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 
+from pymc_im.model.linking.branches import if_else, is_sparse, sparse_product
 from pymc_im.model.linking.elementwise import scalar_function
 from pymc_im.model.linking.indexing import (
     READS,
@@ -27,7 +28,17 @@ from pymc_im.model.linking.layout import by_columns, empty
 from pymc_im.model.linking.linear_algebra import linear_algebra, matmul
 from pymc_im.model.linking.loops import scan
 from pymc_im.model.linking.lowering import blockwise, dimshuffle, lower
-from pymc_im.model.linking.rules import Function, Link, Rule, aligned, is_array, spread, unpacked
+from pymc_im.model.linking.rules import (
+    Function,
+    Link,
+    Rule,
+    aligned,
+    is_array,
+    is_builtin,
+    spread,
+    stacked,
+    unpacked,
+)
 from pymc_im.model.linking.sampling import batch_sampler, is_users
 
 _REDUCTIONS: dict[str, Function] = {
@@ -65,6 +76,13 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     )
     if not any(flags) and not draws:
         return None
+    if is_sparse(op):
+        product = sparse_product(node, flags)
+        return Rule(product) if product else Rule(_row_by_row(node, flags, link), needs_count=True)
+    if name == "IfElse":
+        return Rule(if_else(node, flags), needs_count=True)
+    if not is_builtin(op) and not isinstance(op, OpFromGraph | RandomVariable | ScalarOp):
+        return Rule(_row_by_row(node, flags, link), needs_count=True)
     if isinstance(op, Elemwise):
         is_table = len(node.outputs) == 1 and node.outputs[0].ndim > 1
         return Rule(by_columns(lower(node, link)) if is_table else lower(node, link))
@@ -105,10 +123,15 @@ def is_ragged(
 ) -> bool:
     """Whether the node's output could have a different shape in each row."""
     name = type(node.op).__name__
+    if any(flag and not is_array(v) for v, flag in zip(node.inputs, flags, strict=True)):
+        return True
+    if any(hasattr(output.type, "format") for output in node.outputs):
+        return True
+    if isinstance(node.op, Scan):
+        stops = node.op.info.as_while
+        return flags[0] or stops and not all(_ends_only(v, nodes, outputs) for v in node.outputs)
     if name not in READS + WRITES:
-        return (
-            any(flags[_SHAPING.get(name, len(flags)) :]) or isinstance(node.op, Scan) and flags[0]
-        )
+        return any(flags[_SHAPING.get(name, len(flags)) :])
     first = 2 if name in WRITES else 1
     slices = [entry for entry in index_tuple(node.op, flags[first:]) if isinstance(entry, slice)]
     if any(s.start or s.stop or s.step for s in slices):
@@ -133,6 +156,23 @@ def is_ragged(
         return not copies_under_mask(node) or len(index_tuple(node.op, flags[first:])) > 1
     users = [other for other in nodes if node.outputs[0] in other.inputs]
     return node.outputs[0] in outputs or not all(map(copies_under_mask, users))
+
+
+def _ends_only(trace: Variable, nodes: Sequence[Apply], outputs: Sequence[Variable]) -> bool:
+    """Whether only the last step of a loop's output is used, which padding leaves as it is."""
+
+    def takes_last(node: Apply) -> bool:
+        indices = [getattr(v, "data", "varies") for v in node.inputs[1:]]
+        if type(node.op).__name__ != "Subtensor" or node.inputs[0] is not trace:
+            return False
+        first = index_tuple(node.op, indices)[0]
+        if isinstance(first, slice):
+            to_the_end = first.stop is None and first.step is None
+            return to_the_end and _ends_only(node.outputs[0], nodes, outputs)
+        return bool(first == -1)
+
+    users = [node for node in nodes if trace in node.inputs]
+    return not is_array(trace) or trace not in outputs and all(map(takes_last, users))
 
 
 def _checked(op: CheckAndRaise) -> Function:
@@ -231,7 +271,7 @@ def _row_by_row(node: Apply, flags: list[bool], link: Link) -> Function:
         return unpacked(
             node,
             [
-                np.array(c) if is_array(v) else c[-1]
+                stacked(c) if is_array(v) else c[-1]
                 for c, v in zip(columns, node.outputs, strict=True)
             ],
         )

@@ -111,6 +111,8 @@ def scalar_function(op: ScalarOp, input_types: list[str], output_types: list[str
         return function
     # NumPy would take the logarithm of a small integer in half precision.
     widen = dtype.kind == "f" and "f" not in kinds or dtype.kind == "i" and set(kinds) == {"b"}
+    # Terms are combined in any order, and two flags or short integers would not make their sum.
+    widen |= type(op).__name__ in ("Add", "Mul", "Sub") and (len(kinds) > 2 or dtype.kind != "f")
 
     def typed(*arguments: Any) -> Any:
         if widen:

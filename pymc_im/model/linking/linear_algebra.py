@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pymc_im.model.linking.rules import Function
+from pymc_im.model.linking.rules import Function, is_builtin
 
 # Above this size LAPACK on each matrix beats NumPy on a row of all the matrices.
 SMALL_MATRIX = 12
@@ -90,7 +90,7 @@ def _solver(op: Any) -> Function:
 
 def linear_algebra(op: Any) -> Function | None:
     """Return a version of `op` that takes any leading axes, or None."""
-    name = type(op).__name__
+    name = type(op).__name__ if is_builtin(op) else ""
     if name == "Cholesky":
         return cholesky if op.lower else lambda a: cholesky(a.swapaxes(-1, -2)).swapaxes(-1, -2)
     if name in ("Solve", "CholeskySolve", "SolveTriangular"):

@@ -7,6 +7,10 @@ from pytensor.graph.basic import Apply
 
 from pymc_im.model.linking.rules import Function, Link, is_array, spread, unpacked
 
+# A loop that draws is given up if none of this many rows has stopped after this many steps. PyMC's
+# truncated distributions would go on for 10,000, and then fail.
+FEWEST_ROWS, HOPELESS_DRAWS = 6, 1000
+
 
 def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
     """Return a function of the batch size and the inputs. Without `flags` there is no batch."""
@@ -24,6 +28,7 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
 
     given = grouped(flags or [False] * len(node.inputs))
     arrays = [is_array(variable) for variable in grouped(node.inputs)[2]]
+    draws = not all(arrays)
     inner_flags = [*given[0], *[True] * sum(map(len, taps)), *arrays, *given[4]]
     body = link(op.inner_inputs, op.inner_outputs, None, inner_flags if batch else None)
 
@@ -75,6 +80,8 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
                 done = done | next(results).astype(bool)
                 if done.all():
                     break
+                if draws and t == HOPELESS_DRAWS and done.size >= FEWEST_ROWS and not done.any():
+                    raise ValueError("a rejection sampler accepts almost nothing")
         kept = [*map(len, buffers), *map(int, lengths)]
         stacks = [
             np.stack(v[-n:], axis=int(batch))

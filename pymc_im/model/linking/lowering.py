@@ -1,25 +1,31 @@
 """The function of each node, for inputs without a batch axis."""
 
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
+from pymc_im.model.linking.branches import if_else, is_sparse
 from pymc_im.model.linking.elementwise import scalar_function
 from pymc_im.model.linking.linear_algebra import linear_algebra
 from pymc_im.model.linking.loops import scan
-from pymc_im.model.linking.rules import Function, Link, unpacked
+from pymc_im.model.linking.reference import Compiled
+from pymc_im.model.linking.rules import Function, Link, is_array, is_builtin, unpacked
 from pymc_im.model.linking.sampling import sampler
 
 
 def lower(node: Apply, link: Link) -> Function:
     op = node.op
+    if type(op).__name__ == "IfElse":
+        return partial(if_else(node), 0)
     if isinstance(op, Elemwise):
         return scalar_function(
             op.scalar_op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs]
@@ -36,6 +42,8 @@ def lower(node: Apply, link: Link) -> Function:
         return lambda *arguments: loop(0, *arguments)
     if isinstance(op, Blockwise):
         return linear_algebra(op.core_op) or blockwise(node, [False] * len(node.inputs), link)
+    if is_sparse(op) or not is_builtin(op):
+        return _performed(node)
     if type(op).__name__ == "Dot":
         return np.dot
     if type(op).__name__ == "Alloc":
@@ -77,15 +85,16 @@ def blockwise(node: Apply, flags: list[bool], link: Link) -> Function:
 
 
 def _performed(node: Apply) -> Function:
-    tensors = [isinstance(variable.type, TensorType) for variable in node.inputs]
+    tensors = [isinstance(v.type, TensorType) and is_array(v) for v in node.inputs]
+    compiled = cache(lambda: Compiled(node.inputs, node.outputs))
 
     def run(*arguments: Any) -> Any:
         cells: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(
-            node,
-            [np.asarray(a) if w else a for a, w in zip(arguments, tensors, strict=True)],
-            cells,
-        )
+        arrays = [np.asarray(a) if w else a for a, w in zip(arguments, tensors, strict=True)]
+        try:
+            node.op.perform(node, arrays, cells)
+        except (NotImplementedError, MethodNotDefined):
+            return unpacked(node, compiled()(*arrays))
         return unpacked(node, [cell[0] for cell in cells])
 
     return run

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_im.model.linking.batching import batch_rule, is_ragged
+from pymc_im.model.linking.blurring import blurred
 from pymc_im.model.linking.lowering import lower
-from pymc_im.model.linking.rules import Function, is_array, spread
+from pymc_im.model.linking.reference import BY_PYTENSOR, Compiled
+from pymc_im.model.linking.rules import Function, Ragged, is_array, spread, stacked
 
 LONG_AXIS = 16_000
 Step = tuple[Function, list[int], list[int], list[int]]
@@ -51,6 +53,13 @@ class Program:
         self.nodes: list[Apply] = list(toposort(outputs, blockers=[*inputs, *(fixed or ())]))
         self.inputs, self.outputs, self.fixed = list(inputs), list(outputs), dict(fixed or {})
         self.batched = None if batched is None else list(batched)
+        self.blur: int | None = None
+
+    def blurred(self, way: int) -> "Program":
+        """Return a copy that rounds differently, in one of two opposite ways."""
+        other = Program(self.inputs, self.outputs, self.fixed, self.batched)
+        other.blur = way
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("_plan", "_single")}
@@ -61,10 +70,15 @@ class Program:
 
     def run(self, count: int, *arguments: Any) -> list[Any]:
         plan = self._plan
+        if plan is None and self.batched is None:
+            return self._single(*arguments)
         if plan is None:
             return self._row_by_row(count, arguments)
         memory = [count, *arguments, *plan.memory[len(arguments) + 1 :]]
-        _execute(plan.steps, memory)
+        try:
+            _execute(plan.steps, memory)
+        except Ragged:
+            return self._row_by_row(count, arguments)
         if self.batched is None:
             return [memory[i] for i in plan.results]
         return [
@@ -75,6 +89,8 @@ class Program:
     @cached_property
     def _plan(self) -> _Plan | None:
         """None if shapes inside the graph would differ between the rows of a batch."""
+        if BY_PYTENSOR in self.fixed:
+            return None
         slots = {variable: i + 1 for i, variable in enumerate(self.inputs)}
         memory: list[Any] = [None] * (len(self.inputs) + 1)
         varying = set(range(len(memory)))
@@ -107,6 +123,8 @@ class Program:
                 )
             if varying.intersection(reads):
                 varying.update(writes)
+                if self.blur is not None:
+                    function = blurred(function, node, len(steps), self.blur)
                 steps.append((function, reads, writes, []))
             else:
                 with np.errstate(all="ignore"):
@@ -125,14 +143,20 @@ class Program:
         )
 
     @cached_property
-    def _single(self) -> "Program":
+    def _single(self) -> Function:
+        if BY_PYTENSOR in self.fixed:
+            return partial(
+                Compiled([*self.fixed, *self.inputs], self.outputs), *self.fixed.values()
+            )
         return Program(self.inputs, self.outputs, self.fixed)
 
     def _row_by_row(self, count: int, arguments: Sequence[Any]) -> list[Any]:
         flagged = list(zip(arguments, self.batched or (), strict=True))
+        if not count:
+            return [np.empty((0, *(n or 0 for n in output.type.shape))) for output in self.outputs]
         rows = [self._single(*(a[i] if flag else a for a, flag in flagged)) for i in range(count)]
         columns = zip(zip(*rows, strict=True), self.outputs, strict=True)
-        return [np.array(column) if is_array(output) else column[-1] for column, output in columns]
+        return [stacked(column) if is_array(output) else column[-1] for column, output in columns]
 
     def _leaf(self, variable: Variable) -> Any:
         if variable in self.fixed:

@@ -23,13 +23,30 @@ class Rule:
     batched: bool = True
 
 
+class Ragged(ValueError):  # noqa: N818 (mostly a signal to run row by row)
+    """The rows of a batch have turned out to need different shapes."""
+
+
 def is_array(variable: Variable) -> bool:
-    return isinstance(variable.type, TensorType | ScalarType)
+    return isinstance(variable.type, TensorType | ScalarType) and not hasattr(
+        variable.type, "format"
+    )
+
+
+def is_builtin(op: Any) -> bool:
+    """Whether an operation's name says what it does. A user's class may have any name."""
+    return type(op).__module__.startswith(("pytensor.", "pymc."))
 
 
 def spread(value: Any, count: int) -> np.ndarray:
     """Give an unbatched value a batch axis, without copying it."""
     return np.broadcast_to(value, (count, *np.shape(value)))
+
+
+def stacked(rows: Sequence[Any]) -> np.ndarray:
+    if len({np.shape(row) for row in rows}) > 1:
+        raise Ragged("its shape changes with the parameters")
+    return np.array(rows)
 
 
 def aligned(batch: np.ndarray, ndim: int) -> np.ndarray:

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pymc.distributions.multivariate import CARRV
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random import basic
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_im.model.linking.rules import aligned
+from pymc_im.model.linking.rules import aligned, is_builtin
 
 
 def _bernoulli(rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:
@@ -31,11 +32,28 @@ def _dirichlet(rng: np.random.Generator, a: np.ndarray, size: Any) -> np.ndarray
     return gammas / gammas.sum(axis=-1, keepdims=True)
 
 
+def _car(
+    rng: np.random.Generator, mu: Any, links: Any, alpha: Any, tau: Any, valid: Any, size: Any
+) -> np.ndarray:
+    """Draw from the logp. PyMC's sampler takes no batch, and squares the covariance."""
+    links = np.reshape(
+        links.item().toarray() if links.dtype == object else links, (mu.shape[-1],) * 2
+    )
+    if not (np.all(valid) and np.all(np.abs(alpha) < 1) and np.all(tau > 0)):
+        raise ValueError("W, alpha or tau is outside its range")
+    root = 1 / np.sqrt(links.sum(axis=0))
+    values, vectors = np.linalg.eigh(links * np.outer(root, root))
+    precisions = tau[..., None] * (1 - alpha[..., None] * values)
+    shape = np.broadcast_shapes(mu.shape, precisions.shape) if size is None else (*size, len(root))
+    return mu + (rng.normal(size=shape) / np.sqrt(precisions)) @ vectors.T * root
+
+
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     basic.BernoulliRV: _bernoulli,
     basic.CategoricalRV: _categorical,
     basic.MultinomialRV: _multinomial,
     basic.DirichletRV: _dirichlet,
+    CARRV: _car,
 }
 
 
@@ -54,9 +72,7 @@ def sampler(op: RandomVariable) -> Callable[..., tuple[np.random.Generator, np.n
 
 def is_users(op: RandomVariable) -> bool:
     """Whether a user wrote the sampler, who need not have allowed for a larger `size`."""
-    return not type(op).__module__.startswith(("pytensor.", "pymc.")) or any(
-        cls.__name__.startswith("Custom") for cls in type(op).__mro__
-    )
+    return not is_builtin(op) or any(cls.__name__.startswith("Custom") for cls in type(op).__mro__)
 
 
 def batch_sampler(
