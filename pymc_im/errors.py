@@ -7,6 +7,10 @@ from collections.abc import Iterable
 from types import FrameType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+FREQUENCY_WEIGHTS = (
+    "Weights have no distribution to simulate: for frequency weights, repeat each row as often as "
+    "it was seen, as with np.repeat(y, counts)."
+)
 
 
 class ModelError(ValueError):

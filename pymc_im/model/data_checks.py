@@ -7,10 +7,13 @@ import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
+from scipy import sparse
 
 from pymc_im.errors import ModelError
 from pymc_im.model.graphs import is_random, operation, plain
 from pymc_im.model.linking.program import evaluate
+from pymc_im.model.linking.rules import is_array
+from pymc_im.model.shapes import shape_of
 from pymc_im.model.truncation import first_fraction, rounded_away
 
 
@@ -38,7 +41,11 @@ def covariates(
             moving.update(node.outputs)
             if operation(node.outputs[0]) in ("Mul", "Dot", "XDot"):
                 factors += [v for v in node.inputs if v not in moving]
-    return list(zip(factors, map(np.asarray, evaluate(*plain(factors, {}))), strict=True))
+    values = evaluate(*plain(factors, {}))
+    return [
+        (v, x.data if sparse.issparse(x) else np.asarray(x))
+        for v, x in zip(factors, values, strict=True)
+    ]
 
 
 def describe(variable: Variable, value: np.ndarray) -> str:
@@ -49,7 +56,29 @@ def describe(variable: Variable, value: np.ndarray) -> str:
     )
 
 
+def _require_matching_shape(rv: Variable, shape: tuple[int, ...]) -> None:
+    """Refuse a column of outcomes that would be compared with every row's prediction."""
+    op = rv.owner.op
+    has_tables = any(getattr(op, "ndims_params", None) or ()) or "Mixture" in operation(rv)
+    if len(shape) < 2 or 1 not in shape or getattr(op, "ndim_supp", None) != 0 or has_tables:
+        return
+    for parameter in filter(is_array, rv.owner.inputs):
+        own = shape_of(parameter) if parameter.ndim and parameter.dtype.startswith("float") else ()
+        if any(a > b == 1 for a, b in zip(own[::-1], shape[::-1], strict=False)):
+            raise ModelError(
+                f"The data of {rv.name} have shape {shape}, but its distribution has a parameter "
+                f"of shape {tuple(n for n in own if n != 1)}, so each value would meet every row. "
+                "Flatten the data, as with `y.ravel()`, or `df['y']` for `df[['y']]`."
+            )
+
+
 def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
+    if "Simulator" in operation(rv):
+        raise ModelError(
+            f"{rv.name} is a pm.Simulator, which has no likelihood, only a random distance, and an "
+            "IM needs one. Write it as a pm.CustomDist with `logp` and `random`."
+        )
+    _require_matching_shape(rv, value.shape)
     if not np.isfinite(value).all():
         raise ModelError(
             f"The data of {rv.name} hold NaN or infinite values. Remove those rows, or pass "

@@ -10,7 +10,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_im.model.graphs import depends_on, is_random, operation, plain
 from pymc_im.model.linking.indexing import READS, WRITES
-from pymc_im.model.linking.program import batched_program, evaluate
+from pymc_im.model.linking.program import evaluate
+from pymc_im.model.redundancy import is_redundant
 from pymc_im.model.shapes import shape_of
 
 PRODUCTS = ("Mul", "Dot", "TrueDiv", "SolveTriangular", "StructuredDot", "Einsum", "Scan")
@@ -21,9 +22,6 @@ REARRANGEMENTS = (
     *WRITES,
 )
 POSITIVE = ("Exp", "Softplus", "Sqrt", "Cholesky")
-# The test for redundancy is dense, and nobody means a longer standard vector as parameters.
-LONGEST_TESTED = 300
-ROWS_TESTED = 3000
 
 
 def scaled_variates(
@@ -52,18 +50,19 @@ def scaled_variates(
         others = [v for v in stand_ins.values() if v is not variate]
         products, factors = _products(nodes, variate, others)
         scales = depends_on(factors, others, through_shapes=False)
-        if (
-            not products
-            or np.prod(variate.type.shape) < 2
-            or not _redundant(products, variate, scales)
-        ):
+        if not products or np.prod(variate.type.shape) < 2:
+            continue
+        if any(map(is_random, ancestors(products))) or any(v.dtype != "float64" for v in scales):
+            continue
+        redundant = is_redundant(products, variate, scales)
+        if redundant is False:
             continue
         elsewhere = _uses_outside(graphs, products, [variate, *scales])
         signed = [v for v in ancestors(factors) if operation(v) in POSITIVE]
         is_scale = set(_uses_outside(factors, signed, scales)) <= set(constrained)
         exclusive = variate not in elsewhere and len(elsewhere) < len(scales)
         named = [other for other in free if stand_ins[other] in scales]
-        found[rv] = is_scale and exclusive and _is_standard(rv), named
+        found[rv] = bool(redundant) and is_scale and exclusive and _is_standard(rv), named
     return found
 
 
@@ -95,33 +94,6 @@ def _products(
             if group.intersection(node.inputs):
                 group.update(node.outputs)
     return products, factors
-
-
-def _redundant(products: list[Variable], variate: Variable, scales: list[Variable]) -> bool:
-    """Whether some change of the scales can be undone by a change of the variate."""
-    inputs = [variate, *scales]
-    sizes = [int(np.prod(v.type.shape)) for v in inputs]
-    if any(map(is_random, ancestors(products))) or any(v.type.dtype != "float64" for v in inputs):
-        return False
-    if max(sizes[0], sum(sizes[1:])) > LONGEST_TESTED:
-        return True
-    centre = np.random.default_rng(0).uniform(0.3, 0.7, sum(sizes))
-    points = centre + 1e-5 * np.concatenate([np.eye(len(centre)), -np.eye(len(centre))])
-    program, rows = batched_program(inputs, products), []
-    for block in np.array_split(points, 1 + len(points) // 16):
-        parts = zip(np.split(block, np.cumsum(sizes)[:-1], axis=1), inputs, strict=True)
-        values = program(*(part.reshape(-1, *v.type.shape) for part, v in parts))
-        flat = np.hstack([value.reshape(len(block), -1) for value in values])
-        rows.append(flat[:, np.random.default_rng(0).permutation(flat.shape[1])[:ROWS_TESTED]])
-    ahead, behind = np.split(np.concatenate(rows), 2)
-    slopes = (ahead - behind).T
-    if not np.isfinite(slopes).all():
-        return True
-    own, other = slopes[:, : sizes[0]], slopes[:, sizes[0] :]
-    basis, singular, _ = np.linalg.svd(other, full_matrices=False)
-    basis = basis[:, singular > 1e-7 * singular[0]]
-    left = basis - own @ np.linalg.lstsq(own, basis, rcond=1e-9)[0]
-    return bool(basis.size) and np.linalg.svd(left, compute_uv=False)[-1] < 1e-4
 
 
 def _is_standard(rv: Variable) -> bool:

@@ -8,7 +8,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_im.errors import ModelError, listed
+from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError, listed
 from pymc_im.model.graphs import depends_on, operation
 from pymc_im.model.markers import (
     Declared,
@@ -146,7 +146,7 @@ def _potentials(model: Any, observed: Variables, declared: Declared) -> tuple[Va
             f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If "
             f"it is a prior, drop it with {_call('priors', unknown)}. If it is a likelihood, "
             "write it as a pm.CustomDist with `logp` and `random`. See also pim.Penalty and "
-            "pim.Loss."
+            f"pim.Loss. {FREQUENCY_WEIGHTS}"
         )
     if not observed and not losses:
         raise ModelError(
