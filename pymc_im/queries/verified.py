@@ -1,0 +1,151 @@
+"""The supremum of the joint contour over regions, checked against traced profiles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from pymc_im.engine.logic import Formula, clauses, satisfied
+from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.observed_profile import Profile
+from pymc_im.engine.optimise import Optimum
+from pymc_im.engine.probing import make_target
+from pymc_im.engine.problem import Array
+from pymc_im.engine.profile import SMALLEST_CONTOUR
+from pymc_im.engine.regions import Regions, checked_summits
+from pymc_im.engine.targets import Feature
+from pymc_im.families.base import Approximation
+from pymc_im.queries.supremum import Geometry, highest
+
+# No joint marginal is followed beyond this root statistic.
+DEEPEST = 30.0
+# A point stands for its level if its root statistic is within this of the profile's.
+ON_PROFILE = 0.05
+# A doubt that changes a possibility by less than this is not worth a warning.
+NEGLIGIBLE = 2e-3
+# Interpolation may put a marginal contour off by this factor.
+GRID_ERROR = 1.02
+
+
+def joint_profile(approximation: Approximation, feature: Feature) -> Profile:
+    """Trace a feature until the joint contour has died away on each side that closes."""
+    found = approximation.landscape
+    depth = 1.3 * np.sqrt(chdtri(found.dimension, SMALLEST_CONTOUR))
+    profile = Profile.of(found, feature, depth)
+    while profile.depth < DEEPEST:
+        ends = found.surface.chart.from_z(profile.between(profile.levels[[0, -1]]))
+        closed = profile.roots[[0, -1]] >= profile.depth
+        if approximation.contour(ends)[closed].max(initial=0) <= SMALLEST_CONTOUR:
+            break
+        profile = profile.deepened(1.5 * profile.depth)
+    return profile
+
+
+def filled(profile: Profile, points: Array, contour: Array) -> Array:
+    """Where a point falls short of the profile, use the contour at points with its statistic."""
+    lost = ~(np.sqrt(profile.found.statistic(points)) < profile.roots + ON_PROFILE)
+    order = np.flatnonzero(~lost)[np.argsort(profile.roots[~lost])]
+    greatest = np.maximum.accumulate(contour[order][::-1])[::-1]
+    known = np.r_[0, profile.roots[order]], np.r_[1, greatest]
+    return np.where(lost, np.interp(profile.roots, *known), contour)
+
+
+class Supremum:
+    """Finds the greatest contour in regions. `doubtful` says that one was raised to a bound.
+
+    Where the surface is quadratic out to a region's summit, the search's result stands. Elsewhere,
+    a region that bounds one feature gets at least what that feature's profile shows. One that
+    bounds several needs a checked summit, or gets the least of what their profiles allow.
+    """
+
+    def __init__(self, approximation: Approximation) -> None:
+        self.approximation, self.doubtful = approximation, False
+        self._traced: dict[int, tuple[Feature, Marginal, Profile | None]] = {}
+
+    def __call__(self, regions: Regions, tries: int = 4) -> Array:
+        heights, points = highest(self.approximation, regions, tries)
+        found, terrain = regions.found, regions.found.survey.terrain
+        best = Optimum(found.surface.chart.to_z(points), found.surface.value(points), heights)
+        settled = terrain.is_quadratic(best) | (heights < SMALLEST_CONTOUR)
+        for row in np.flatnonzero((heights < 1) & ~(settled & found.survey.is_plain)).tolist():
+            region = regions.take(np.array([row]))
+            numbers = np.flatnonzero(np.isfinite(region.lower[0]) | np.isfinite(region.upper[0]))
+            bound, doubt = min(self._bound(region, number) for number in numbers.tolist())
+            # The grid's own interpolation is no reason to overrule a summit.
+            if bound <= GRID_ERROR * heights[row] + 1e-9:
+                continue
+            if len(numbers) > 1:
+                starts = [points[[row]], *(self._best_point(region, k) for k in numbers.tolist())]
+                reached, checked = self._climbed(region, np.concatenate(starts), heights[row])
+                bound, doubt = reached if checked else max(bound, reached), not checked
+                doubt &= bound > GRID_ERROR * reached
+            self.doubtful |= doubt and bound > heights[row] + NEGLIGIBLE
+            heights[row] = bound
+        return heights
+
+    def _climbed(self, region: Regions, starts: Array, known: float) -> tuple[float, bool]:
+        """Return the greatest contour reached from these starts, and whether it was checked."""
+        repeated = region.take(np.zeros(len(starts), int))
+        points, inside, converged = checked_summits(repeated, starts)
+        heights = np.where(inside, self.approximation.contour(points), 0.0)
+        reached = max(float(heights.max()), known)
+        # A region is empty if every climb comes to rest outside it.
+        confirmed = converged & (GRID_ERROR * heights + NEGLIGIBLE > reached)
+        return reached, bool(confirmed.any() if reached else converged.all())
+
+    def _bound(self, region: Regions, number: int) -> tuple[float, bool]:
+        marginal = self._trace(region, number)[0]
+        lower, upper = region.lower[0, number], region.upper[0, number]
+        # An edge of the support is a region of its own.
+        if upper <= marginal.limits[0] or lower >= marginal.limits[1]:
+            return 0.0, False
+        return marginal.supremum(lower, upper)
+
+    def _best_point(self, region: Regions, number: int) -> Array:
+        """Return about the highest point that meets one feature's bounds."""
+        marginal, profile = self._trace(region, number)
+        if profile is None:
+            return region.found.centre[None]
+        values = np.clip(marginal.values, region.lower[0, number], region.upper[0, number])
+        value = values[np.argmax(marginal.at(values))]
+        return profile.solve(np.interp([value], marginal.values, profile.levels))[0]
+
+    def _trace(self, region: Regions, number: int) -> tuple[Marginal, Profile | None]:
+        found, feature = region.found, region.target.features[number]
+        if id(feature) in self._traced:
+            return self._traced[id(feature)][1:]
+        profile = None
+        marginal = Marginal.constant(
+            float(feature(found.surface.chart.to_z(found.centre[None]))[0])
+        )
+        if make_target(found, feature).moving.size:
+            profile = joint_profile(self.approximation, feature)
+            points = found.surface.chart.from_z(profile.between(profile.levels))
+            marginal = profile.marginal(
+                filled(profile, points, self.approximation.contour(points)), 0.5
+            )
+            # Beyond a side that has closed, the contour has died away.
+            closed = profile.roots[[0, -1]] >= profile.depth
+            marginal = replace(
+                marginal, limits=np.where(closed, marginal.values[[0, -1]], marginal.limits)
+            )
+        self._traced[id(feature)] = feature, marginal, profile
+        return marginal, profile
+
+
+def joint_possibility(
+    approximation: Approximation, features: Sequence[Feature], formula: Formula
+) -> tuple[float, bool]:
+    """Return the possibility of a formula, and whether it is only an upper bound."""
+    if not features:
+        return float(bool(clauses(formula))), False
+    z = approximation.found.surface.chart.to_z_limit(approximation.landscape.centre[None])
+    if satisfied(formula, [feature(z)[0] for feature in features]):
+        return 1.0, False
+    geometry = Geometry(approximation, features)
+    bounds = geometry.bounds(formula)
+    if not bounds or not all(bounds):
+        return float(bool(bounds)), False
+    supremum = Supremum(approximation)
+    return float(supremum(geometry.regions(bounds)).max()), supremum.doubtful
