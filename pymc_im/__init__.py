@@ -15,7 +15,7 @@ from pymc_im.plots.intervals import plot_intervals
 from pymc_im.queries.contours import check, contour
 from pymc_im.queries.expectations import decide, lower_expectation, upper_expectation
 from pymc_im.queries.hypotheses import necessity, possibility
-from pymc_im.queries.marginals import interval, marginal, summary
+from pymc_im.queries.marginals import interval, marginal, region, summary
 
 __version__ = version("pymc_im")
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "plot_necessity",
     "plot_tuning",
     "possibility",
+    "region",
     "summary",
     "upper_expectation",
 ]

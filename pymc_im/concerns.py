@@ -1,28 +1,30 @@
 """Word the reasons why a finished fit needs care."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_im.engine.audit import simulator_mismatch
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.marginals import Marginal
-from pymc_im.engine.problem import Array
+from pymc_im.engine.probing import has_walls
 from pymc_im.engine.simulation import Simulation
-from pymc_im.errors import listed
+from pymc_im.errors import FREQUENCY_WEIGHTS, listed
 from pymc_im.inference import Inference
-from pymc_im.model.features import Element
+from pymc_im.model.fidelity import mismatch_message
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.reuse import reused_outcomes
 from pymc_im.model.roles import names
-from pymc_im.model.supports import Interval, Transformed
+from pymc_im.progress import logger
 
 FAILED_SHARE = 0.01
-CAPPED_SHARE = 0.05
+# A side whose contour ends above this is open at the usual levels.
+OPEN = 0.05
 
 
 def model_concerns(problem: ModelProblem) -> Iterator[str]:
     roles = problem.compiled.roles
+    if problem.compiled.mismatch:
+        yield mismatch_message(problem.compiled.mismatch)
     if roles.unused:
         yield (
             f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is "
@@ -32,7 +34,21 @@ def model_concerns(problem: ModelProblem) -> Iterator[str]:
     yield from reused_outcomes(problem.observed_values, roles.boundary)
 
 
-def refit_concerns(simulation: Simulation, problem: ModelProblem) -> Iterator[str]:
+def refit_concerns(
+    simulation: Simulation, problem: ModelProblem, say_unbounded: bool = False
+) -> Iterator[str]:
+    if say_unbounded or simulation.irregular > FAILED_SHARE * simulation.replicates:
+        left_out = (
+            f" {simulation.irregular:,} of {simulation.replicates:,} replicates have none and are "
+            "left out, so the guarantee holds given that one exists."
+        ) * bool(simulation.irregular)
+        yield (
+            f"The likelihood of {problem.data_names} is unbounded for some values of "
+            f"{listed(problem.labels)}, as in threshold and extreme-value models. Its regular "
+            f"local maximum is used, for the data and the replicates alike.{left_out} An interval "
+            "is open on a side where it meets those values. To avoid this, bound the shape or the "
+            "scale to its regular range."
+        )
     if simulation.failed > FAILED_SHARE * simulation.replicates:
         yield (
             f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated "
@@ -50,104 +66,43 @@ def fit_concerns(inference: Inference, problem: ModelProblem, audited: bool) -> 
             "and the contours may be wrong. Pass `initvals` near the maximum, or reparametrise "
             "the model."
         )
-    # The round trip folds the copies of an angle into one.
-    chart, space = found.surface.chart, problem.space
-    peaks = np.concatenate([found.centre[None], found.twins.reshape(-1, found.dimension)])
-    peaks = space.coordinates(space.natural(chart.to_z(peaks)))
-    differing = np.any(np.abs(chart.from_z(peaks) - chart.from_z(peaks[0])) > found.scale, axis=0)
-    if differing.any():
-        yield (
-            f"The likelihood has several equally high peaks in {listed(labels[differing])}, as "
-            "when labels or signs can be swapped. The result describes one of them. Choose it "
-            "with an ordered or positive prior."
-        )
+    yield from _twin_concerns(found, problem)
+    chart = found.surface.chart
     mismatch = simulator_mismatch(found) if audited else []
-    if mismatch:
+    if mismatch and problem.rounds_to_edge(chart.to_z(found.centre)):
+        yield (
+            f"Many simulated values of {problem.data_names} round to the edge of their support, "
+            f"which distorts the calibration of {listed(mismatch)}. Numbers are far finer near 0 "
+            "than near 1, so model 1 - y for proportions near 1, or the logarithm of tiny values."
+        )
+    elif mismatch:
         yield (
             f"The simulator of {problem.data_names} disagrees with its logp: on simulated data, "
             f"the score of {listed(mismatch)} does not have the mean and variance of a true "
             "likelihood. The result is calibrated for the simulator, so it is wrong if that is. "
-            "Make `random` and `logp` describe the same distribution, and remove any weights."
+            f"Make `random` and `logp` describe the same distribution. {FREQUENCY_WEIGHTS}"
         )
     yield from inference.approximation.concerns
-    yield from refit_concerns(inference.simulation, problem)
+    # A mixture has spikes too, but those matter only where an interval meets them.
+    is_open = any(m.contour[[0, -1]].max() > OPEN for m in inference.marginals)
+    yield from refit_concerns(
+        inference.simulation, problem, found.unbounded and (has_walls(found) or is_open)
+    )
 
 
-def range_concerns(
-    found: Estimate,
-    problem: ModelProblem,
-    marginals: Sequence[tuple[Element, Marginal]],
-    alpha: float,
-    capped: Array,
-) -> Iterator[str]:
-    """Report infinite estimates and intervals, and intervals that a prior's bound cuts short."""
-    labels, space = np.array(problem.labels), problem.space
-    at_edge = found.surface.chart.to_z_limit(found.centre[None])
-    infinite = [name for name, value in space.natural(at_edge).items() if np.isinf(value).any()]
-    runaway = list(labels[found.runaway]) + [
-        label
-        for b in space.blocks
-        if b.name in infinite
-        for label in labels[b.place][np.isinf(at_edge[0, b.place])]
-    ]
-    unbounded = [e.label for e, marginal in marginals if np.isinf(marginal.interval(alpha)).any()]
-    advice = "Draws are capped at finite values, so read intervals from pim.summary instead."
-    if runaway:
+def _twin_concerns(found: Estimate, problem: ModelProblem) -> Iterator[str]:
+    # The round trip folds the copies of an angle into one.
+    chart, space, terrain = found.surface.chart, problem.space, found.survey.terrain
+    peaks = chart.from_z(space.coordinates(space.natural(np.r_[terrain.peaks[:1], terrain.twins])))
+    differing = listed(
+        np.array(problem.labels)[np.any(np.abs(peaks - peaks[0]) > found.scale, axis=0)]
+    )
+    # The model's own start is always there, so two mean that the user gave one.
+    if differing and len(problem.starts) == 2:
+        logger.info("Of equally high peaks in %s, the one nearest `initvals` is used.", differing)
+    elif differing:
         yield (
-            f"The estimate of {listed(runaway)} is infinite: the likelihood keeps rising as it "
-            "grows, as under separation or when the data favour a limiting model. The reported "
-            f"estimate is a finite stand-in, and the interval is open on that side. {advice} More "
-            "data or a simpler model would bound it."
+            f"The likelihood has several equally high peaks in {differing}, as when labels or "
+            "signs can be swapped. The result describes one of them. Choose it with an ordered or "
+            "positive prior, or with `initvals`."
         )
-    elif unbounded:
-        yield f"The data do not bound {listed(unbounded)}: an interval's end is infinite. {advice}"
-    elif capped.mean() > CAPPED_SHARE and not marginals:
-        yield f"The data do not bound {listed(labels)} in some direction. {advice}"
-    yield from _bound_concerns(found, problem, marginals, alpha)
-
-
-def _bound_concerns(
-    found: Estimate,
-    problem: ModelProblem,
-    marginals: Sequence[tuple[Element, Marginal]],
-    alpha: float,
-) -> Iterator[str]:
-    chart, space = found.surface.chart, problem.space
-    point = {
-        name: value[0] for name, value in space.natural(chart.to_z(found.centre[None])).items()
-    }
-    at_edge = space.natural(chart.to_z_limit(found.centre[None]))
-    intervals = {(e.variable, e.index): marginal.interval(alpha) for e, marginal in marginals}
-    for block in space.blocks:
-        support = block.support
-        reached = [
-            np.abs(ends).max() for (name, _), ends in intervals.items() if name == block.name
-        ]
-        is_angle = isinstance(support, Transformed) and support.transform.name == "circular"
-        if is_angle and max(reached, default=0) > np.pi - 0.01:
-            yield (
-                f"The interval of the angle {block.name} reaches ±π and goes on from the other "
-                "end, which is not shown. Rotate the data so that the estimate is near zero."
-            )
-        if not (isinstance(support, Interval) and support.chosen):
-            continue
-        for index in range(support.lower.size):
-            ends = intervals.get((block.name, index), (at_edge[block.name].flat[index],) * 2)
-            for end, bound, outward in zip(
-                ends, (support.lower.flat[index], support.upper.flat[index]), (-1, 1), strict=True
-            ):
-                if not (np.isfinite(bound) and np.isclose(end, bound, rtol=1e-9, atol=1e-12)):
-                    continue
-                if bound == 0 and problem.compiled.roles.latent:
-                    continue  # the scale of a random effect, whose sign means nothing
-                beyond = np.array(point[block.name])
-                beyond.flat[index] = bound + outward * 1e-6 * (
-                    abs(bound) + abs(beyond.flat[index] - bound) + 1e-3
-                )
-                if problem.is_possible({**point, block.name: beyond}):
-                    yield (
-                        f"The prior's bound at {bound:g} cuts short the interval of "
-                        f"{problem.labels[block.place][index]}. A prior's support is kept, so the "
-                        "result assumes that the bound is true. If it was only meant to be vague, "
-                        "use a prior without it."
-                    )

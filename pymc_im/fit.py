@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_im.concerns import fit_concerns, model_concerns, range_concerns
+from pymc_im.concerns import fit_concerns, model_concerns
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Resources, stream
 from pymc_im.engine.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.families.base import Family
-from pymc_im.inference import draw, infer
-from pymc_im.model.build import problem_of
+from pymc_im.inference import Inference, draw, infer
+from pymc_im.model.build import faithfully
 from pymc_im.model.features import Expression, Features
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 from pymc_im.model.starts import InitialValues, starting_points
 from pymc_im.progress import logger, progress_bar
+from pymc_im.range_concerns import range_concerns
 from pymc_im.result.assemble import assemble
+from pymc_im.result.containers import dimension_concerns
 from pymc_im.result.saved import StoredMarginal, contour_group, im_group
 from pymc_im.selection import Selection, VarNames, select
 from pymc_im.settings import (
@@ -114,19 +116,28 @@ def fit_im(
     quiet, idata_kwargs = bool(sample_kwargs.get("quiet")), sample_kwargs.get("idata_kwargs") or {}
     model = pm.modelcontext(model)
 
-    with quiet_numerics():
-        problem = problem_of(model, options)
+    dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
+    naming = list(dimension_concerns(dims))
+
+    def fitted(problem: ModelProblem) -> tuple[Features, Selection, Inference]:
         problem.starts = starting_points(model, problem.space, initvals)
+        problem.require_faithful(problem.probes)
         features = Features(model, problem)
         selection = select(features, var_names, shape[0] * shape[1])
         if not quiet:
             _log_plan(problem, settings, selection, ignored)
-        concerns = list(model_concerns(problem))
         expected = 2 * settings.replicates * (1 + len(selection.marginals))
         shown = bool(progressbar and replicates) and not quiet
         with progress_bar("Refitting simulated data", shown, expected) as report:
             resources = Resources(cores, executor, report)
             inference = infer(problem, problem.space, selection.marginals, settings, resources)
+        problem.require_faithful(inference.found.surface.chart.to_z(inference.found.centre[None]))
+        return features, selection, inference
+
+    with quiet_numerics():
+        features, selection, inference = faithfully(fitted, model, options)
+        problem = features.problem
+        concerns = [*naming, *model_concerns(problem)]
         found, rng = inference.found, np.random.default_rng(stream(settings.seed, "latents"))
         points, capped = draw(inference.approximation, shape[0] * shape[1], settings.seed, cores)
         marginals = list(zip(selection.marginals, inference.marginals, strict=True))

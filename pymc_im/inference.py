@@ -9,14 +9,15 @@ from pymc_im.engine.estimate import BetterOptimum, Estimate, estimate
 from pymc_im.engine.laws import LawField
 from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.nuisance import ProfileSampler
-from pymc_im.engine.paths import Path
+from pymc_im.engine.observed_profile import Profile
 from pymc_im.engine.pilot import pilot_strategy
+from pymc_im.engine.probing import cloud, make_target
 from pymc_im.engine.problem import Array, Problem
-from pymc_im.engine.profile import Profile, deep_enough, profile_law
+from pymc_im.engine.profile import deep_enough, profile_law
 from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import Procedure, Resources, Simulation, stream
 from pymc_im.engine.surface import BATCH_NUMBERS
-from pymc_im.engine.targets import Feature, Target, cloud, coordinate_target, make_target
+from pymc_im.engine.targets import Feature, Target
 from pymc_im.engine.workers import Workers
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
 from pymc_im.settings import Settings
@@ -85,7 +86,7 @@ def _tune(
     seed, line = stream(settings.seed, "joint"), None
     if found.dimension == 1:
         # With no nuisance, the profile IM of the coordinate itself is the joint one.
-        axis = coordinate_target(found)
+        axis = Target.coordinate(found.surface.chart, 0, found.scale[0])
         line = profile_sampler(found, axis, len(targets), settings, seed)
     refitter = Refitter(found, (*targets, *([line.target] if line else [])), strategy)
     simulation = Simulation(refitter, resources)
@@ -130,23 +131,31 @@ def marginal_procedures(
     found: Estimate, targets: Sequence[Target], settings: Settings, joint: Approximation | None
 ) -> list[Procedure[Marginal]]:
     """Return a procedure for the profile marginal of each target, numbered as in the refitter."""
+    moving = [index for index, target in enumerate(targets) if target.moving.size]
+    traced = found.survey.paths([targets[index].features[0] for index in moving])
+    paths = dict(zip(moving, traced, strict=True))
 
     def procedure(index: int, target: Target) -> Procedure[Marginal]:
         if not target.moving.size:
             return Marginal.constant(float(target.values(found.centre[None])[0, 0]))
-        field = joint.line_law if joint is not None and target.normals is not None else None
+        profile, normals = Profile(found, paths[index]), paths[index].target.normals
+        field = joint.line_law if joint is not None and normals is not None else None
         if field is None:
             # Every feature gets the same stream, so its marginal does not depend on the others.
             sampler = profile_sampler(
                 found, target, index, settings, stream(settings.seed, "marginal")
             )
-            profile, field, _ = yield from profile_law(sampler, settings.replicates)
+            profile, field, _ = yield from profile_law(profile, sampler, settings.replicates)
         else:
-            assert target.normals is not None
-            field = replace(field, positions=field.positions * target.normals[0, 0])
-            profile = deep_enough(Profile(Path(found, target)), field)
-        marginal = profile.marginal(profile.contour(field), settings.alpha)
-        wilks = replace(marginal, contour=profile.contour(LawField.chi_square(1)))
+            assert normals is not None
+            field = replace(field, positions=field.positions * normals[0, 0])
+            profile = deep_enough(profile, field)
+        contour, large_sample = profile.contour(field), profile.contour(LawField.chi_square(1))
+        if found.unbounded:
+            # A replicate that was left out may have had a regular maximum that its refit missed.
+            contour = np.maximum(contour, large_sample)
+        marginal = profile.marginal(contour, settings.alpha)
+        wilks = replace(marginal, contour=large_sample)
         marginal = replace(marginal, wilks=wilks)
         return settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
 

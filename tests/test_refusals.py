@@ -57,6 +57,10 @@ REFUSED = {
     "no simulator": (lambda: pm.CustomDist("y", pm.Normal("mu"), logp=lambda v, mu: -((v - mu) ** 2), observed=Y), "y has no simulator"),
     "no logp": (lambda: pm.CustomDist("y", pm.Normal("mu"), random=lambda mu, rng, size: rng.normal(mu, 1, size), observed=Y), "log-density of y"),
     "minibatch": (lambda: pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(Y, batch_size=4), total_size=12), "y uses pm.Minibatch"),
+    "a column of outcomes": (lambda: normal(pm.Normal("b") * X, Y[:, None]), r"shape \(12, 1\).*ravel"),
+    "a column in Data": (lambda: normal(pm.Normal("b") * pm.Data("x", X), pm.Data("d", Y[:, None])), r"shape \(12, 1\).*ravel"),
+    "simulator": (lambda: pm.Simulator("y", lambda rng, mu, size: rng.normal(mu, 1, size), params=[pm.Normal("mu")], observed=Y), "pm.Simulator, which has no likelihood"),
+    "frequency weights": (lambda: pm.Potential("w", COUNTS * pm.logp(pm.Normal.dist(pm.Normal("mu")), Y)), "frequency weights, repeat each row"),
     "too many parameters": (lambda: normal(pm.Normal("b", shape=10**10).sum()), "10,000,000,001 parameters, most of them in b"),
 }  # fmt: skip
 
@@ -90,7 +94,7 @@ WARNED = {
     "limits beside the outcome": (lambda: censored(np.where(GROUP == 0, Y, Y + 1)), "limits of y"),
     "shifted simulator": (lambda: custom(normal_logp, lambda mu, rng, size: rng.normal(mu + 0.2, 2, size)), "simulator of y disagrees.*mu"),
     "wide simulator": (lambda: custom(normal_logp, lambda mu, rng, size: rng.normal(mu, 3, size)), "simulator of y disagrees"),
-    "weights": (lambda: custom(lambda v, mu: (1 + GROUP) * normal_logp(v, mu), lambda mu, rng, size: rng.normal(mu, 2, size)), "disagrees.*weights"),
+    "weights": (lambda: custom(lambda v, mu: (1 + GROUP) * normal_logp(v, mu), lambda mu, rng, size: rng.normal(mu, 2, size)), "disagrees.*frequency weights, repeat"),
 }  # fmt: skip
 
 

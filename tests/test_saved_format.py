@@ -33,6 +33,13 @@ def censored():
     return model
 
 
+def two_peaks():
+    with pm.Model() as model:
+        a, b = pm.Flat("a"), pm.Flat("b")
+        pm.Normal("y", pm.math.stack([a**2, 0.15 * a, b]), 1, observed=[25.0, 0.6, 0.0])
+    return model
+
+
 CASES = {
     "likelihood": (lambda: models.logistic(VALUES, np.arange(12) % 2), {}),
     "gaussian": (lambda: models.gamma(VALUES), {"family": "gaussian"}),
@@ -43,6 +50,7 @@ CASES = {
     "latent": (lambda: models.one_way(np.arange(12) // 3, VALUES), {}),
     "loss": (penalised_loss, {}),
     "censored": (censored, {}),
+    "peaks": (two_peaks, {}),
 }
 
 
@@ -57,7 +65,8 @@ def answers(idata, model):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_released_file_gives_its_answers(path):
     version, case = path.stem.split("_")
-    idata, expected = az.from_netcdf(path), json.loads((FOLDER / "answers.json").read_text())
+    answers_file = FOLDER / ("answers.json" if version == "1" else f"answers_{version}.json")
+    idata, expected = az.from_netcdf(path), json.loads(answers_file.read_text())
     assert idata["im"].attrs["format_version"] == int(version)
     # The Dirichlet's contour is read from random draws, which another NumPy may make differently.
     tolerance = 0.006 if case == "dirichlet" else 1e-6

@@ -17,7 +17,7 @@ from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.fit import fit_im
-from pymc_im.model.build import problem_of
+from pymc_im.model.build import faithfully
 from pymc_im.model.features import Features
 from pymc_im.model.hypotheses import Reader
 from pymc_im.model.points import points_to_coordinates
@@ -95,11 +95,15 @@ def calibrate(
     if ignored and not quiet:
         logger.info("Ignoring the MCMC arguments %s.", listed(ignored))
 
-    with quiet_numerics():
-        problem = problem_of(model, compile_options(extra))
+    def checked(problem: ModelProblem) -> tuple[ModelProblem, Array]:
         problem.starts = starting_points(model, problem.space, options["initvals"])
-        features = Features(model, problem)
         z = _true_coordinates(problem, truth, model)
+        problem.require_faithful(np.r_[problem.probes, [z]])
+        return problem, z
+
+    with quiet_numerics():
+        problem, z = faithfully(checked, model, compile_options(extra))
+        features = Features(model, problem)
         elements = select(features, options["var_names"], 1).marginals
         claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
         shapes = {block.name: block.shape for block in problem.space.blocks}
@@ -207,6 +211,11 @@ def _study_concerns(records: list[Record]) -> Iterator[str]:
         yield (
             f"More than {FAILED_SHARE:.0%} of the refits failed on {which(doubtful)}, so their "
             "intervals are too wide. Simplify or rescale the model."
+        )
+    if any(unverified := [record.unverified for record in records]):
+        yield (
+            f"The end of an interval could not be verified on {which(unverified)}, and was moved "
+            "outwards, so those are too wide. Rescale or reparametrise the model."
         )
     if any(diverged := [record.divergences > 0 for record in records]):
         yield (

@@ -15,7 +15,7 @@ from pymc_im.engine.simulation import Resources, stream
 from pymc_im.inference import infer
 from pymc_im.model.features import Element, Expression
 from pymc_im.model.problem import ModelProblem
-from pymc_im.queries.supremum import joint_possibility
+from pymc_im.queries.verified import joint_possibility
 from pymc_im.settings import Settings
 
 
@@ -36,6 +36,7 @@ class Record:
     failures: dict[str, str] = field(default_factory=dict)
     contour: float = np.nan
     failed_share: float = 0.0
+    unverified: bool = False
     divergences: int = 0
 
 
@@ -81,7 +82,7 @@ class Study:
         for difference in (d for hypothesis in self.hypotheses for d in hypothesis.differences):
             difference.require_continuous(inference.found)
         possibility = [
-            joint_possibility(approximation, h.differences, h.formula) for h in self.hypotheses
+            joint_possibility(approximation, h.differences, h.formula)[0] for h in self.hypotheses
         ]
         record.possibility = np.array(possibility)
         truth = inference.found.surface.chart.from_z(self.truth[None])
@@ -98,6 +99,7 @@ class Study:
         )
         if not inference.converged or approximation.concerns:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
+        record.unverified = any(m.unverified(alpha) for m in inference.marginals)
 
     def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_im.engine.curvature import unit_lengths
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.surface import BATCH_NUMBERS
@@ -13,6 +14,8 @@ from pymc_im.engine.surface import BATCH_NUMBERS
 LOOKS = ((1, 3.0), (3, 2.0), (20, 6.0))
 FIRST_LOOK = 60, 500
 MOST_DIRECTIONS = 4
+# Where the estimate is infinite, the test runs at a point with a statistic below this.
+ORDINARY_STATISTIC = 12.0
 
 
 def simulator_mismatch(found: Estimate) -> list[str]:
@@ -29,9 +32,10 @@ def simulator_mismatch(found: Estimate) -> list[str]:
     coordinates = np.arange(found.dimension)
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(found.dimension + len(groups), bool)
+    point, scale = _ordinary_point(found)
     for multiple, limit in LOOKS:
         try:
-            terms = _identity_terms(found, groups, multiple * first_look)
+            terms = _identity_terms(found, point, scale, groups, multiple * first_look)
         except SimulationError:
             return []
         if terms is None:
@@ -50,16 +54,26 @@ def simulator_mismatch(found: Estimate) -> list[str]:
     return [problem.labels[j] for j in np.flatnonzero(involved[wrong].any(axis=0))]
 
 
-def _identity_terms(found: Estimate, groups: Array, count: int) -> Array | None:
+def _ordinary_point(found: Estimate) -> tuple[Array, Array]:
+    """Return a plausible point whose data are not degenerate, and each coordinate's scale there."""
+    box, point, scale = found.surface.box, found.centre, found.scale
+    if found.runaway.any():
+        # Far out on a ridge, the identities rest on events too rare to be seen.
+        plausible = found.landmarks[found.statistic(found.landmarks) < ORDINARY_STATISTIC]
+        sizes = np.abs(plausible[:, found.runaway]) / (np.abs(found.centre[found.runaway]) + 1e-300)
+        point = plausible[np.argmin(sizes.sum(axis=1))] if len(plausible) else point
+        scale = np.minimum(scale, unit_lengths(found.surface, point) / 2)
+    # Half a standard deviation inside any bound.
+    margin = np.minimum(scale / 2, (box.upper - box.lower) / 3)
+    return np.clip(point, box.lower + margin, box.upper - margin), np.minimum(scale, 10 * margin)
+
+
+def _identity_terms(
+    found: Estimate, point: Array, scale: Array, groups: Array, count: int
+) -> Array | None:
     """Return columns whose means should be zero: one for each coordinate, then each group."""
     surface, rng = replace(found.surface, penalised=False), np.random.default_rng(count)
-    # Half a standard deviation inside any bound, where the data are not degenerate.
-    margin = np.minimum(found.scale / 2, (surface.box.upper - surface.box.lower) / 3)
-    point = np.clip(found.centre, surface.box.lower + margin, surface.box.upper - margin)
-    if found.runaway.any():
-        inward = -(point * found.runaway)[None]
-        point = found.along(inward, found.reach(inward, np.array([2.0]), 1.0)[0])[0]
-    steps = rng.choice([-1.0, 1.0], found.dimension) * np.minimum(0.1 * found.scale, margin)
+    steps = rng.choice([-1.0, 1.0], found.dimension) * 0.1 * scale
     moves = groups * steps / np.sqrt(groups.sum(axis=1, keepdims=True))
     parts = []
     for replicates, points in surface.simulated(point, count, rng):
@@ -70,6 +84,6 @@ def _identity_terms(found: Estimate, groups: Array, count: int) -> Array | None:
         if np.isneginf(ratios).any():
             # The support moves with the parameter, so neither identity holds.
             return None
-        terms = np.c_[gradients * found.scale, np.expm1(ratios).sum(axis=0).T / 0.01]
+        terms = np.c_[gradients * scale, np.expm1(ratios).sum(axis=0).T / 0.01]
         parts.append(np.where(np.isfinite(values)[:, None], terms, np.nan))
     return np.concatenate(parts)

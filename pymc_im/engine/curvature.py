@@ -1,73 +1,107 @@
-"""Curvature of the observed log-likelihood, from differences of its gradient."""
+"""Curvature of an objective, from differences of its gradient along whitened axes.
+
+Axes are the columns of a matrix, each one standard deviation long. Fewer axes than coordinates
+confine all moves to their span.
+"""
 
 import numpy as np
 
+from pymc_im.engine.optimise import Box, Objective
 from pymc_im.engine.problem import Array, finite_or_zero
+from pymc_im.engine.rays import cross
 from pymc_im.engine.surface import Surface
 
 # Differences span this share of a standard deviation.
 STEP = 1e-3
+# A pass changes an axis's length by at most this factor, since a step of the wrong size says
+# little. Six passes then span any units.
+GREATEST_CHANGE, PASSES = 1e3, 6
+# Axes are good enough once every curvature along them is within this factor of one.
+WHITE_ENOUGH = 10.0
 
 
-def rough_metric(surface: Surface, points: Array) -> Array:
-    """Return a positive definite stand-in for the inverse information at each point.
+def measured_axes(
+    objective: Objective, box: Box, points: Array, axes: Array, longest: Array, rows: Array
+) -> Array:
+    """Return axes with the same span that whiten the Hessian at each point, whatever its signs.
 
-    Each coordinate finds its own step, so the units of the parameters do not matter.
+    Where nothing bends, they end at `longest` in each coordinate: a trust region.
     """
-    count, dimension = points.shape
-    gradients = surface.with_gradient(points)[1]
-    size = np.maximum(np.abs(points), 1e-3)
-    inward = np.where(surface.box.upper - points < points - surface.box.lower, -1.0, 1.0)
-    steps = 1e-5 * size * inward
-    change = np.empty((count, dimension, dimension))
-    owner, axis = np.divmod(np.arange(count * dimension), dimension)
-    for attempt in range(5):
-        moved = points[owner]
-        moved[np.arange(len(owner)), axis] += steps[owner, axis]
-        change[owner, axis] = gradients[owner] - surface.with_gradient(moved)[1]
-        bend = np.abs(change[owner, axis, axis] * steps[owner, axis])
-        factor = np.where(np.isfinite(bend), np.clip(STEP / np.sqrt(bend), 1e-3, 1e3), -1e-2)
-        wanted = np.clip(np.abs(steps[owner, axis] * factor), 1e-11 * size[owner, axis], None)
-        wanted = np.minimum(wanted, np.where(surface.problem.compressed[axis], 0.01, np.inf))
-        redo = np.abs(np.log10(wanted / np.abs(steps[owner, axis]))) > 1.5
-        if attempt == 4 or not redo.any():
+    axes, live = np.array(axes), np.arange(len(points))
+    gradients = objective.with_gradient(points, rows)[1]
+    for _ in range(PASSES if axes.shape[2] else 0):
+        own = axes[live]
+        information = _information(objective, box, points[live], gradients[live], own, rows[live])
+        values, vectors = np.linalg.eigh(information)
+        shares = finite_or_zero(own / longest[live, :, None]).clip(-1e6, 1e6)
+        stiffness = (vectors * np.abs(values)[:, None]) @ vectors.mT + shares.mT @ shares
+        values, vectors = np.linalg.eigh(stiffness)
+        lengths = np.clip(np.abs(values) ** -0.5, 1 / GREATEST_CHANGE, GREATEST_CHANGE)
+        axes[live] = own @ vectors * lengths[:, None]
+        live = live[(values[:, 0] < 1 / WHITE_ENOUGH) | (values[:, -1] > WHITE_ENOUGH)]
+        if not live.size:
             break
-        owner, axis = owner[redo], axis[redo]
-        steps[owner, axis] = wanted[redo] * np.sign(steps[owner, axis] * factor[redo])
-    information = finite_or_zero(change / steps[:, :, None])
-    if surface.penalised and surface.problem.penalty is not None:
-        # An L1 penalty has no curvature, yet it may be all that bounds some direction.
-        information += np.diag(1e-3 * surface.problem.penalty.stiffness)
-    diagonal = np.abs(np.einsum("ijj->ij", information))
-    # Where nothing bends, a step should change the log-likelihood by about one.
-    flat = np.maximum(finite_or_zero(gradients) ** 2, 1 / (1 + points**2))
-    unit = 1 / np.sqrt(np.where(diagonal > 1e-200, diagonal, flat))
-    scaled = np.clip(information * unit[:, :, None] * unit[:, None, :], -1e6, 1e6)
-    scaled[:, np.arange(dimension), np.arange(dimension)] += diagonal <= 1e-200
-    values, vectors = np.linalg.eigh((scaled + scaled.transpose(0, 2, 1)) / 2)
-    root = unit[:, :, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))[:, None, :]
-    return root @ root.transpose(0, 2, 1)
+    return axes
 
 
-def exact_covariance(surface: Surface, point: Array, metric: Array) -> Array | None:
-    """Return the inverse observed information, or None where the surface is not quadratic.
+def _information(
+    objective: Objective, box: Box, points: Array, gradients: Array, axes: Array, rows: Array
+) -> Array:
+    """Return minus the Hessian along the axes. One that is blocked both ways counts as stiff."""
+    count, _, rank = axes.shape
+    information, blocked = np.zeros((count, rank, rank)), np.ones((count, rank), bool)
+    for step in (STEP, -STEP):
+        owner, axis = np.nonzero(blocked)
+        if not owner.size:
+            break
+        moved = points[owner] + step * axes[owner, :, axis]
+        values, beside = objective.with_gradient(moved, rows[owner])
+        change = np.zeros((count, rank, points.shape[1]))
+        change[owner, axis] = (gradients[owner] - beside) / step
+        change = change @ axes
+        usable = np.isfinite(values) & np.isfinite(change[owner, axis]).all(axis=1)
+        usable &= box.contains(moved) | (step < 0)
+        owner, axis = owner[usable], axis[usable]
+        information[owner, axis], blocked[owner, axis] = change[owner, axis], False
+    information = np.clip(information + information.mT, -1e14, 1e14) / 2
+    return information + GREATEST_CHANGE * blocked[:, :, None] * np.eye(rank)
 
-    Differences run along whitened axes, which keeps them precise for correlated parameters.
+
+def unit_lengths(surface: Surface, point: Array) -> Array:
+    """Return how far each coordinate must move, both ways, to bend the surface by one.
+
+    It is infinite where no move does.
     """
-    axes = square_root(metric)
-    for _ in range(6):
-        information = _whitened_information(surface, point, axes, STEP)
+    units, top = np.eye(len(point)), surface.value(point[None])
+
+    def excess(lengths: Array, rows: Array) -> Array:
+        moves = lengths[:, None] * units[rows]
+        ahead, behind = np.split(surface.value(point + np.r_[moves, -moves]), 2)
+        # Against a wall, the open side speaks for both.
+        bend = np.where(
+            np.isfinite(ahead + behind), 2 * top - ahead - behind, top - np.maximum(ahead, behind)
+        )
+        return np.log(np.abs(bend)) / 2
+
+    lengths, capped = cross(excess, 0.1 * np.abs(point) + 1e-3, longest=1e12, tolerance=0.3)
+    return np.where(capped, np.inf, lengths)
+
+
+def exact_covariance(surface: Surface, point: Array, axes: Array) -> Array | None:
+    """Return the inverse observed information, or None where the surface is not quadratic."""
+    for _ in range(PASSES):
+        information = _central_information(surface, point, axes, STEP)
         if not np.isfinite(information).all():
             return None
         values, vectors = np.linalg.eigh(information)
         axes = axes @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
         if np.all((values > 0.5) & (values < 2)):
-            wider = _whitened_information(surface, point, axes, 8 * STEP)
+            wider = _central_information(surface, point, axes, 8 * STEP)
             return axes @ axes.T if np.abs(wider - np.eye(len(point))).max() < 0.1 else None
     return None
 
 
-def _whitened_information(surface: Surface, point: Array, axes: Array, step: float) -> Array:
+def _central_information(surface: Surface, point: Array, axes: Array, step: float) -> Array:
     points = point + step * np.concatenate([-axes.T, axes.T])
     values, gradients = surface.with_gradient(points)
     if not np.isfinite(values).all() or not surface.box.contains(points).all():
@@ -89,6 +123,17 @@ def square_root(covariance: Array) -> Array:
     return spread[:, None] * (upper * np.sign(np.diag(upper))[:, None]).T[::-1, ::-1]
 
 
+def spanning_axes(metrics: Array) -> Array:
+    """Return axes that span the range of each metric."""
+    spread = np.sqrt(np.abs(np.einsum("ijj->ij", metrics)))
+    unit = np.where(spread > 0, spread, 1.0)
+    scaled = finite_or_zero(metrics / unit[:, :, None] / unit[:, None, :])
+    variances, vectors = np.linalg.eigh(scaled)
+    rank = int((variances > 1e-13).sum(axis=1).max())
+    roots = spread[:, :, None] * vectors * np.sqrt(np.abs(variances))[:, None, :]
+    return roots[:, :, metrics.shape[1] - rank :]
+
+
 def gradient_is_right(surface: Surface, point: Array, axes: Array) -> bool:
     """Compare the gradient with differences of the value, at points around `point`."""
     rng = np.random.default_rng(0)
@@ -97,7 +142,8 @@ def gradient_is_right(surface: Surface, point: Array, axes: Array) -> bool:
     ends = np.concatenate([places + 1e-4 * directions, places - 1e-4 * directions])
     ahead, behind = np.split(surface.value(ends), 2)
     numeric = (ahead - behind) / 2e-4
-    usable = np.isfinite(numeric) & surface.box.contains(ends[: len(places)])
+    # A difference that is lost in the rounding of a huge value shows nothing.
+    usable = np.isfinite(numeric) & (1e-9 * np.abs(ahead) < 1 + np.abs(numeric))
     stated = np.sum(surface.with_gradient(places)[1] * directions, axis=1)
     agrees = np.abs(stated - numeric) < 0.01 * (np.abs(numeric) + 1)
     # A kink can fall between the ends of one difference, but not of most.

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from pymc_im.engine.chart import BOTH, LOWER, UPPER, Chart
+from pymc_im.engine.chart import BOTH, EDGE_GAP, LOWER, UPPER, Chart
 from pymc_im.engine.problem import Array, SimulationError
+from pymc_im.engine.sides import NEARLY_LEVEL, is_open
 from pymc_im.engine.surface import Surface
+from pymc_im.engine.survey import Survey
 
 OFFSETS = np.arange(-45.0, 46.0)
 # The decay is read where the steps fall through this size: small, yet far above rounding.
@@ -14,33 +16,50 @@ PLAUSIBLE_DROP = 12.0
 COMPANIONS = 6
 
 
-def find_chart(surface: Surface, z: Array, rng: np.random.Generator) -> Chart:
-    """Scan each coordinate through `z`, a point near the maximum, on the identity chart."""
+def find_chart(surveyed: Survey, z: Array) -> Chart:
+    """Scan each coordinate through `z`, a point near the maximum."""
+    surface, rng = surveyed.terrain.surface, np.random.default_rng(0)
     problem = surface.problem
     chart = Chart.identity(problem.dimension)
     units = np.eye(problem.dimension)
     far = surface.value(np.concatenate([z - 40 * units, z + 40 * units])).reshape(2, -1)
     levels_off = far.max(axis=0) > surface.value(z[None])[0] - PLAUSIBLE_DROP
-    for j in np.flatnonzero(problem.compressed | levels_off):
+    for j in np.flatnonzero(problem.compressed | levels_off).tolist():
         line = z + OFFSETS[:, None] * units[j]
         heights = surface.value(line)
         rates = {}
         for side, sign in enumerate((-1, 1)):
-            seen = _decay(heights[::sign])
-            if seen is None:
+            seen, path = _decay(heights[::sign]), surveyed.coordinates.get(j)
+            if seen is None and not (path and path.is_log and is_open(path, sign, NEARLY_LEVEL)):
                 continue
             # The data's own slope at the edge can vanish by chance, so replicates have a say.
-            decays = [
-                seen,
-                *filter(None, (_decay(h[::sign]) for h in _companions(surface, z, line, rng))),
-            ]
+            others = (_decay(h[::sign]) for h in _companions(surface, z, line, rng))
+            decays = [decay for decay in (seen, *others) if decay]
+            if not decays:
+                continue
             rate = min(rate for rate, _ in decays)
             knee = max(knee for other, knee in decays if other < 1.2 * rate)
-            rates[side], chart.knees[side, j] = rate, z[j] + sign * knee
+            if _caps_nothing(surveyed, j, sign, z[j] + sign * (knee - np.log(EDGE_GAP) / rate)):
+                rates[side], chart.knees[side, j] = rate, z[j] + sign * knee
         if rates:
             chart.kind[j] = BOTH if len(rates) == 2 else LOWER if 0 in rates else UPPER
             chart.rate[j] = min(rates.values())
     return chart
+
+
+def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:
+    """Whether a bound on coordinate j costs no plausible point any height.
+
+    It would on a ridge, along which other coordinates have to follow this one.
+    """
+    surface, landmarks = surveyed.terrain.surface, surveyed.terrain.landmarks
+    points = landmarks.points[sign * landmarks.points[:, j] > sign * bound]
+    path = surveyed.coordinates.get(j)
+    if path is not None and is_open(path, sign, NEARLY_LEVEL):
+        points = np.r_[points, path.nodes.points[path.checked][::sign][-1:]]
+    capped = points.copy()
+    capped[:, j] = bound
+    return bool(np.all(surface.value(capped) > surface.value(points) - NEARLY_LEVEL))
 
 
 def _companions(surface: Surface, z: Array, line: Array, rng: np.random.Generator) -> Array:

@@ -1,21 +1,27 @@
 """The maximum-likelihood estimate and the geometry around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pymc_im.engine.curvature import exact_covariance, rough_metric, square_root
+from pymc_im.engine.ascent import SETTLED, maximise
+from pymc_im.engine.curvature import exact_covariance, square_root
+from pymc_im.engine.edges import find_chart
 from pymc_im.engine.identification import needs_penalty, scores_at
-from pymc_im.engine.optimise import bfgs
+from pymc_im.engine.optimise import Status
+from pymc_im.engine.paths import Path
 from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.rays import cross
-from pymc_im.engine.search import EQUAL_HEIGHT, Peaks, find_peaks
+from pymc_im.engine.search import EQUAL_HEIGHT, find_peaks, tame_axes
+from pymc_im.engine.sides import NEARLY_LEVEL, is_open
 from pymc_im.engine.surface import Surface
+from pymc_im.engine.survey import Survey, survey
+from pymc_im.engine.terrain import PRECISE
 
-# Another peak matters if its statistic is below this.
-RIVAL_STATISTIC = 20.0
+# A finite stand-in for an estimate at infinity has a root statistic below this.
+STAND_IN = 0.04
 # A point counts as higher than the estimate if its statistic is below minus this.
 BETTER_BY = 3 * EQUAL_HEIGHT
 
@@ -44,8 +50,8 @@ class Estimate:
         The coordinates whose maximum lies at infinity.
     rivals
         Other, lower peaks that the data leave plausible.
-    twins
-        Other peaks of the same height, as under a relabelling. They are not followed.
+    survey
+        The same likelihood in the problem's own coordinates, where profiles are traced.
     provisional
         Whether finding a higher point raises `BetterOptimum`.
     """
@@ -56,8 +62,8 @@ class Estimate:
     axes: Array
     regular: bool
     runaway: Array
-    rivals: Array = field(default_factory=lambda: np.empty((0, 0)))
-    twins: Array = field(default_factory=lambda: np.empty((0, 0)))
+    rivals: Array
+    survey: Survey
     provisional: bool = False
 
     @property
@@ -67,6 +73,15 @@ class Estimate:
     @property
     def smooth(self) -> bool:
         return self.regular and not self.surface.problem.has_kinks
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the estimate is a regular maximum beside an infinite spike."""
+        return self.survey.terrain.unbounded
+
+    @cached_property
+    def landmarks(self) -> Array:
+        return self.surface.chart.from_z(self.survey.terrain.landmarks.points)
 
     @cached_property
     def covariance(self) -> Array:
@@ -97,9 +112,10 @@ class Estimate:
         nudges = 1e-4 * self.axes.T
         return (function(self.centre + nudges) - function(self.centre - nudges)) / 2e-4
 
-    def along(self, directions: Array, lengths: Array) -> Array:
-        """Return the points at these lengths on rays in working coordinates, within the box."""
-        return self.surface.box.clip(self.centre + lengths[:, None] * directions)
+    def along(self, directions: Array, lengths: Array, origins: Array | None = None) -> Array:
+        """Return the points at these lengths on rays, by default from the centre, in the box."""
+        origins = self.centre if origins is None else origins
+        return self.surface.box.clip(origins + lengths[:, None] * directions)
 
     def rays(self, whitened: Array) -> Array:
         """Turn whitened directions into working ones, mirrored at a bound that the centre is on."""
@@ -121,69 +137,109 @@ def estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
     """Return the estimate, and whether the search for it converged."""
     problem = problem.settled(extra_starts)
     peaks = find_peaks(problem, extra_starts)
-    surface, centre = peaks.surface, peaks.points[0]
-    singular = needs_penalty(surface, centre)
-    smooth = replace(surface, penalised=False)
-    covariance = None if singular else _regular_covariance(smooth, centre)
-    regular = covariance is not None
+    singular = needs_penalty(peaks.surface, peaks.ends.points[0])
+    surveyed = survey(peaks)
+    terrain, paths = surveyed.terrain, surveyed.coordinates
+    highest = terrain.landmarks.take(terrain.landmarks.values > terrain.top - EQUAL_HEIGHT)
+    endless = {j: sides for j, path in paths.items() if (sides := _endless(path, terrain.top))}
+    z = _stand_in(surveyed, [paths[j] for j in endless])
+    surface = replace(terrain.surface, chart=find_chart(surveyed, z))
+    at_edge = np.isfinite(surface.chart.bounds)
     runaway = np.zeros(problem.dimension, bool)
+    centre = surface.chart.from_z(z)
+    for j, sides in endless.items():
+        runaway[j] = not at_edge[sides[0], j] or len(sides) == 2
+        centre[j] = centre[j] if runaway[j] else surface.chart.bounds[sides[0]][j]
+    tame = tame_axes(terrain.surface, z) if endless else terrain.axes
+    tame = tame / np.reshape(surface.chart.to_z_with_slope(surface.chart.from_z(z))[1], (-1, 1))
+    centre, maximum = _polished(surface, centre, tame * ~runaway[:, None])
+    # Only a ridge leaves height above the centre. Any other excess is the luck of rounding.
+    if not terrain.unbounded and (runaway.any() or terrain.top > maximum + EQUAL_HEIGHT):
+        maximum = max(maximum, terrain.top)
+
+    smooth = replace(surface, penalised=False)
+    covariance = None if singular or endless else _regular_covariance(smooth, centre, tame)
+    regular = covariance is not None
     if covariance is None:
-        centre, runaway = _rein_in(surface, centre, peaks.values[0])
-        covariance = _expected_covariance(smooth, centre, singular)
-    found = Estimate(surface, centre, peaks.values[0], square_root(covariance), regular, runaway)
+        covariance = _expected_covariance(smooth, centre, singular, tame, runaway)
+    if endless:
+        terrain = replace(
+            terrain, peaks=np.r_[[z], terrain.peaks[1:]], axes=tame_axes(terrain.surface, z)
+        )
+    surveyed = replace(surveyed, terrain=replace(terrain, top=maximum))
+    rivals = surface.chart.from_z(terrain.peaks[1:])
+    found = Estimate(
+        surface, centre, maximum, square_root(covariance), regular, runaway, rivals, surveyed
+    )
     if not regular:
         found = replace(found, axes=_secant_axes(found))
-    others = _rivals(found, peaks)
-    equal = found.statistic(others) < 2 * EQUAL_HEIGHT
-    return replace(found.scaled(), rivals=others[~equal], twins=others[equal]), peaks.converged
+    return found.scaled(), bool(np.any(highest.status == Status.CONVERGED))
 
 
-def _regular_covariance(surface: Surface, centre: Array) -> Array | None:
+def _endless(path: Path, top: float) -> list[int]:
+    """Return the sides, 0 or 1, on which a profile stays at its maximum without end."""
+    heights = path.nodes.values[path.checked]
+    floor = max(heights.max() - SETTLED, top - STAND_IN**2 / 2) if len(heights) else top
+    return [
+        side
+        for side, sign in enumerate((-1, 1))
+        if is_open(path, sign, NEARLY_LEVEL) and heights[::sign][-1] > floor
+    ]
+
+
+def _stand_in(surveyed: Survey, endless: list[Path]) -> Array:
+    """Return the highest point or, if that is at infinity, a moderate one that is about as high."""
+    terrain, surface = surveyed.terrain, surveyed.terrain.surface
+    if not endless:
+        return terrain.peaks[0]
+    floor, axes = terrain.top - STAND_IN**2 / 2, [int(path.target.moving[0]) for path in endless]
+    home = np.array([_inner_level(path, floor) for path in endless])
+    tops = np.concatenate([path.nodes.points[path.nodes.values > floor] for path in endless])
+    distances = np.abs(tops[:, axes] - home)
+    point = tops[np.argmin(np.sum(distances / (np.median(distances, axis=0) + 1e-300), axis=1))]
+    # Separate ridges are shortened one at a time.
+    for column, j in enumerate(axes):
+        trials = np.tile(point, (len(tops), 1))
+        trials[:, j] = tops[:, j]
+        heights = np.where(
+            surface.value(trials) > floor - STAND_IN**2 / 2, distances[:, column], np.inf
+        )
+        point = trials[np.argmin(heights)] if np.isfinite(heights.min()) else point
+    return point
+
+
+def _inner_level(path: Path, floor: float) -> float:
+    """Return the level at which the profile leaves its plateau, or zero if it never does."""
+    lower = np.flatnonzero(path.nodes.values < floor)
+    return float(path.levels[lower[np.argmin(np.abs(lower - path.peak))]]) if lower.size else 0.0
+
+
+def _polished(surface: Surface, centre: Array, axes: Array) -> tuple[Array, float]:
+    """Climb the last digits, which the survey leaves for fear of the noise on a plateau."""
+    best = maximise(surface, surface.box, centre[None], axes @ axes.T, tolerance=PRECISE)
+    trusted = (
+        best.status[0] == Status.CONVERGED and surface.rounding_error(best.points)[0] < SETTLED
+    )
+    point = best.points[0] if trusted else centre
+    return point, float(surface.value(point[None])[0])
+
+
+def _regular_covariance(surface: Surface, centre: Array, axes: Array) -> Array | None:
     stated = surface.problem.covariance
     if stated is None:
-        return exact_covariance(surface, centre, rough_metric(surface, centre[None])[0])
+        return exact_covariance(surface, centre, axes)
     if surface.box.on_bound(centre).any():
         return None
     slope = np.broadcast_to(surface.chart.to_z_with_slope(centre)[1], centre.shape)
     return stated / np.outer(slope, slope)
 
 
-@dataclass(frozen=True)
-class _Ridged:
-    surface: Surface
-    weights: Array
-
-    def value(self, points: Array, rows: Array | None = None) -> Array:
-        return self.with_gradient(points)[0]
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        values, gradients = self.surface.with_gradient(points)
-        return values - points**2 @ self.weights / 2, gradients - points * self.weights
-
-
-def _rein_in(surface: Surface, point: Array, maximum: float) -> tuple[Array, Array]:
-    """Replace a maximum at infinity by a moderate point that is practically as high."""
-    unbounded = (surface.chart.kind == 0) & (point != 0)
-    centre = point
-    for _ in range(3):
-        ridged = _Ridged(surface, np.where(unbounded, 2e-4 / centre**2, 0))
-        metric = np.diag(np.where(unbounded, centre**2, 1e-6) + 1e-12)
-        centre = bfgs(
-            ridged, surface.box, centre[None], metric, tolerance=1e-12, evaluations=300
-        ).points[0]
-        unbounded &= np.abs(centre) > 1e-3 * np.abs(point)
-    for outward in (point - centre, centre):
-        moving = np.abs(outward) > 0.02 * np.abs(centre)
-        moving &= (surface.chart.kind == 0) & (np.abs(centre) > 1e-3 * np.abs(point))
-        stretch = 30 * np.abs(centre[moving] / outward[moving]).max(initial=0)
-        far = centre + stretch * outward * moving
-        if moving.any() and surface.value(far[None])[0] > maximum - 0.1:
-            return centre, moving
-    return point, np.zeros(len(point), bool)
-
-
-def _expected_covariance(surface: Surface, centre: Array, with_penalty: bool) -> Array:
-    """Invert the expected information, or fall back on a rough metric where it is singular."""
+def _expected_covariance(
+    surface: Surface, centre: Array, with_penalty: bool, tame: Array, runaway: Array
+) -> Array:
+    """Invert the expected information, or fall back on the tame axes where it is singular."""
+    if runaway.any() and not with_penalty:
+        return tame @ tame.T
     scores = scores_at(surface, centre, 200 + 20 * len(centre))
     if with_penalty and surface.problem.penalty is not None:
         information = scores.T @ scores / len(scores)
@@ -194,7 +250,7 @@ def _expected_covariance(surface: Surface, centre: Array, with_penalty: bool) ->
             correlation = np.atleast_2d(np.corrcoef(scores.T))
             if np.linalg.eigvalsh(correlation)[0] > 1e-12:
                 return np.linalg.inv(correlation) / np.outer(spread, spread)
-    return rough_metric(surface, centre[None])[0]
+    return tame @ tame.T
 
 
 def _secant_axes(found: Estimate) -> Array:
@@ -206,18 +262,6 @@ def _secant_axes(found: Estimate) -> Array:
     lengths = np.where(capped | blocked, np.nan, lengths).reshape(2, -1)
     # The longer side, since the other may end on a wall at once.
     length = np.nan_to_num(np.fmax(*lengths), nan=1.0)
-    return found.axes * np.where((length < 0.2) | (length > 5), length, 1.0)
-
-
-def _rivals(found: Estimate, peaks: Peaks) -> Array:
-    """Return plausible peaks that a valley separates from the estimate and from each other."""
-    kept = [found.centre]
-    for point, value in zip(peaks.points[1:], peaks.values[1:], strict=True):
-        if 2 * (found.maximum - value) > RIVAL_STATISTIC or not found.smooth:
-            continue
-        between = [point + np.linspace(0, 1, 9)[:, None] * (other - point) for other in kept]
-        separate = all(found.surface.value(line).min() < value - 0.01 for line in between)
-        metric = rough_metric(found.surface, point[None])[0]
-        if separate and exact_covariance(found.surface, point, metric) is not None:
-            kept.append(point)
-    return np.array(kept)[1:]
+    # An axis along a ridge ends where something else gives way, however far that is.
+    stretched = (length > 5) & (not found.survey.has_ridges) & (not found.runaway.any())
+    return found.axes * np.where((length < 0.2) | stretched, length, 1.0)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_im.engine.ascent import maximise
 from pymc_im.engine.optimise import Box, Objective, Optimum, Status, bfgs, dot, times
 from pymc_im.engine.problem import Array, finite_or_zero
-from pymc_im.engine.sturdy import maximise
 from pymc_im.engine.surface import Surface
 from pymc_im.engine.targets import Target
 
@@ -63,6 +63,15 @@ def maximise_held(
     best.points = on_level.project(best.points, rows)[0]
     best.status[~reached] = Status.INVALID
     return best
+
+
+def tangent_axes(axes: Array, jacobians: Array) -> Array:
+    """Return the part of `axes` along which no level changes, for each row of `jacobians`."""
+    normals = finite_or_zero(jacobians @ axes)
+    tangents = axes @ np.linalg.qr(normals.mT, mode="complete")[0][:, :, jacobians.shape[1] :]
+    # Rounding must not let a pinned coordinate creep.
+    alone = np.count_nonzero(jacobians, axis=2, keepdims=True) == 1
+    return tangents * ~np.any(alone & (jacobians != 0), axis=1)[..., None]
 
 
 def _across(metric: Array, jacobian: Array) -> Array:

@@ -8,6 +8,10 @@ from pymc_im.engine.problem import Array, SimulationError
 from pymc_im.engine.surface import Surface
 from pymc_im.errors import ModelError, listed
 
+# Far out on a ridge every score vanishes, so a direction is flat only if it is also flat at these
+# shares of the way there, and at the model's starts.
+SHRINKAGE = 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8
+
 
 def scores_at(surface: Surface, point: Array, count: int) -> Array:
     """Return the finite scores of data sets simulated at `point`."""
@@ -28,9 +32,11 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
     z = surface.chart.to_z(centre)
     exact = problem.has_gradient and not surface.use_differences
     others = [
-        z * share + 0.1 * np.minimum(np.abs(z), 1) * rng.normal(size=len(z))
-        for share in (0.7, 0.1, 0)
+        share * z * (1 + 0.1 * rng.normal(size=len(z)))
+        + 0.1 * problem.compressed * rng.normal(size=len(z))
+        for share in SHRINKAGE
     ]
+    others += [*problem.starts, *rng.normal(size=(2, len(z)))]
     flat = None
     for point in [centre, *(surface.chart.from_z(other) for other in others)]:
         scores = scores_at(surface, point, 60 + 3 * len(z))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, expit
 
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.held import slide
@@ -13,8 +13,15 @@ from pymc_im.engine.refit import Outcome
 from pymc_im.engine.simulation import Procedure, requests_at
 from pymc_im.engine.targets import Target
 
-# A difference between two laws counts beyond this many standard errors.
-EVIDENCE = 1.8
+# A difference between two laws counts beyond this many standard errors. The edge was chosen to be
+# the heavier, so it needs fewer; where the laws are equal, that raises a contour of 0.1 by 0.001.
+EVIDENCE, EVIDENCE_FOR_EDGE = 1.8, 1.0
+# Exceeding the observed root statistic is blurred over this share of it.
+TAIL_WIDTH = 0.12
+# With fewer replicates for each coordinate, the scores' correlations are mostly noise.
+FEWEST_PER_COORDINATE = 5
+# A logarithm whose score all but vanishes is taken to have this standard error.
+LONGEST_LOG_UNIT = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,15 +48,16 @@ class ProfileSampler:
             return [outcome.statistics for outcome in outcomes]
         half = -(-size // 2)
         near = yield requests_at(points, half, self.seed, self.index, observed)
-        edges = self._least_favourable(points, near)
+        edges = self._least_favourable(points, near, observed)
         far = yield requests_at(edges, half, self.seed, self.index, observed)
 
         samples, uneven, places = [], [], []
         for number, (here, there) in enumerate(zip(near, far, strict=True)):
             both = np.r_[here.statistics, there.statistics]
-            weight = _tail_weight(both)
-            lead = (weight[half:].mean() - weight[:half].mean()) * np.sqrt(half / 2)
-            if abs(lead) > EVIDENCE:
+            weight = _tail_weight(both, observed[number])
+            first, second = np.split(weight, [len(here.statistics)])
+            lead = (second.mean() - first.mean()) / np.sqrt(1 / len(first) + 1 / len(second))
+            if not -EVIDENCE < lead < EVIDENCE_FOR_EDGE:
                 both = there.statistics if lead > 0 else here.statistics
                 uneven.append(number)
                 places.append(edges[number] if lead > 0 else points[number])
@@ -62,19 +70,25 @@ class ProfileSampler:
                 samples[number] = np.r_[samples[number], outcome.statistics]
         return samples
 
-    def _least_favourable(self, points: Array, outcomes: list[Outcome]) -> Array:
+    def _least_favourable(self, points: Array, outcomes: list[Outcome], observed: Array) -> Array:
         found, target, box = self.found, self.target, self.found.surface.box
-        # The derivative of a mean with respect to the parameter is its covariance with the score.
-        ascent = np.array([_tail_weight(o.statistics) @ o.scores for o in outcomes])
-        normals = np.nan_to_num(target.jacobian(points)) @ found.axes
-        ascent -= (np.linalg.pinv(normals) @ normals @ ascent[..., None])[..., 0]
-        length = np.linalg.norm(ascent, axis=1, keepdims=True)
-        directions = np.where(length > 0, ascent / length, 0) @ found.axes.T
+        plain_logs = found.surface.problem.compressed & (found.surface.chart.kind == 0)
+        scores = [np.clip(outcome.scores @ found.whitener, -1e50, 1e50) for outcome in outcomes]
+        weights = [_tail_weight(o.statistics, t) for o, t in zip(outcomes, observed, strict=True)]
+        normals = np.nan_to_num(target.jacobian(points))
+        longest = np.where(plain_logs, LONGEST_LOG_UNIT, np.inf)
+        directions = np.array(
+            [_steepest(*row, longest) for row in zip(scores, weights, normals, strict=True)]
+        )
         levels, heights = target.levels(points), found.surface.value(points)
         allowance = chdtri(1, self.alpha)
+        # Along a plateau every value is plausible, and the law stops changing.
+        reach = np.where(plain_logs, box.reach, np.inf)
 
         def move(lengths: Array, rows: Array) -> tuple[Array, Array]:
-            moved = box.clip(points[rows] + lengths[:, None] * directions[rows])
+            moved = box.clip(
+                points[rows] + np.clip(lengths[:, None] * directions[rows], -reach, reach)
+            )
             moved, arrived = slide(target, box, moved, levels[rows], found.covariance)
             return moved, np.where(
                 arrived, 2 * (heights[rows] - found.surface.value(moved)), np.inf
@@ -84,14 +98,37 @@ class ProfileSampler:
             return np.log(np.maximum(move(lengths, rows)[1], 0) / allowance) / 2
 
         guess = np.full(len(points), np.sqrt(allowance))
-        lengths = cross(excess, guess, longest=10.0, tolerance=0.01)[0]
+        lengths = cross(excess, guess, longest=30.0, tolerance=0.01)[0]
         edges, drop = move(lengths, np.arange(len(points)))
         return np.where(np.isfinite(drop)[:, None], edges, points)
 
 
-def _tail_weight(statistics: Array) -> Array:
-    """Return a standardised score that is large for large statistics, and tames outliers."""
-    cap = np.quantile(np.minimum(statistics, 1e6), 0.98)
-    weight = np.minimum(statistics, cap)
+def _steepest(scores: Array, weight: Array, normals: Array, longest: Array) -> Array:
+    """Return the nuisance direction in which `weight` grows fastest, about one error long.
+
+    The derivative of a mean in the parameter is its covariance with the score. Lengths follow the
+    information where the replicates were simulated, which can be far from that at the estimate.
+    """
+    count, dimension = scores.shape
+    size = np.sqrt(np.mean(scores**2, axis=0))
+    units = np.where(size > 0, 1 / size, 0.0)
+    scores, root, units = scores * units, np.eye(dimension), np.minimum(units, longest)
+    if count >= FEWEST_PER_COORDINATE * dimension:
+        # Of all ways to whiten the scores, this keeps each closest to its own coordinate.
+        values, vectors = np.linalg.eigh(scores.T @ scores / count)
+        root = vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
+    held = normals * units @ root
+    free = np.eye(dimension) - np.linalg.pinv(held) @ held
+    # Cubing keeps the noise in many idle coordinates from diluting a slope in one.
+    slopes = free @ (free @ root @ (weight @ scores)) ** 3
+    return units * (root @ slopes) / max(float(np.linalg.norm(slopes)), 1e-300)
+
+
+def _tail_weight(statistics: Array, observed: float) -> Array:
+    """Return a standardised, smooth version of whether each statistic exceeds the observed one."""
+    roots = np.sqrt(np.minimum(statistics, 1e6))
+    # Beyond these quantiles too few replicates lie on one side to tell laws apart.
+    middle = np.clip(np.sqrt(observed), *np.quantile(roots, [0.5, 0.96]))
+    weight = expit((roots - middle) / (TAIL_WIDTH * middle + 1e-3))
     spread = weight.std()
     return (weight - weight.mean()) / spread if spread > 1e-4 else np.zeros(len(weight))

@@ -4,6 +4,7 @@ The line search is weak Wolfe by bracketing, under which BFGS also converges at 
 Overton, 2013). Each pass evaluates one trial point for every unfinished row.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -27,6 +28,8 @@ class Status(IntEnum):
     STALLED = 2
     EXHAUSTED = 3
     INVALID = 4  # not finite at the start
+    SPIKE = 5  # on the way to infinity
+    NOISY = 6  # where rounding error swamps the value
 
 
 class Objective(Protocol):
@@ -82,12 +85,22 @@ class Optimum:
     values: Array
     status: Array
 
+    def take(self, rows: Array) -> "Optimum":
+        return Optimum(self.points[rows], self.values[rows], self.status[rows])
+
+    def put(self, rows: Array, other: "Optimum") -> None:
+        self.points[rows], self.values[rows] = other.points, other.values
+        self.status[rows] = other.status
+
+    @classmethod
+    def join(cls, parts: Sequence["Optimum"]) -> "Optimum":
+        columns = zip(*((p.points, p.values, p.status) for p in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
     def improve(self, rows: Array, other: "Optimum") -> None:
         """Take the results of `other`, which ran on `rows`, wherever they are no worse."""
         better = other.values >= self.values[rows]
-        chosen = rows[better]
-        self.points[chosen], self.values[chosen] = other.points[better], other.values[better]
-        self.status[chosen] = other.status[better]
+        self.put(rows[better], other.take(better))
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -6,7 +6,8 @@ from scipy.special import chdtri
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.optimise import Status, bfgs
 from pymc_im.engine.problem import SimulationError, joined
-from pymc_im.engine.refit import NEAR_TIE, TOLERANCE, Strategy, other_starts, restart
+from pymc_im.engine.refit import NEAR_TIE, TOLERANCE, Strategy
+from pymc_im.engine.restarts import Restarts
 
 PILOT_SIZE = 300
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)
@@ -23,6 +24,11 @@ def pilot_strategy(found: Estimate, alpha: float) -> Strategy:
     directions = found.rays(np.concatenate([axes, -axes]))
     cut = np.full(len(directions), chdtri(found.dimension, alpha))
     sources = found.along(directions, found.reach(directions, cut, 10 * np.sqrt(cut[0]))[0])
+    if found.survey.has_ridges:
+        # Far along a ridge the slope vanishes, and a refit may never leave its start.
+        plausible = found.landmarks[found.statistic(found.landmarks) < cut[0]]
+        distances = np.linalg.norm((plausible - found.centre) @ found.whitener.T, axis=1)
+        sources = np.r_[sources, plausible[np.argsort(-distances)[:1]]]
     size = int(np.clip(2**18 // problem.row_size, 24, PILOT_SIZE)) // len(sources)
     try:
         batches = [problem.simulate(surface.chart.to_z(source), size, rng) for source in sources]
@@ -34,8 +40,8 @@ def pilot_strategy(found: Estimate, alpha: float) -> Strategy:
         replicates, surface.box, starts, found.covariance, tolerance=TOLERANCE / 100, evaluations=60
     )
     settled, before = best.status == Status.CONVERGED, best.values.copy()
-    for others in other_starts(found, starts, 2):
-        restart(replicates, best, others, found.covariance)
+    restarts = Restarts.few(found) if found.survey.is_plain else Restarts.around(found)
+    restarts.improve(replicates, best, starts, np.arange(len(starts)), TOLERANCE)
     # The replicates' peaks are also candidates for a higher peak of the observed data.
     found.statistic(best.points[best.status == Status.CONVERGED])
     if np.any(best.values[settled] > before[settled] + 0.05):

@@ -49,6 +49,8 @@ class Problem(ABC):
         The prepared observed data, as a batch of one.
     row_size
         Roughly how many numbers one evaluation for one data set touches.
+    passes
+        Roughly how many times it does so, where it iterates.
     has_gradient
         Whether `with_gradient` works. If not, the engine takes differences.
     is_density
@@ -61,6 +63,8 @@ class Problem(ABC):
         Whether a maximum may lie on a kink even though the estimate's surroundings look smooth.
     temperature
         The factor by which `log_likelihood` exceeds what is reported to the user.
+    errors
+        The first exception that an evaluation raised, if any. Its value was then NaN.
     covariance
         The estimate's covariance in ``z``, where the curvature does not give it.
     """
@@ -70,6 +74,7 @@ class Problem(ABC):
     starts: Array
     observed: Data
     row_size: int
+    passes: int = 1
     has_gradient: bool = True
     is_density: bool = True
     few_outcomes: bool = False
@@ -78,6 +83,7 @@ class Problem(ABC):
     temperature: float = 1.0
     covariance: Array | None = None
     penalty: Penalty | None = None
+    errors: list[str]
 
     @property
     def dimension(self) -> int:
@@ -103,6 +109,10 @@ class Problem(ABC):
     @abstractmethod
     def prepare(self, raw: Data) -> Data:
         """Do the work on raw data sets that does not depend on the parameters."""
+
+    def rounding_error(self, z: Array, data: Data) -> Array:
+        """Estimate how far rounding may have moved `log_likelihood`."""
+        return np.zeros(len(z))
 
     def roughened(self) -> "Problem":
         """Return the problem with a `with_gradient` that may trade precision for speed."""

@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.engine.laws import Anchor, LawField, can_pool
-from pymc_im.engine.marginals import GRID_SIZE, Marginal, hull
 from pymc_im.engine.nuisance import ProfileSampler
-from pymc_im.engine.paths import DEPTH, Path
+from pymc_im.engine.observed_profile import Profile
 from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Procedure
 
@@ -16,122 +15,55 @@ from pymc_im.engine.simulation import Procedure
 SMALLEST_CONTOUR = 2e-4
 # No profile is followed beyond this root statistic.
 DEEPEST = 60.0
+# An anchor speaks for the law this far away, in the root statistic.
+REACH = 0.3
+# A separate peak is calibrated on its own if its contour is above this.
+VISIBLE_PEAK, MOST_PEAKS = 0.01, 12
 
 
-class Profile:
-    """The observed profile on a grid.
-
-    `positions` measure the way along it in units of the root statistic, with the sign of the side.
-    """
-
-    def __init__(self, path: Path, depth: float = DEPTH) -> None:
-        self.path, self.depth = path, depth
-        self.offsets, self.roots = path.curve(GRID_SIZE, depth)
-        travelled = np.r_[0, np.cumsum(np.abs(np.diff(self.roots)))]
-        self.positions = travelled - travelled[np.argmin(np.abs(self.offsets))]
-
-    def contour(self, field: LawField) -> Array:
-        return field.survival(self.positions[:, None], self.roots**2)
-
-    def ends(self, field: LawField, alpha: float) -> Array:
-        """Return the positions of the cut's ends, or of a side's last point if it has none."""
-        return self.within(np.array(hull(self.positions, self.contour(field), alpha)))
-
-    def within(self, positions: Array) -> Array:
-        """Pull positions into the profile, dropping those on a side that has no length."""
-        # Just short of the end, which on a plateau is absurdly far away.
-        positions = np.clip(positions, 0.98 * self.positions[0], 0.98 * self.positions[-1])
-        return np.unique(positions[np.abs(positions) > 0.1])
-
-    def anchors(
-        self, sampler: ProfileSampler, positions: Array, size: int, drifts: bool = False
-    ) -> Procedure[list[Anchor]]:
-        if not len(positions):
-            return []
-        points, observed = self.path.solve(np.interp(positions, self.positions, self.offsets))
-        valid = np.isfinite(observed)
-        if not valid.any():
-            return []
-        samples = yield from sampler.sample(points[valid], size)
-        rows = zip(positions[valid, None], samples, observed[valid], strict=True)
-        return [Anchor(*row, drifts) for row in rows]
-
-    def marginal(self, contour: Array, alpha: float) -> Marginal:
-        path, target = self.path, self.path.target
-        radii = np.abs(hull(self.roots * np.sign(self.offsets), contour, alpha))
-        radii = radii[np.isfinite(radii) & (radii > 0)]
-        xi = float(radii.max() / np.sqrt(chdtri(1, alpha))) if radii.size else 1.0
-        points = path.between(self.offsets)
-        values = (
-            path.origin + self.offsets * target.spread[0]
-            if target.normals is None
-            else target.values(points)[:, 0]
-        )
-        # A coordinate on its bound stands for the edge of the support itself.
-        on_bound = np.any(np.isinf(target.chart.to_z_limit(points))[:, target.moving], axis=1)
-        at_edge = np.where(on_bound, target.features[0](target.chart.to_z_limit(points)), values)
-        limits = np.array([self._limit(points[i], values[i], s) for i, s in ((0, -1), (-1, 1))])
-        contour = contour.copy()
-        for side, infinity in enumerate((-np.inf, np.inf)):
-            if (reached := at_edge == infinity).any():
-                contour[reached], limits[side] = contour[reached].max(), infinity
-        values = np.clip(np.where(np.isfinite(at_edge), at_edge, values), -1e300, 1e300)
-        centre = int(np.argmin(np.abs(self.offsets)))
-        values[centre:] = np.maximum.accumulate(values[centre:])
-        values[centre::-1] = np.minimum.accumulate(values[centre::-1])
-        limits = np.array([min(limits[0], values[0]), max(limits[1], values[-1])])
-        mle = float(values[centre])
-        return Marginal(values, contour, limits, mle, self._standard_error(values, mle), xi)
-
-    def _limit(self, point: Array, value: float, sign: int) -> float:
-        """Return what the feature tends to beyond the outermost point of one side."""
-        path, target = self.path, self.path.target
-        beyond = path.roots[sign * path.offsets > np.max(sign * self.offsets)]
-        if beyond.size and np.isinf(beyond).all():
-            return value
-        if target.normals is None:
-            return sign * np.inf
-        far = np.where(
-            target.normals != 0, sign * target.normals * np.inf, target.chart.to_z(point[None])
-        )
-        limit = float(target.features[0](far)[0])
-        return sign * np.inf if np.isnan(limit) else limit
-
-    def _standard_error(self, values: Array, mle: float) -> float:
-        found, target = self.path.found, self.path.target
-        if found.regular:
-            error = float(np.linalg.norm(found.slopes(target.values)))
-            if np.isfinite(error):
-                return error
-        # With no curvature to go by: the mean distance at which the statistic reaches one.
-        ends = np.array(hull(values, np.exp(-self.roots), np.exp(-1)))
-        reached = np.abs(ends[np.isfinite(ends)] - mle)
-        unbounded = found.runaway[target.moving].any() and len(reached) < 2
-        return float(reached.mean()) if reached.size and not unbounded else np.inf
+def anchors_at(
+    profile: Profile, sampler: ProfileSampler, positions: Array, size: int, drifts: bool = False
+) -> Procedure[list[Anchor]]:
+    """Simulate at the constrained maxima that lie at these positions."""
+    if not len(positions):
+        return []
+    points, observed = profile.solve(np.interp(positions, profile.positions, profile.levels))
+    valid = np.isfinite(observed)
+    if not valid.any():
+        return []
+    samples = yield from sampler.sample(points[valid], size)
+    rows = zip(positions[valid, None], samples, observed[valid], strict=True)
+    return [Anchor(*row, drifts) for row in rows]
 
 
 def profile_law(
-    sampler: ProfileSampler, replicates: int
+    profile: Profile, sampler: ProfileSampler, replicates: int
 ) -> Procedure[tuple[Profile, LawField, list[Anchor]]]:
     """Simulate at the ends of the large-sample interval, and elsewhere if the laws differ."""
-    profile, field = Profile(Path(sampler.found, sampler.target)), LawField.chi_square(1)
+    field = LawField.chi_square(1)
     if not replicates:
         return profile, field, []
-    anchors = yield from profile.anchors(sampler, profile.ends(field, sampler.alpha), replicates)
+    anchors = yield from anchors_at(
+        profile, sampler, profile.ends(field, sampler.alpha), replicates
+    )
     pool = not anchors or can_pool(anchors)
     field = LawField.from_anchors(anchors, 1, pool)
     profile = deep_enough(profile, field)
     # One anchor cannot show that the law is constant, and an edge changes it.
     settled = pool and len(anchors) == 2 and sampler.found.regular
-    if (
-        anchors
-        and sampler.found.surface.problem.drifts
-        and not (settled and _near_level(anchors, sampler.alpha))
-    ):
+    settled &= not len(_visible_peaks(profile, field))
+    ends = profile.ends(field, sampler.alpha)
+    if settled and not sampler.found.surface.problem.drifts and _distant(ends, anchors).size:
+        # By symmetry two sides can agree on a law that still changes on the way out.
+        anchors += yield from anchors_at(profile, sampler, ends, replicates)
+        settled = can_pool(anchors)
+        field = LawField.from_anchors(anchors, 1, settled)
+        profile = deep_enough(profile, field)
+    if anchors and sampler.found.surface.problem.drifts:
         profile, anchors = yield from _follow(profile, sampler, anchors, replicates)
     elif anchors and not settled:
         anchors = yield from _refine(profile, sampler, anchors, replicates)
-        if _runs_ahead(anchors, sampler.alpha):
+        if _runs_ahead(anchors, sampler.alpha) and not len(profile.lesser_peaks):
             profile, anchors = yield from _follow(profile, sampler, anchors, replicates)
     else:
         return profile, field, anchors
@@ -139,14 +71,25 @@ def profile_law(
     return deep_enough(profile, field), field, anchors
 
 
-def _near_level(anchors: list[Anchor], alpha: float) -> bool:
-    return all(alpha / 2 < anchor.contour < 1.7 * alpha for anchor in anchors)
+def _distant(positions: Array, anchors: list[Anchor], reach: float = REACH) -> Array:
+    """Return the positions that have no anchor nearby."""
+    known = np.array([anchor.position[0] for anchor in anchors])
+    return positions[np.abs(positions[:, None] - known).min(axis=1, initial=np.inf) > reach]
+
+
+def _visible_peaks(profile: Profile, field: LawField) -> Array:
+    """Return the positions of the lesser peaks that need a law of their own, the highest first."""
+    peaks = profile.lesser_peaks
+    heights = profile.contour(field)[peaks]
+    order = np.argsort(-heights)[: min(np.count_nonzero(heights > VISIBLE_PEAK), MOST_PEAKS)]
+    return profile.positions[peaks[order]]
 
 
 def _runs_ahead(anchors: list[Anchor], alpha: float) -> bool:
     """Whether the last anchors, meant for the ends of the cut, were still far inside it."""
     error = np.sqrt(alpha * (1 - alpha) / len(anchors[-1].statistics))
-    last = [a for a in anchors[-2:] if abs(a.position[0]) > 3 and not a.lumpy]
+    outermost = [max(anchors, key=lambda a, s=side: s * a.position[0]) for side in (-1, 1)]  # type: ignore[misc]
+    last = [a for a in outermost if abs(a.position[0]) > 3 and not a.lumpy]
     return any(anchor.contour > 1.3 * alpha + 4 * error for anchor in last)
 
 
@@ -158,10 +101,9 @@ def _follow(
     radii, sides = np.array([0.3, 0.6, 0.9, 1.25, 2.1, 2.6, 3.1]), np.array([-1, 1])
     while sides.size and radii[0] < DEEPEST:
         if 1.2 * radii[-1] > profile.depth:
-            profile.path.deepen(1.2 * radii[-1])
-            profile = Profile(profile.path, 1.2 * radii[-1])
-        anchors += yield from profile.anchors(
-            sampler, profile.within(np.outer(sides, radii).ravel()), size, True
+            profile = profile.deepened(1.2 * radii[-1])
+        anchors += yield from anchors_at(
+            profile, sampler, profile.within(np.outer(sides, radii).ravel()), size, True
         )
         outermost = [max(anchors, key=lambda a, side=side: side * a.position[0]) for side in sides]  # type: ignore[misc]
         open_ = [
@@ -173,12 +115,12 @@ def _follow(
     for _ in range(3):
         places, heights = np.array(sorted((a.position[0], a.contour) for a in anchors)).T
         steep = np.abs(np.diff(heights)) > 0.15 + 2 / np.sqrt(size)
-        anchors += yield from profile.anchors(
-            sampler, (places[1:] + places[:-1])[steep] / 2, size, True
+        anchors += yield from anchors_at(
+            profile, sampler, (places[1:] + places[:-1])[steep] / 2, size, True
         )
     for _ in range(2):
         ends = profile.ends(LawField.from_anchors(anchors, 1, False), sampler.alpha)
-        anchors += yield from profile.anchors(sampler, ends, replicates, True)
+        anchors += yield from anchors_at(profile, sampler, ends, replicates, True)
     return profile, anchors
 
 
@@ -186,10 +128,7 @@ def deep_enough(profile: Profile, field: LawField) -> Profile:
     """Extend the profile if the laws are so heavy that the contour is still visible at its ends."""
     factor = field.xi(profile.positions[[0, -1], None], SMALLEST_CONTOUR).max()
     depth = min(factor * np.sqrt(chdtri(1, SMALLEST_CONTOUR)), DEEPEST)
-    if depth <= profile.depth:
-        return profile
-    profile.path.deepen(depth)
-    return Profile(profile.path, depth)
+    return profile if depth <= profile.depth else profile.deepened(depth)
 
 
 def _refine(
@@ -201,16 +140,21 @@ def _refine(
         # Jumps make an end sensitive to noise, and repeated data sets need no refit.
         anchors, replicates = [], 4 * replicates
     size = -(-replicates // 2)
-    anchors = anchors + (
-        yield from profile.anchors(sampler, profile.within(np.r_[-radii, radii]), size)
-    )
+    peaks = _visible_peaks(profile, LawField.from_anchors(anchors, 1, False))
+    places = profile.within(np.r_[-radii, radii, peaks])
+    anchors = anchors + (yield from anchors_at(profile, sampler, places, size))
     for _ in range(4):
         lumpy = any(anchor.lumpy for anchor in anchors)
         ends = profile.ends(LawField.from_anchors(anchors, 1, False), sampler.alpha)
-        precise = np.array([a.position[0] for a in anchors if len(a.statistics) >= replicates])
-        gaps = np.abs(ends[:, None] - precise).min(axis=1, initial=np.inf)
-        distant = ends[gaps > (0.01 if lumpy else 0.3)]
+        precise = [anchor for anchor in anchors if len(anchor.statistics) > 1.1 * size]
+        distant = _distant(ends, precise, 0.01 if lumpy else REACH)
         if not distant.size:
             break
-        anchors += yield from profile.anchors(sampler, distant, replicates * (2 if lumpy else 1))
+        anchors += yield from anchors_at(
+            profile, sampler, distant, replicates * (2 if lumpy else 1)
+        )
+    if not lumpy and not can_pool(anchors):
+        # A law that changes along the profile cannot be carried out to the wider intervals.
+        ends = profile.ends(LawField.from_anchors(anchors, 1, False), sampler.alpha / 3)
+        anchors += yield from anchors_at(profile, sampler, _distant(ends, anchors), replicates)
     return anchors

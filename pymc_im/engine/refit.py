@@ -1,16 +1,17 @@
 """Simulate data sets at given points, refit them, and return the likelihood-ratio statistics."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from pymc_im.engine.ascent import maximise
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.held import maximise_held
 from pymc_im.engine.metrics import replicate_metric
-from pymc_im.engine.optimise import Optimum, Status, bfgs
+from pymc_im.engine.optimise import Status
 from pymc_im.engine.problem import Array, Data, SimulationError, finite_or_zero, joined
-from pymc_im.engine.sturdy import maximise
+from pymc_im.engine.restarts import Restarts
 from pymc_im.engine.surface import Surface
 from pymc_im.engine.targets import Target
 
@@ -49,11 +50,19 @@ class Strategy:
 class Outcome:
     """The statistic of each replicate, and its whitened score for profile requests.
 
-    A failed refit has an infinite statistic, so it counts against rejecting any point.
+    A failed refit has an infinite statistic, so it counts against rejecting any point. One
+    with no regular maximum, only an infinite spike, has NaN: such data would have been refused.
     """
 
     statistics: Array
     scores: Array
+
+    def regular(self) -> "Outcome":
+        """Leave out the replicates that have no regular maximum; if all do, they have failed."""
+        kept = ~np.isnan(self.statistics)
+        if not kept.any():
+            return Outcome(np.full(len(kept), np.inf), self.scores)
+        return self if kept.all() else Outcome(self.statistics[kept], self.scores[kept])
 
     @classmethod
     def join(cls, parts: list["Outcome"]) -> "Outcome":
@@ -86,6 +95,10 @@ class Refitter:
     found: Estimate
     targets: tuple[Target, ...] = ()
     strategy: Strategy = Strategy()
+
+    @cached_property
+    def _restarts(self) -> Restarts:
+        return Restarts.around(self.found)
 
     def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
         """Serve requests that share a target as one batch. Also count the optimisations."""
@@ -150,39 +163,30 @@ class Refitter:
         surface, starts, metric, first = batch.surface, batch.starts, batch.metric, batch.first
         climb = partial(maximise, surface, surface.box, tolerance=tolerance)
         free = climb(starts, metric, first=first)
-        if self.strategy.restarts:
-            for others in other_starts(self.found, starts, 4):
-                restart(surface, free, others, metric)
-        failed, floor = free.status != Status.CONVERGED, first[0]
+        if self.found.unbounded:
+            # The tip of a spike is narrower than the rounding.
+            free.status[free.status == Status.NOISY] = Status.SPIKE
+        again = np.flatnonzero(self.strategy.restarts | (free.status == Status.SPIKE))
+        if again.size:
+            self._restarts.improve(surface, free, starts, again, TOLERANCE)
+        failed, irregular, floor = (
+            free.status != Status.CONVERGED,
+            free.status == Status.SPIKE,
+            first[0],
+        )
         if target is not None:
             levels = target.levels(starts)
             # A constrained fit that stops short only makes the statistic larger, which is safe.
             held = maximise_held(
                 surface, target, levels, starts, metric, tolerance=tolerance, first=first
             )
-            floor = np.maximum(floor, held.values)
-            behind = np.flatnonzero(floor > free.values + max(1e-4, 5 * tolerance))
+            proper = ~np.isin(held.status, (Status.SPIKE, Status.NOISY))
+            proper &= (held.status == Status.CONVERGED) | (not self.found.unbounded)
+            floor = np.where(proper, np.maximum(floor, held.values), floor)
+            behind = np.flatnonzero((floor > free.values + max(1e-4, 5 * tolerance)) & ~irregular)
             if behind.size:
-                free.improve(behind, climb(held.points[behind], metric[behind], rows=behind))
-        return np.where(failed, np.inf, 2 * np.maximum(free.values - floor, 0))
-
-
-def other_starts(found: Estimate, starts: Array, count: int) -> list[Array]:
-    """Return `count` sets of starts away from the simulating points, and the rival peaks."""
-    rng = np.random.default_rng(0)
-    origin = found.surface.chart.from_z(np.zeros(found.dimension))
-    others = [np.broadcast_to(point, starts.shape).copy() for point in (origin, *found.rivals[:3])]
-    for number in range(count - 1):
-        if number % 2 == 0:
-            whitened = rng.normal(size=starts.shape)
-            jump = 4 * whitened / np.linalg.norm(whitened, axis=1, keepdims=True) @ found.axes.T
-        others.append(found.surface.box.clip(starts + (-1) ** number * jump))
-    return others
-
-
-def restart(surface: Surface, best: Optimum, starts: Array, metric: Array) -> None:
-    """Climb from other starts, and keep proper maxima that are higher."""
-    limit = 30 + 5 * starts.shape[1]
-    other = bfgs(surface, surface.box, starts, metric, tolerance=TOLERANCE, evaluations=limit)
-    other.values[other.status != Status.CONVERGED] = -np.inf
-    best.improve(np.arange(len(starts)), other)
+                further = climb(held.points[behind], metric[behind], rows=behind)
+                failed[behind] |= further.status != Status.CONVERGED
+                free.improve(behind, further)
+        statistics = np.where(failed, np.inf, 2 * np.maximum(free.values - floor, 0))
+        return np.where(irregular, np.nan, statistics)

@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
+from pymc_im.engine.ascent import ascend, maximise
 from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.optimise import bfgs, times
+from pymc_im.engine.optimise import Status, bfgs, times
 from pymc_im.engine.problem import Array, finite_or_zero
-from pymc_im.engine.sturdy import maximise
 from pymc_im.engine.targets import Target
 
 # Distances from a region, in standard deviations: the aim, and the most that counts as inside.
 AIM, NEAR_ENOUGH = 1e-7, 1e-3
 ROUNDS = 24
+# Every region is climbed from this many of the lesser peaks. The rest serve as seeds.
+MOST_RIVALS = 3
+CHECKING_WEIGHTS = 1e2, 1e3, 1e4
 RADII = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5, 3.0])
 
 
@@ -90,10 +93,11 @@ def scouts(found: Estimate, target: Target) -> Array:
 def summits(regions: Regions, tries: int = 4) -> tuple[Array, Array]:
     """Return local maxima by region and start, and which of them lie in their region."""
     found, count = regions.found, len(regions.lower)
-    seeds = scouts(found, regions.target)
+    seeds = np.concatenate([scouts(found, regions.target), found.landmarks])
     values, drops = regions.target.values(seeds), found.statistic(seeds)
-    starts = np.empty((count, tries + 2 + len(found.rivals)), int)
-    starts[:, tries + 1 :] = np.arange(1 + len(found.rivals))
+    peaks = 1 + min(len(found.rivals), MOST_RIVALS)
+    starts = np.empty((count, tries + 1 + peaks), int)
+    starts[:, tries + 1 :] = np.arange(peaks)
     positions = (seeds - found.centre) @ found.whitener.T
     for rows in np.array_split(np.arange(count), 1 + count * values.size // 2**22):
         gaps = regions.take(rows).excess(values[:, None]) / regions.target.spread
@@ -113,6 +117,19 @@ def summits(regions: Regions, tries: int = 4) -> tuple[Array, Array]:
         own = repeated.take(rows)
         points[rows] = _climb(own, _along_edge(own, _towards_centre(own, points[rows])), 1e4)[0]
     return points.reshape(*starts.shape, -1), inside.reshape(starts.shape)
+
+
+def checked_summits(regions: Regions, starts: Array) -> tuple[Array, Array, Array]:
+    """Climb on by `ascend`. Return the points, which are inside, and which passed its checks."""
+    found, points, pulls = regions.found, starts, np.zeros(regions.lower.shape)
+    for weight in CHECKING_WEIGHTS:
+        slopes = regions.linearised(points)[2]
+        objective = _Lagrangian(regions, slopes, pulls * slopes / weight, weight)
+        best = ascend(objective, found.surface.box, points, found.axes)
+        points = best.points
+        pulls = finite_or_zero(-weight * objective.stretch(points, np.arange(len(points))))
+    points, inside = regions.restore(points)
+    return points, inside, best.status == Status.CONVERGED
 
 
 def _towards_centre(regions: Regions, points: Array) -> Array:

@@ -1,65 +1,163 @@
-"""Find the maximum of the observed log-likelihood from several starts."""
+"""Find the peaks of the observed log-likelihood from many starts.
 
-from dataclasses import dataclass
+Starts are drawn in rounds. If all the climbs of the first two agree, that is the peak. If not, the
+surface is rugged, and rounds go on until one finds no new plausible peak.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_im.engine.ascent import ascend, longest_axes
 from pymc_im.engine.chart import Chart
-from pymc_im.engine.curvature import gradient_is_right, rough_metric, square_root
-from pymc_im.engine.edges import find_chart
-from pymc_im.engine.optimise import Optimum, Status, bfgs
+from pymc_im.engine.curvature import (
+    exact_covariance,
+    gradient_is_right,
+    measured_axes,
+    unit_lengths,
+)
+from pymc_im.engine.optimise import Optimum, Status
 from pymc_im.engine.problem import Array, Problem
-from pymc_im.engine.sturdy import maximise
+from pymc_im.engine.spikes import LARGE_LOG
 from pymc_im.engine.surface import Surface
 from pymc_im.errors import ModelError, listed
 
 SCATTERED_STARTS = 10
-# The first pass stops early, before it runs into the rounding noise far along a plateau.
-ROUGH, PRECISE = 1e-5, 1e-12
+# On a rugged surface, a round climbs from up to this many starts, picked from some times as many.
+MOST_STARTS, SCREENED, MOST_ROUNDS = 48, 8, 4
+# One batch of climbs should touch about this many numbers in each step.
+AFFORDABLE = 2**16
 EQUAL_HEIGHT = 1e-3
+# A peak matters if its log-likelihood is within this of the highest.
+PLAUSIBLE_DROP = 14.0
+# A scattered start moves a logarithm by about this much, and a tame axis is no longer.
+LOG_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """Local maxima in working coordinates, the highest first."""
+    """Where the climbs on a surface without bounds ended, the highest first.
+
+    `unbounded` says that some went up an infinite spike; those are left out.
+    """
 
     surface: Surface
-    points: Array
-    values: Array
-    converged: bool
+    ends: Optimum
+    rugged: bool
+    unbounded: bool
+
+    def joined(self, others: Optimum) -> "Peaks":
+        """Take in the ends of more climbs."""
+        unbounded = self.unbounded or _has_spike(others, self.ends.values[0])
+        proper = _proper(Optimum.join([self.ends, others]), unbounded)
+        return replace(self, ends=proper if len(proper.values) else self.ends, unbounded=unbounded)
 
 
 def find_peaks(problem: Problem, extra_starts: Array) -> Peaks:
     """Climb from the model's starts and from scattered ones. No user seed is involved."""
     rng = np.random.default_rng(0)
-    plain = Surface(problem, Chart.identity(problem.dimension))
-    starts = _finite_starts(plain, np.concatenate([extra_starts, problem.starts]), rng)
-    axes = square_root(rough_metric(plain, starts[:1])[0])
-    if problem.has_gradient and not _gradient_holds(plain, starts[0], axes):
-        plain = Surface(problem, plain.chart, use_differences=True)
-    rough = _ranked(plain, _climb(plain, starts, ROUGH), starts[0])
+    surface = Surface(problem, Chart.identity(problem.dimension))
+    starts = _finite_starts(surface, np.concatenate([extra_starts, problem.starts]), rng)
+    axes = np.diag(_units(surface, starts[np.argmax(surface.value(starts))]))
+    if problem.has_gradient and not _gradient_holds(surface, starts):
+        surface = replace(surface, use_differences=True)
+    # The best start's height lets hopeless ones be dropped.
+    floors = np.full(len(starts), surface.value(starts).max())
+    ends = ascend(surface, surface.box, starts, axes, floors=floors)
+    count = SCATTERED_STARTS
+    for attempt in range(1 + MOST_ROUNDS):
+        known = _proper(ends)
+        centres = known.points[:4] if len(known.values) else starts
+        axes = tame_axes(surface, centres[0])
+        others = scattered(surface, centres, axes, count * (SCREENED if attempt else 1), rng)
+        others = likely_ones(surface.value(others), others, count)
+        floor = known.values.max(initial=-np.inf) - PLAUSIBLE_DROP
+        if len(others):
+            new = ascend(surface, surface.box, others, axes, floors=np.full(len(others), floor))
+            ends = Optimum.join([ends, new])
+        if not _is_rugged(ends) or attempt and not _has_news(known, _proper(ends)):
+            break
+        count = affordable(problem, MOST_STARTS, SCATTERED_STARTS)
+    proper = _proper(ends)
+    if not len(proper.values):
+        proper = _best_of_the_improper(surface, ends, starts[0])
+    return Peaks(surface, proper, _is_rugged(ends), _has_spike(ends, proper.values[0]))
 
-    chart = find_chart(plain, rough.points[0], rng)
-    surface = Surface(problem, chart, use_differences=plain.use_differences)
-    tops = chart.from_z(_distinct(rough).points[:4])
-    axes = square_root(rough_metric(surface, tops[:1])[0])
-    widths = np.geomspace(2, 20, SCATTERED_STARTS)[:, None] / np.sqrt(problem.dimension)
-    around = (widths * rng.normal(size=(SCATTERED_STARTS, problem.dimension))) @ axes.T
-    around = np.clip(around, -surface.box.reach, surface.box.reach)
-    second = np.concatenate([tops, surface.box.clip(tops[0] + around)])
-    second = second[np.isfinite(surface.value(second))]
-    found = _distinct(_ranked(surface, _climb(surface, second, 1e-7), chart.from_z(starts[0])))
 
-    best = found.points[:1]
-    top = maximise(surface, surface.box, best, rough_metric(surface, best), tolerance=PRECISE)
-    top = _ranked(surface, top, chart.from_z(starts[0]))
-    found.points[0], found.values[0] = top.points[0], top.values[0]
-    return Peaks(surface, found.points, found.values, top.status[0] == Status.CONVERGED)
+def _has_spike(ends: Optimum, top: float) -> bool:
+    return bool(np.any((ends.status == Status.SPIKE) & (ends.values > top + 0.1)))
 
 
-def _gradient_holds(surface: Surface, point: Array, axes: Array) -> bool:
-    unpenalised = Surface(surface.problem, surface.chart, penalised=False)
-    return gradient_is_right(unpenalised, point, axes)
+def affordable(problem: Problem, most: int, least: int) -> int:
+    """Return how many climbs to make at once, in proportion to what one costs."""
+    return int(
+        np.clip(
+            AFFORDABLE // (problem.row_size * problem.passes * problem.dimension),
+            min(least, most),
+            most,
+        )
+    )
+
+
+def tame_axes(surface: Surface, point: Array) -> Array:
+    """Return axes that whiten the curvature at a point, and are of moderate length where flat."""
+    units, here = _units(surface, point), point[None]
+    longest = longest_axes(surface.box, here, units)
+    axes = measured_axes(
+        surface, surface.box, here, np.diag(units)[None], longest, np.zeros(1, int)
+    )
+    if is_peak(surface, point, axes[0]):
+        return axes[0]
+    moderate = np.where(surface.problem.compressed, LOG_SPREAD, np.abs(here) + units)
+    kinked = np.linalg.norm(axes[0], axis=1) < units / 10
+    if kinked.any() or surface.problem.has_kinks:
+        return np.diag(units)
+    return measured_axes(surface, surface.box, here, axes, moderate, np.zeros(1, int))[0]
+
+
+def is_peak(surface: Surface, point: Array, axes: Array) -> bool:
+    """Whether the surface is quadratic around a point, and no logarithm is all but free there."""
+    covariance = exact_covariance(replace(surface, penalised=False), point, axes)
+    if covariance is None:
+        return False
+    return bool(np.all(np.diag(covariance)[surface.problem.compressed] < (4 * LOG_SPREAD) ** 2))
+
+
+def scattered(
+    surface: Surface, centres: Array, axes: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return starts around the centres: half along the axes, and half with coordinates redrawn."""
+    shape, logs = (count, surface.problem.dimension), surface.problem.compressed
+    base = centres[rng.integers(len(centres), size=count) * (rng.random(count) < 0.5)]
+    widths = np.exp(rng.uniform(np.log(2), np.log(20), (count, 1))) / np.sqrt(shape[1])
+    moves = (widths * rng.normal(size=shape)) @ axes.T
+    near = base + moves / np.maximum(np.abs(moves / surface.box.reach).max(axis=1), 1)[:, None]
+    # A centre may lie far out on a ridge, so some coordinates go back to the model's own start.
+    home = np.where(rng.random(shape) < 0.5, base, np.nan_to_num(surface.problem.starts[-1]))
+    signs = np.where(rng.random(shape) < 0.2, -1, 1)
+    noise = rng.normal(size=shape)
+    redrawn = np.where(logs, home + LOG_SPREAD * noise, signs * home * np.exp(noise))
+    kept = (rng.random(shape) < 0.3 * (shape[1] > 1)) | (np.arange(count)[:, None] % 2 == 0)
+    return np.where(kept, np.where(np.arange(count)[:, None] % 2 == 0, near, base), redrawn)
+
+
+def likely_ones(heights: Array, points: Array, count: int) -> Array:
+    """Pick finite points: half the highest, and half as they come, which keeps them varied."""
+    finite = np.flatnonzero(np.isfinite(heights))
+    highest = finite[np.argsort(-heights[finite])[: count // 2]]
+    return points[np.r_[highest, np.setdiff1d(finite, highest)[: count - len(highest)]]]
+
+
+def _units(surface: Surface, point: Array) -> Array:
+    units = unit_lengths(surface, point)
+    units = np.where(np.isfinite(units), units, 1 + np.abs(point))
+    return np.where(surface.problem.compressed, np.minimum(units, LOG_SPREAD), units)
+
+
+def _gradient_holds(surface: Surface, starts: Array) -> bool:
+    surface = replace(surface, penalised=False)
+    point = starts[np.argmax(surface.value(starts))]
+    return gradient_is_right(surface, point, np.diag(_units(surface, point)))
 
 
 def _finite_starts(surface: Surface, given: Array, rng: np.random.Generator) -> Array:
@@ -85,71 +183,52 @@ def _finite_starts(surface: Surface, given: Array, rng: np.random.Generator) -> 
     return tried[finite][: len(given) + 1 + SCATTERED_STARTS]
 
 
-def _climb(surface: Surface, starts: Array, tolerance: float) -> Optimum:
-    """Run BFGS in rounds, each with a newly measured metric, until a round gains nothing."""
-    best = Optimum(starts.copy(), surface.value(starts), np.full(len(starts), Status.INVALID))
-    live = np.arange(len(starts))
-    for attempt in range(12):
-        points, before = best.points[live], best.values[live]
-        metric = rough_metric(surface, points)
-        result = bfgs(surface, surface.box, points, metric, tolerance=tolerance, evaluations=50)
-        best.improve(live, result)
-        gain = result.values - before
-        # A straggler that could not catch up in a hundred such rounds is dropped.
-        hopeful = (attempt < 2) | (result.values + 100 * gain > best.values.max())
-        live = live[(gain > 1e-3) & hopeful]
-        if not live.size:
-            break
-    top = np.argsort(-best.values)[:3]
-    stuck = top[best.status[top] != Status.CONVERGED]
-    if stuck.size:
-        points = best.points[stuck]
-        metric = rough_metric(surface, points)
-        best.improve(stuck, maximise(surface, surface.box, points, metric, tolerance=tolerance))
-    return best
+def _proper(ends: Optimum, unbounded: bool = False) -> Optimum:
+    """Sort by height, leaving out climbs that went up a spike or into noise.
 
-
-def _ranked(surface: Surface, found: Optimum, start: Array) -> Optimum:
-    """Sort by height, leaving out runs that went up an infinite spike.
-
-    A mixture's likelihood is unbounded too, but has a proper local maximum, which is kept.
+    Where there are spikes, an unfinished climb may be on the way up one, and is left out too.
     """
-    # Among equal peaks the earliest start wins, so that `initvals` choose the labelling.
-    order = np.argsort(-np.minimum(found.values, found.values.max() - EQUAL_HEIGHT), kind="stable")
-    spiked = np.array([_on_spike(surface, found.points[i], found.values[i]) for i in order])
-    proper = order[~spiked]
-    if spiked.any():
-        proper = proper[found.status[proper] == Status.CONVERGED]
-    if not proper.size:
-        travel = np.abs(found.points[order[0]] - start) * (1e-9 + surface.problem.compressed)
-        names = [surface.problem.labels[j] for j in np.flatnonzero(travel >= travel.max() / 2)]
+    checked = ends.status == Status.CONVERGED
+    spiked = unbounded or _has_spike(ends, ends.values[checked].max(initial=-np.inf))
+    kept = checked if spiked else ~np.isin(ends.status, (Status.SPIKE, Status.NOISY))
+    ends = ends.take(kept & np.isfinite(ends.values))
+    # Among equal heights the earliest start wins, and not the luckiest rounding.
+    level = np.minimum(ends.values, ends.values.max(initial=-np.inf) - EQUAL_HEIGHT)
+    return ends.take(np.argsort(-level, kind="stable"))
+
+
+def _is_rugged(ends: Optimum) -> bool:
+    """Whether any climb ended below the others, or went up a spike."""
+    heights = ends.values[ends.status == Status.CONVERGED]
+    return not len(heights) or np.ptp(heights) > 0.01 or bool(np.any(ends.status == Status.SPIKE))
+
+
+def _has_news(before: Optimum, after: Optimum) -> bool:
+    """Whether `after` has a plausible peak of a height not seen before."""
+    heights = after.values[after.status == Status.CONVERGED]
+    heights = heights[heights > after.values.max(initial=-np.inf) - PLAUSIBLE_DROP]
+    gaps = np.abs(heights[:, None] - before.values).min(axis=1, initial=np.inf)
+    return not len(before.values) or bool(np.any(gaps > 0.01))
+
+
+def _best_of_the_improper(surface: Surface, ends: Optimum, start: Array) -> Optimum:
+    """Refuse a likelihood that only runs to infinity. One that is merely noisy gets its best."""
+    best = ends.take(np.argsort(-ends.values)[:1])
+    logs = surface.problem.compressed
+    if not np.any(ends.status == Status.SPIKE) and np.all(np.abs(best.points[0, logs]) < LARGE_LOG):
+        return best
+    travel = np.abs(best.points[0] - start) * (1e-9 + logs)
+    against_wall = np.all(np.abs(best.points[0, logs]) < LARGE_LOG)
+    named = np.flatnonzero(against_wall | (travel >= travel.max() / 2))
+    names = listed(surface.problem.labels[j] for j in named)
+    if against_wall:
         raise ModelError(
-            f"The likelihood is unbounded: it grows without limit as {listed(names)} runs to the "
-            "edge of its support, so the model can reproduce the data exactly (one observation, "
-            "equal values or a perfect fit). Add data, or fix that parameter at a known value."
+            f"The likelihood is unbounded in {names}, and has no regular maximum: it grows without "
+            "limit as the end of the support nears an observation, or as the fit becomes exact. "
+            "Add data, fix one of these parameters, or bound a shape to its regular range."
         )
-    return Optimum(found.points[proper], found.values[proper], found.status[proper])
-
-
-def _on_spike(surface: Surface, point: Array, value: float) -> bool:
-    """Whether the search ended where floating point, and not the model, stopped it."""
-    z = surface.chart.to_z(point)
-    nudges = 1e-12 * np.random.default_rng(0).normal(size=(8, len(point)))
-    change = np.abs(surface.value(point * (1 + nudges)) - value)
-    change = change[np.isfinite(change)]
-    if change.size and change.max() > 1e-4 + 1e-9 * abs(value):
-        return True
-    extreme = surface.problem.compressed & (np.abs(z) > 100)
-    if not extreme.any():
-        return False
-    return bool(value - surface.value((point - np.sign(z) * extreme)[None])[0] > 0.1)
-
-
-def _distinct(found: Optimum) -> Optimum:
-    """Keep the highest point, and one converged point for each other place."""
-    kept = [0]
-    for i in np.flatnonzero(found.status == Status.CONVERGED):
-        close = np.isclose(found.points[kept], found.points[i], rtol=0.02, atol=1e-3).all(axis=1)
-        if not close.any():
-            kept.append(int(i))
-    return Optimum(found.points[kept], found.values[kept], found.status[kept])
+    raise ModelError(
+        f"The likelihood is unbounded: it grows without limit as {names} runs to the edge of its "
+        "support, so the model can reproduce the data exactly (one observation, equal values or a "
+        "perfect fit). Add data, or fix that parameter at a known value."
+    )

@@ -44,7 +44,7 @@ class Simulation:
 
     def __init__(self, refitter: Refitter, resources: Resources) -> None:
         self.refitter, self.resources = refitter, resources
-        self.replicates = self.refits = self.failed = 0
+        self.replicates = self.refits = self.failed = self.irregular = 0
 
     def run(self, procedures: Sequence[Procedure[Any]]) -> list[Any]:
         results: dict[int, Any] = {}
@@ -70,12 +70,13 @@ class Simulation:
             self.refits += refits
             self.replicates += sum(len(outcome.statistics) for outcome in outcomes)
             self.failed += sum(int(np.isinf(outcome.statistics).sum()) for outcome in outcomes)
+            self.irregular += sum(int(np.isnan(outcome.statistics).sum()) for outcome in outcomes)
             self.resources.report(planned, self.replicates)
         parts: list[list[Outcome]] = [[] for _ in requests]
         for index, task_owners in enumerate(owners):
             for owner, outcome in zip(task_owners, finished[index], strict=True):
                 parts[owner].append(outcome)
-        return [Outcome.join(pieces) for pieces in parts]
+        return [Outcome.join(pieces).regular() for pieces in parts]
 
 
 def _tasks(
@@ -124,5 +125,5 @@ def exact_contour(
         outcomes = yield requests_at(points[rows], size, seed)
         for row, outcome in zip(rows, outcomes, strict=True):
             contour[row] = contour_value(outcome.statistics, observed[row])
-            ties[row] = tie_count(outcome.statistics, observed[row]) / size
+            ties[row] = tie_count(outcome.statistics, observed[row]) / len(outcome.statistics)
     return contour, ties

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_im.engine.chart import Chart
 from pymc_im.engine.optimise import Box
-from pymc_im.engine.problem import Array, Data, Problem
+from pymc_im.engine.problem import Array, Data, Problem, finite_or_zero
 
 # Evaluations run in blocks of this many numbers, so that temporaries stay in the CPU's cache.
 BLOCK_SIZE = 32_000
@@ -36,6 +36,10 @@ class Surface:
     def on(self, data: Data) -> "Surface":
         return replace(self, data=data)
 
+    def unbounded(self) -> "Surface":
+        """Return the same surface in the problem's own coordinates, which have no bounds."""
+        return replace(self, chart=Chart.identity(self.problem.dimension), scale=None)
+
     def roughened(self) -> "Surface":
         return replace(self, problem=self.problem.roughened())
 
@@ -62,6 +66,17 @@ class Surface:
         values -= self._penalty(z)[0]
         return np.where(np.isfinite(values), values, -np.inf)
 
+    def rounding_error(self, points: Array, rows: Array | None = None) -> Array:
+        z, errors = self.chart.to_z(points), np.empty(len(points))
+        for block, data in self._blocks(len(z), rows):
+            errors[block] = self.problem.rounding_error(z[block], data)
+        return np.maximum(finite_or_zero(errors), 0)
+
+    def is_undefined(self, points: Array) -> Array:
+        """Mark where the observed likelihood is not a number, as opposed to zero."""
+        data = tuple(a.repeat(len(points), axis=0) for a in self.problem.observed)
+        return np.isnan(self.problem.log_likelihood(self.chart.to_z(points), data))
+
     def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
         """Return the values, and the gradient of all but the L1 penalty."""
         if self.use_differences or not self.problem.has_gradient:
@@ -72,7 +87,14 @@ class Surface:
             values[block], gradients[block] = self.problem.with_gradient(z[block], data)
         penalty, pull = self._penalty(z)
         values -= penalty
-        return np.where(np.isfinite(values), values, -np.inf), (gradients - pull) * slope
+        gradients = (gradients - pull) * slope
+        if not np.isfinite(gradients.sum()):
+            # Far in a tail the chain rule meets 0 / 0, though the value is still exact.
+            lost = np.flatnonzero(np.isfinite(values) & ~np.isfinite(gradients).all(axis=1))
+            if lost.size:
+                own = lost if rows is None else rows[lost]
+                gradients[lost] = self._differences(points[lost], own)[1]
+        return np.where(np.isfinite(values), values, -np.inf), gradients
 
     def _penalty(self, z: Array) -> tuple[Array | float, Array | float]:
         penalty = self.problem.penalty
@@ -95,19 +117,23 @@ class Surface:
                 yield block, tuple(a.take(rows[block], axis=0) for a in self.data)
 
     def _differences(self, points: Array, rows: Array | None) -> tuple[Array, Array]:
+        count, dimension = points.shape
         scale = np.maximum(np.abs(points), 1e-2) / 10 if self.scale is None else self.scale
-        steps = np.broadcast_to(1e-5 * scale, points.shape)
+        # The floor keeps a step above rounding, far out on a ridge.
+        steps = np.maximum(1e-5 * scale, 1e-9 * np.abs(points))
+        rows = np.arange(count) if rows is None else rows
         values, gradients = self.value(points, rows), np.empty(points.shape)
-        for j, unit in enumerate(np.eye(points.shape[1])):
-            ends = []
-            for sign in (1, -1):
-                moved = self.box.clip(points + sign * steps * unit)
-                beside = self.value(moved, rows)
-                valid = np.isfinite(beside)
-                place = np.where(valid, moved[:, j], points[:, j])
-                height = np.where(valid, beside, values)
-                if self.box.l1 is not None:
-                    height = height + self.box.l1[j] * np.abs(place)
-                ends.append((place, height))
-            gradients[:, j] = (ends[0][1] - ends[1][1]) / (ends[0][0] - ends[1][0])
+        pieces = int(np.clip(count * dimension**2 // BATCH_NUMBERS, 1, dimension))
+        for group in np.array_split(np.arange(dimension), pieces):
+            nudges = np.eye(dimension)[group, None] * steps
+            moved = self.box.clip(points + np.stack([nudges, -nudges]))
+            beside = self.value(moved.reshape(-1, dimension), np.tile(rows, 2 * len(group)))
+            beside = beside.reshape(moved.shape[:3])
+            valid = np.isfinite(beside)
+            reached = moved[:, np.arange(len(group)), :, group].swapaxes(0, 1)
+            place = np.where(valid, reached, points.T[group])
+            height = np.where(valid, beside, values)
+            if self.box.l1 is not None:
+                height = height + self.box.l1[group, None] * np.abs(place)
+            gradients[:, group] = ((height[0] - height[1]) / (place[0] - place[1])).T
         return values, gradients

@@ -1,13 +1,18 @@
-"""Features of the parameters as the optimisers see them, and probes of their structure."""
+"""Features of the parameters as the optimisers see them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymc_im.engine.chart import Chart
-from pymc_im.engine.estimate import Estimate
-from pymc_im.engine.problem import Array
+from pymc_im.engine.problem import Array, finite_or_zero
+from pymc_im.engine.surface import Surface
+
+# A feature this large may be lost in its own rounding.
+HUGE_OFFSET = 1e8
+ORDINARY_PROBES, RANGE_PROBES = 8, 200
 
 Feature = Callable[[Array], Array]
 """Maps rows of ``z`` to one number each."""
@@ -35,6 +40,26 @@ class Target:
     spread: Array
     normals: Array | None = None
 
+    @classmethod
+    def coordinate(cls, chart: Chart, index: int, spread: float) -> "Target":
+        unit = np.eye(len(chart.kind))[[index]]
+        feature = (partial(_coordinate, index),)
+        return cls(
+            feature, chart, 1e-5 * spread * unit[0], np.array([index]), np.array([spread]), unit
+        )
+
+    @property
+    def axis(self) -> int | None:
+        """The coordinate of which a single feature is a function, if there is one."""
+        single = self.normals is not None and np.count_nonzero(self.normals) == 1
+        return int(np.flatnonzero(self.normals)[0]) if single else None  # type: ignore[arg-type]
+
+    @property
+    def sign(self) -> int:
+        """For a function of one coordinate, whether it rises with it."""
+        assert self.normals is not None
+        return int(self.normals.sum())
+
     def values(self, points: Array) -> Array:
         z = self.chart.to_z(points)
         return np.stack([feature(z) for feature in self.features], axis=1)
@@ -47,8 +72,10 @@ class Target:
         count, dimension = points.shape
         if self.normals is not None:
             return np.broadcast_to(self.normals, (count, *self.normals.shape))
-        nudges = np.diag(self.steps)[self.moving]
-        ends = np.clip(points[:, None] + np.stack([nudges, -nudges])[:, None], *self.chart.bounds)
+        # The floor keeps a step above rounding, far out on a ridge.
+        steps = np.maximum(self.steps, 1e-8 * np.abs(points))
+        nudges = np.eye(dimension)[self.moving] * steps[:, None]
+        ends = np.clip(points[:, None] + np.stack([nudges, -nudges]), *self.chart.bounds)
         ahead, behind = self.values(ends.reshape(-1, dimension)).reshape(
             *ends.shape[:3], len(self.features)
         )
@@ -58,76 +85,79 @@ class Target:
         return jacobian
 
 
-def cloud(found: Estimate, count: int) -> Array:
-    """Return fixed points around the estimate, from half to four standard deviations out."""
-    whitened = np.random.default_rng(0).normal(size=(count, found.dimension))
-    whitened /= np.abs(whitened).max(axis=1, keepdims=True)
-    return found.along(found.rays(whitened), np.linspace(0.5, 4, count))
+def _coordinate(index: int, z: Array) -> Array:
+    return z[:, index]
 
 
-def has_jumps(found: Estimate, feature: Feature) -> bool:
-    """Bisect the steepest step on lines through the plausible region, to see if it shrinks."""
-    ends = 1.5 * np.sqrt(found.dimension) * (cloud(found, 24) - found.centre)
-    lines = found.centre + np.linspace(-1, 1, 64)[:, None, None] * ends
+def feature_range(target: Target, points: Array) -> Array:
+    """Return the least and greatest values of a feature that saturates; else, infinities.
 
-    def values(points: Array) -> Array:
-        flat = found.surface.box.clip(points.reshape(-1, found.dimension))
-        return feature(found.surface.chart.to_z(flat)).reshape(points.shape[:-1])
-
-    steps = np.nan_to_num(np.abs(np.diff(values(lines), axis=0)), nan=0, posinf=0)
-    where, each = np.argmax(steps, axis=0), np.arange(len(ends))
-    low, high, sizes = lines[where, each], lines[where + 1, each], []
-    for _ in range(30):
-        middle = (low + high) / 2
-        left, right = np.abs(np.diff(values(np.stack([low, middle, high])), axis=0))
-        low, high = np.where((left > right)[:, None], [low, middle], [middle, high])
-        sizes.append(np.maximum(left, right))
-    # At a pole the step grows, and on a slope it shrinks.
-    steady = np.abs(sizes[-1] / sizes[-8] - 1) < 0.1
-    return bool(np.any(steady & (sizes[-1] > 1e-3 * steps.max(axis=0))))
-
-
-def coordinate_target(found: Estimate) -> Target:
-    """Return the only coordinate of a problem with one parameter."""
-    chart, scale = found.surface.chart, found.scale
-    return Target((_first_coordinate,), chart, 1e-5 * scale, np.arange(1), scale, np.ones((1, 1)))
+    It saturates if several of many points, near and far from `points`, share its extreme.
+    """
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(RANGE_PROBES, points.shape[1]))
+    noise *= 10 ** rng.uniform(-1, 1.7, noise.shape)
+    bases = points[rng.integers(len(points), size=RANGE_PROBES)]
+    values = target.values(np.r_[points, noise, bases + noise, 1e-9 * noise])[:, 0]
+    values = np.sort(values[~np.isnan(values)])
+    ends, nearly = values[[0, -1]], values[[3, -4]]
+    saturates = np.abs(ends - nearly) < 1e-9 * target.spread[0] + 1e-14 * np.abs(ends)
+    # Rounding leaves a bound such as 1 a few digits off.
+    rounded = np.round(
+        ends,
+        12 - int(np.log10(np.abs(np.nan_to_num(ends[saturates])).max(initial=target.spread[0]))),
+    )
+    return np.where(saturates, rounded, [-np.inf, np.inf])
 
 
-def _first_coordinate(z: Array) -> Array:
-    return z[:, 0]
+def probed_target(
+    features: tuple[Feature, ...], surface: Surface, axes: Array, probes: Array, flat: bool = True
+) -> Target:
+    """Learn the features' structure at `probes`, the first of which is the estimate.
 
-
-def make_target(found: Estimate, *features: Feature) -> Target:
-    """Probe the features around the estimate to learn their structure."""
-    dimension, box = found.dimension, found.surface.box
-    deviation = np.sqrt(np.diag(found.covariance))
-    steps = 1e-5 * np.minimum(deviation, 1 + np.abs(found.centre))
-    everything = np.arange(dimension)
-    general = Target(features, found.surface.chart, steps, everything, np.ones(len(features)))
-    probes = np.concatenate([found.centre[None], cloud(found, 24)])
-    values, jacobian = general.values(probes), general.jacobian(probes) * deviation
-    usable = np.isfinite(values).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
-    if not usable.any():
-        return replace(general, moving=everything[:0])
-    values, jacobian = values[usable], jacobian[usable]
+    Unless `flat`, the level sets are taken to be curved.
+    """
+    dimension, deviation = probes.shape[1], np.linalg.norm(axes, axis=1)
+    steps = 1e-5 * np.minimum(deviation, 1 + np.abs(probes[0]))
+    general = Target(features, surface.chart, steps, np.arange(dimension), np.ones(len(features)))
+    change = np.abs(general.values(probes[1:]) - general.values(probes[:1]))
+    spread = np.median(np.nan_to_num(change, nan=0, posinf=0), axis=0) / 1.5
+    # Around an estimate on an edge a feature may have saturated, which near the origin none has.
+    ordinary = surface.chart.from_z(
+        np.random.default_rng(0).normal(size=(ORDINARY_PROBES, dimension))
+    )
+    coarse = replace(general, steps=np.full(dimension, 1e-5))
+    values = general.values(np.r_[probes, ordinary])
+    jacobian = np.r_[general.jacobian(probes), coarse.jacobian(ordinary)] * deviation
+    steps = np.repeat([steps, coarse.steps], [len(probes), len(ordinary)], axis=0)[:, None]
     noise = 1e-14 * np.abs(values)[:, :, None] * deviation / steps
+    usable = np.isfinite(values).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
+    values, jacobian, noise = values[usable], jacobian[usable], noise[usable]
     jacobian = np.where(np.abs(jacobian) > noise, jacobian, 0.0)
     moving = np.flatnonzero(jacobian.any(axis=(0, 1)))
-    spread = np.median(np.abs(values[1:] - values[0]), axis=0) / 1.5 if len(values) > 1 else 1.0
+    if not moving.size and np.abs(values).max(initial=0) > HUGE_OFFSET:
+        # An offset such as that in ``a - 1e15`` hides all but long steps.
+        lengths = np.where(surface.problem.compressed, np.log(HUGE_OFFSET) * 2, HUGE_OFFSET)
+        jacobian = finite_or_zero(replace(general, steps=lengths).jacobian(probes[:1]) * deviation)
+        values, noise = values[:1], np.zeros(jacobian.shape)
+        moving = np.flatnonzero(jacobian.any(axis=(0, 1)))
     general = replace(general, moving=moving, spread=np.where(spread > 0, spread, 1.0))
 
     size = np.linalg.norm(jacobian, axis=2, keepdims=True)
     # A feature that has saturated in floating point shows no direction.
-    telling = (size > 1e6 * np.linalg.norm(noise, axis=2, keepdims=True)).all(axis=(1, 2))
-    directions = (jacobian / size)[telling]
+    telling = (size > 1e6 * np.linalg.norm(noise[..., moving], axis=2, keepdims=True)).all(
+        axis=(1, 2)
+    )
+    # With one coordinate, only the sign is in question.
+    directions = (jacobian / size)[size.all(axis=(1, 2)) if len(moving) == 1 else telling]
     flat_part = (size == 0).any() and np.any(values[(size == 0).any(axis=(1, 2))] != 0)
-    if not len(directions) or np.abs(directions - directions[0]).max() > 1e-5:
+    if not flat or not len(directions) or np.abs(directions - directions[0]).max() > 1e-5:
         return general
     if flat_part and len(moving) > 1:
         return general
     normals = directions[0] / deviation
     single = np.count_nonzero(normals, axis=1) == 1
-    if box.restricted.size and not single.all():
+    if surface.box.restricted.size and not single.all():
         return general
     normals = np.where(single[:, None], np.sign(normals), normals)
-    return replace(general, normals=normals, spread=np.linalg.norm(normals @ found.axes, axis=1))
+    return replace(general, normals=normals, spread=np.linalg.norm(normals @ axes, axis=1))

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from pymc_im.engine.ascent import maximise
+from pymc_im.engine.chart import Chart
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.laws import LawField
 from pymc_im.engine.marginals import Marginal
@@ -15,8 +17,9 @@ from pymc_im.engine.nuisance import ProfileSampler
 from pymc_im.engine.optimise import Objective
 from pymc_im.engine.problem import Array
 from pymc_im.engine.simulation import Procedure
-from pymc_im.engine.sturdy import maximise
 from pymc_im.engine.surface import Surface
+from pymc_im.engine.survey import Survey
+from pymc_im.engine.terrain import Terrain
 
 State = dict[str, tuple[tuple[str, ...], Any]]
 """Arrays to save, by name, each with the names of its axes."""
@@ -44,13 +47,27 @@ class Tuning:
 
 @dataclass(frozen=True, kw_only=True)
 class _Potential(Surface):
+    """An objective of the coordinates of `own_chart`, as a surface on any chart."""
+
     objective: Objective
+    own_chart: Chart
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
+        if self.chart is not self.own_chart:
+            points = self.own_chart.from_z(points)
         return self.objective.value(points)
 
+    def rounding_error(self, points: Array, rows: Array | None = None) -> Array:
+        return np.zeros(len(points))
+
     def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        return self.objective.with_gradient(points)
+        if self.chart is self.own_chart:
+            return self.objective.with_gradient(points)
+        points = self.own_chart.from_z(points)
+        values, gradients = self.objective.with_gradient(points)
+        lower, upper = self.own_chart.bounds
+        inside = (points > lower) & (points < upper)
+        return values, gradients * inside / self.own_chart.to_z_with_slope(points)[1]
 
 
 class Approximation(ABC):
@@ -88,13 +105,21 @@ class Approximation(ABC):
         found = self.found
         if self.potential is found.surface:
             return found
+        problem, chart = found.surface.problem, found.surface.chart
         surface = _Potential(
-            found.surface.problem, found.surface.chart, penalised=False, objective=self.potential
+            problem, chart, penalised=False, objective=self.potential, own_chart=chart
         )
         peak = maximise(surface, surface.box, found.centre[None], found.covariance, tolerance=1e-12)
         nowhere = np.empty((0, found.dimension))
+        terrain = Terrain.known(surface.unbounded(), chart.to_z(peak.points), nowhere, nowhere)
+        centre, maximum = peak.points[0], peak.values[0]
         return replace(
-            found, surface=surface, centre=peak.points[0], maximum=peak.values[0], rivals=nowhere
+            found,
+            surface=surface,
+            centre=centre,
+            maximum=maximum,
+            rivals=nowhere,
+            survey=Survey(terrain),
         )
 
     @property

@@ -93,7 +93,8 @@ class Gaussian(Schedule, Family):
             np.linspace(profile.mle, highest, half + 1),
         ]
         contour = chdtrc(1, ((values - profile.mle) / (xi * profile.se)) ** 2)
-        return replace(profile, values=values, contour=contour, xi=xi)
+        doubtful = np.interp(values, profile.values, profile.doubtful) > 0
+        return replace(profile, values=values, contour=contour, xi=xi, doubtful=doubtful)
 
 
 def _principal_axes(found: Estimate) -> Array:

@@ -7,9 +7,10 @@ from scipy.special import chdtri, ndtri
 
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.laws import Anchor, LawField, can_pool
+from pymc_im.engine.observed_profile import Profile
 from pymc_im.engine.optimise import Objective
 from pymc_im.engine.problem import Array
-from pymc_im.engine.profile import profile_law
+from pymc_im.engine.profile import MOST_PEAKS, profile_law
 from pymc_im.engine.rays import cross
 from pymc_im.engine.simulation import Procedure, requests_at
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
@@ -18,6 +19,8 @@ from pymc_im.families.pivots import pivoted
 # A draw stops at this many times its large-sample distance from the estimate.
 DRAW_CAP = 30.0
 FEWEST_REPLICATES = 40
+# Separate peaks are placed this far apart, so that each is blended from its own anchors.
+PEAK_SPACING = 30.0
 FIELD_AXES = {
     "positions": ("law", "coordinate"),
     "nugget": ("law",),
@@ -41,12 +44,16 @@ class Likelihood(Family):
     def tune(self, tuning: Tuning) -> Procedure[Approximation]:
         found, state = tuning.found, State()
         if tuning.line is not None:
-            profile, field, anchors = yield from profile_law(tuning.line, tuning.replicates)
-            places = profile.path.between(profile.offsets)[:, 0]
+            profile = Profile.of(found, tuning.line.target.features[0])
+            profile, field, anchors = yield from profile_law(
+                profile, tuning.line, tuning.replicates
+            )
+            places = found.surface.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
         else:
             anchors, pool = yield from _anchors(tuning)
             field = LawField.from_anchors(anchors, found.dimension, pool)
+            state["law_peaks"] = (), len(_peaks(found))
         state.update(
             {f"law_{name}": (axes, getattr(field, name)) for name, axes in FIELD_AXES.items()}
         )
@@ -65,6 +72,8 @@ class Likelihood(Family):
 class _Blend(Approximation):
     def __init__(self, found: Estimate, field: LawField, state: State) -> None:
         self.found, self.field, self.state = found, field, state
+        # In format 1, all positions were taken from the estimate.
+        self._peaks = _peaks(found)[: int(state["law_peaks"][1]) if "law_peaks" in state else 1]
 
     @property
     def potential(self) -> Objective:
@@ -90,7 +99,7 @@ class _Blend(Approximation):
         if "line" in self.state:
             positions = np.interp(points, *self.state["line"][1])
         else:
-            positions = _positions(self.found, points, statistics)
+            positions = _positions(self.found, self._peaks, points, statistics)
         return self.field.survival(positions, statistics)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -98,12 +107,13 @@ class _Blend(Approximation):
         levels = rng.uniform(1e-12, 1, count)
         directions = found.rays(_unit(rng.normal(size=(count, found.dimension))))
         large_sample = np.sqrt(chdtri(found.dimension, levels))
+        origins = self._origins(levels, rng)
         # With one law the wanted statistic is known, and the ray's smooth statistic finds it.
         guess = field.roots(levels) if field.pooled else large_sample
         wanted = np.log(guess) if field.pooled else _log_radius(levels, found.dimension)
 
         def excess(lengths: Array, rows: Array) -> Array:
-            points = found.along(directions[rows], lengths)
+            points = found.along(directions[rows], lengths, origins[rows])
             if field.pooled:
                 return np.log(self._statistic(points)) / 2 - wanted[rows]
             return _log_radius(self.contour(points), found.dimension) - wanted[rows]
@@ -111,7 +121,18 @@ class _Blend(Approximation):
         longest = DRAW_CAP * np.maximum(large_sample, 1)
         tolerance = 5e-3 * _radius_spread(found.dimension)
         lengths, capped = cross(excess, guess, longest=longest, tolerance=tolerance)
-        return found.along(directions, lengths), capped
+        return found.along(directions, lengths, origins), capped
+
+    def _origins(self, levels: Array, rng: np.random.Generator) -> Array:
+        """Give each draw a peak that rises above its level, by the volume of the cut around it."""
+        found = self.found
+        peaks = np.r_[[found.centre], found.rivals]
+        if len(peaks) == 1:
+            return np.broadcast_to(found.centre, (len(levels), found.dimension))
+        squares = chdtri(found.dimension, np.r_[1, self.contour(found.rivals)])
+        room = np.maximum(chdtri(found.dimension, levels)[:, None] - squares, 0)
+        shares = np.cumsum((room / room[:, :1]) ** (found.dimension / 2), axis=1)
+        return peaks[np.argmax(shares >= rng.random((len(levels), 1)) * shares[:, -1:], axis=1)]
 
     def _statistic(self, points: Array) -> Array:
         return self.found.statistic(points) if "line" in self.state else _pivot(self.found, points)
@@ -135,9 +156,21 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def _positions(found: Estimate, points: Array, statistics: Array) -> Array:
-    """Place points by their whitened direction and their root statistic."""
-    return _unit((points - found.centre) @ found.whitener.T) * np.sqrt(statistics)[:, None]
+def _peaks(found: Estimate) -> Array:
+    """Return the estimate, and the lesser peaks that get laws of their own."""
+    return np.r_[[found.centre], found.rivals[: MOST_PEAKS - 1]]
+
+
+def _positions(found: Estimate, peaks: Array, points: Array, statistics: Array) -> Array:
+    """Place points by their whitened direction and their root statistic, from the nearest peak."""
+    if len(peaks) == 1:
+        return _unit((points - found.centre) @ found.whitener.T) * np.sqrt(statistics)[:, None]
+    moves = (points[:, None] - peaks) @ found.whitener.T
+    nearest = np.argmin(np.linalg.norm(moves, axis=2), axis=1)
+    radii = np.sqrt(np.maximum(statistics - _pivot(found, peaks)[nearest], 0))
+    positions = _unit(moves[np.arange(len(points)), nearest]) * radii[:, None]
+    positions[:, 0] += PEAK_SPACING * nearest
+    return positions
 
 
 def _anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
@@ -148,6 +181,9 @@ def _anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     size = max(-(-replicates // dimension), min(FEWEST_REPLICATES, replicates))
     anchors = yield from _simulate(tuning, axes, np.full(len(axes), tuning.alpha), size)
+    rivals = _peaks(tuning.found)[1:]
+    if len(rivals):
+        anchors += yield from _simulate_at(tuning, rivals, -(-replicates // 2))
     if can_pool(anchors) and tuning.found.regular:
         return anchors, True
     count = min(16 * dimension, 64)
@@ -175,13 +211,17 @@ def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Proc
         return np.log(_pivot(found, found.along(directions[rows], lengths)) / cuts[rows]) / 2
 
     lengths = cross(excess, np.sqrt(cuts), longest=DRAW_CAP * np.sqrt(cuts.max()))[0]
-    points = found.along(directions, lengths)
+    return (yield from _simulate_at(tuning, found.along(directions, lengths), size))
+
+
+def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Anchor]]:
+    found = tuning.found
     observed = found.statistic(points)
     points, observed = points[np.isfinite(observed)], observed[np.isfinite(observed)]
     outcomes = yield requests_at(points, size, tuning.seed, observed=observed)
     samples = [pivoted(found, p[None], o.statistics) for p, o in zip(points, outcomes, strict=True)]
     observed = pivoted(found, points, observed)
-    return list(map(Anchor, _positions(found, points, observed), samples, observed))
+    return list(map(Anchor, _positions(found, _peaks(found), points, observed), samples, observed))
 
 
 def _pivot(found: Estimate, points: Array) -> Array:

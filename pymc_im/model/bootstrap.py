@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
-from pymc_im.engine.chart import Chart
-from pymc_im.engine.curvature import square_root
+from pymc_im.engine.ascent import maximise
+from pymc_im.engine.curvature import square_root, unit_lengths
 from pymc_im.engine.optimise import Status
 from pymc_im.engine.problem import Array, Data, Penalty, SimulationError
-from pymc_im.engine.rays import cross
 from pymc_im.engine.search import find_peaks
-from pymc_im.engine.sturdy import maximise
-from pymc_im.engine.surface import Surface
 from pymc_im.errors import ModelError
 from pymc_im.model.linking.program import batched_program
 from pymc_im.model.problem import ModelProblem
@@ -54,12 +52,19 @@ class LossProblem(ModelProblem):
     def prepare(self, raw: Data) -> Data:
         return (*super().prepare(raw[:-1]), raw[-1])
 
+    @property
+    def _reference_data(self) -> dict[Variable, Array]:
+        return {self.compiled.weights: np.ones(self.rows)}
+
     def log_likelihood(self, z: Array, data: Data) -> Array:
         return self.temperature * super().log_likelihood(z - data[-1], data[:-1])
 
     def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
         value, gradient = super().with_gradient(z - data[-1], data[:-1])
         return self.temperature * value, self.temperature * gradient
+
+    def rounding_error(self, z: Array, data: Data) -> Array:
+        return self.temperature * super().rounding_error(z - data[-1], data[:-1])
 
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> Data:
         if self.centre is None:
@@ -89,11 +94,11 @@ class LossProblem(ModelProblem):
         for _ in range(2):
             pilot.temperature = self._rough_temperature(centre)
             peaks = find_peaks(pilot, starts)
-            centre = peaks.surface.chart.to_z(peaks.points[0])
+            centre = peaks.ends.points[0]
             starts = centre[None]
         pilot.centre, rng = centre, np.random.default_rng(0)
-        surface = replace(peaks.surface, chart=Chart.identity(self.dimension))
-        covariance = np.diag(_unit_lengths(surface, centre) ** 2)
+        surface = peaks.surface
+        covariance = np.diag(np.minimum(unit_lengths(surface, centre), 1e12) ** 2)
         for size in PILOT_SIZES:
             size = max(min(size, 2**23 // self.rows), 5 * self.dimension)
             replicates = surface.on(pilot.prepare(pilot.simulate(centre, size, rng)))
@@ -121,18 +126,6 @@ class LossProblem(ModelProblem):
         )(*self.space.split(z[None]))[0]
         spread = losses[np.isfinite(losses)].std() if np.isfinite(losses).any() else 0
         return float(1 / spread) if spread > 1e-100 else 1.0
-
-
-def _unit_lengths(surface: Surface, centre: Array) -> Array:
-    """Return how far each coordinate must move, both ways, for the loss to rise by one in all."""
-    units, top = np.eye(len(centre)), surface.value(centre[None])
-
-    def excess(lengths: Array, rows: Array) -> Array:
-        moves = lengths[:, None] * units[rows]
-        drop = 2 * top - surface.value(centre + moves) - surface.value(centre - moves)
-        return np.log(np.maximum(drop, 0)) / 2
-
-    return cross(excess, 0.1 * np.abs(centre) + 1e-3, longest=1e12, tolerance=0.05)[0]
 
 
 def _spread(moves: Array, guess: Array) -> Array:

@@ -1,20 +1,25 @@
 """The graphs of one model, built once and reused while only its data change."""
 
 import weakref
+import zlib
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.sparse import as_sparse_variable
+from scipy import sparse
 
 from pymc_im.errors import ModelError
-from pymc_im.model.data_checks import require_usable_outcome
+from pymc_im.model.data_checks import fixed_inputs, require_usable_outcome
 from pymc_im.model.density import Density, gradient_of, stabilised
-from pymc_im.model.graphs import is_random, operation, plain
+from pymc_im.model.graphs import guard_parameters, is_random, operation, plain
 from pymc_im.model.latent.joint import JointGraphs, latent_support
+from pymc_im.model.linking.reference import BY_PYTENSOR
 from pymc_im.model.observations import log_density_terms, observed_values
 from pymc_im.model.peepholes import pick_from_vectors
 from pymc_im.model.penalties import PenaltyGraphs
@@ -41,6 +46,10 @@ class CompiledModel:
         For each `pm.Data` array, the input that stands for it.
     outcomes
         For each observed variable, then each set of random limits, the input for its value.
+    reference
+        The log-density as PyMC derives it, before any rewrite.
+    mismatch
+        If our evaluator has differed from PyTensor's, on what. PyTensor's is then used.
     layout
         A digest of the shared data, and the latents' structure under them.
     """
@@ -51,7 +60,9 @@ class CompiledModel:
         supports: Mapping[Variable, Support],
         shapes: Mapping[Variable, tuple[int, ...]],
         shared: Mapping[Variable, np.ndarray],
+        mismatch: str = "",
     ) -> None:
+        self.mismatch = mismatch
         self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
         for block in self.space.blocks:
             if any(map(is_random, ancestors([block.value]))):
@@ -59,10 +70,15 @@ class CompiledModel:
                     f"The bounds of {block.name} depend on a variable that is no parameter. Give "
                     "fixed bounds."
                 )
-        arrays = {v: x for v, x in shared.items() if not _is_length(x)}
+        arrays = {v: x for v, x in shared.items() if _is_input(x)}
         self.shared = {v: pt.tensor(dtype=v.type.dtype, shape=x.shape) for v, x in arrays.items()}
         self.constants: dict[Variable, Any] = {
-            v: self.shared[v] if v in arrays else pt.constant(x) for v, x in shared.items()
+            v: self.shared[v]
+            if v in arrays
+            else as_sparse_variable(x)
+            if sparse.issparse(x)
+            else pt.constant(x)
+            for v, x in shared.items()
         }
         limits = [limit for limit, _ in roles.limits]
         self.outcomes = {
@@ -78,19 +94,27 @@ class CompiledModel:
         self.layout: tuple[bytes, Any] = b"", None
         if roles.latent:
             latents = Space({rv: supports[rv] for rv in roles.latent}, shapes)
-            self.joint = JointGraphs(roles, self.space, latents, self.outcomes, given)
+            self.joint = JointGraphs(roles, self.space, latents, self.outcomes, given, not mismatch)
+            self.reference = guard_parameters([self.joint.reference])[0]
             self.density, self.has_gradient = self.joint.density, self.joint.has_gradient
             return
         terms, data = self.terms(self.space.values), list(self.outcomes.values())
         for loss in roles.losses:
             self.weights = pt.tensor(dtype="float64", shape=shapes[loss][:1])
             terms, data = [self.weights * terms[0]], [self.weights]
-        total = stabilised(pt.add(*(term.sum() for term in terms), np.float64(0)))
+        total = pt.add(*(term.sum() for term in terms), np.float64(0))
+        self.reference = guard_parameters([total])[0]
+        total = stabilised(total, not mismatch)
         gradient = gradient_of(total, self.space.inputs)
         if self.space.size <= FEW_PARAMETERS and any(map(_is_series, ancestors(gradient or []))):
             gradient = None
         self.has_gradient = gradient is not None
-        self.density = Density(self.space.inputs, data, [total, *(gradient or ())])
+        self.density = Density(self.space.inputs, data, [total, *(gradient or ())], not mismatch)
+
+    @cached_property
+    def elementwise(self) -> list[Any]:
+        """The terms of the data as PyMC derives them, before any rewrite."""
+        return guard_parameters(self.terms(self.space.values))
 
     def terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
         """Return the elementwise terms of the data, with any latents' coordinates at zero."""
@@ -111,8 +135,9 @@ def _is_series(variable: Variable) -> bool:
     return operation(variable).endswith("ScalarLoop")
 
 
-def _is_length(value: np.ndarray) -> bool:
-    return value.ndim == 0 and value.dtype.kind in "iu"
+def _is_input(value: Any) -> bool:
+    """Whether shared data can stay an input. A length or a sparse matrix is compiled in."""
+    return not sparse.issparse(value) and not (value.ndim == 0 and value.dtype.kind in "iu")
 
 
 def _checked_shapes(
@@ -129,7 +154,9 @@ def _checked_shapes(
     return shapes
 
 
-def compile_model(model: Any) -> tuple[CompiledModel, dict[Variable, np.ndarray], list[np.ndarray]]:
+def compile_model(
+    model: Any, mismatch: str = ""
+) -> tuple[CompiledModel, dict[Variable, np.ndarray], list[np.ndarray]]:
     """Return the model's graphs, a copy of its shared data by input, and its observed values."""
     roles = find_roles(model)
     limits = [limit for limit, _ in roles.limits]
@@ -170,17 +197,40 @@ def compile_model(model: Any) -> tuple[CompiledModel, dict[Variable, np.ndarray]
         if isinstance(v, SharedVariable) and hasattr(v.type, "broadcastable")
     }
 
-    key = (
-        roles,
-        list(shapes.values()),
-        [
-            (s.lower.tobytes(), s.upper.tobytes())
-            for s in supports.values()
-            if isinstance(s, Interval)
-        ],
-        [(v, int(x) if _is_length(x) else x.shape) for v, x in shared.items()],
-    )
-    if model not in _cache or _cache[model][0] != key:
-        _cache[model] = key, CompiledModel(roles, supports, shapes, shared)
+    key = roles, list(shapes.values()), _compiled_in(model, roles, supports, shared)
+    if model not in _cache or _cache[model][0] != key or mismatch and not _cache[model][1].mismatch:
+        _cache[model] = key, CompiledModel(roles, supports, shapes, shared, mismatch)
     compiled = _cache[model][1]
-    return compiled, {stand_in: shared[v] for v, stand_in in compiled.shared.items()}, outcomes
+    fixed = {stand_in: shared[v] for v, stand_in in compiled.shared.items()}
+    return compiled, {**fixed, BY_PYTENSOR: np.zeros(())} if compiled.mismatch else fixed, outcomes
+
+
+def _compiled_in(
+    model: Any, roles: Roles, supports: Mapping[Variable, Support], shared: Mapping[Variable, Any]
+) -> list[Any]:
+    """Return a fingerprint of every value that the graphs keep, and do not take as an input.
+
+    Those are the bounds, whatever else a support reads from its prior, and the constants, which may
+    share their memory with an array that the user has edited since.
+    """
+    graphs = [*roles.sinks, *roles.penalties, *model.deterministics]
+    values = [
+        v.data
+        for v in ancestors(graphs, roles.parameters)
+        if isinstance(v, Constant) and hasattr(v.type, "dtype")
+    ]
+    values += [np.shape(x) if _is_input(x) else x for x in shared.values()]
+    for rv in roles.parameters:
+        support = supports[rv]
+        if isinstance(support, Interval):
+            values += [support.lower, support.upper]
+        else:
+            values += [value for _, value in fixed_inputs(rv.owner.inputs, roles.boundary)]
+    return [list(shared), *map(_digest, values)]
+
+
+def _digest(value: Any) -> Any:
+    if sparse.issparse(value):
+        matrix = value.tocoo()
+        return matrix.shape, *map(_digest, (matrix.data, matrix.row, matrix.col))
+    return np.shape(value), zlib.crc32(np.ascontiguousarray(value))

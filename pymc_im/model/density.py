@@ -20,13 +20,15 @@ from pymc_im.model.peepholes import (
     fold_branches,
     roughened,
     share_exponentials,
+    sparse_by_columns,
 )
 
 
-def stabilised(graph: Variable) -> Any:
-    guarded = guard_parameters(exact_tails([graph]))
-    simplified = rewritten(guarded, "ShapeOpt", "canonicalize", "stabilize")
-    return drop_sure_checks(fold_branches(simplified))[0]
+def stabilised(graph: Variable, peepholes: bool) -> Any:
+    """Rewrite a log-density. Without `peepholes`, only PyTensor's own rewrites change its form."""
+    graphs = guard_parameters(exact_tails([graph]) if peepholes else [graph])
+    graphs = rewritten(sparse_by_columns(graphs), "ShapeOpt", "canonicalize", "stabilize")
+    return (drop_sure_checks(fold_branches(graphs)) if peepholes else graphs)[0]
 
 
 def gradient_of(cost: Variable, inputs: Sequence[Variable]) -> list[Any] | None:
@@ -34,7 +36,7 @@ def gradient_of(cost: Variable, inputs: Sequence[Variable]) -> list[Any] | None:
     try:
         with without_compiler():
             gradients = pytensor.grad(cost, list(inputs), disconnected_inputs="ignore")
-    except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError):
+    except (NotImplementedError, MethodNotDefined, TypeError, ValueError):
         return None
     return [pt.specify_shape(g, x.type.shape) for g, x in zip(gradients, inputs, strict=True)]
 
@@ -47,12 +49,16 @@ class Density:
     """
 
     def __init__(
-        self, points: Sequence[Variable], data: Sequence[Variable], outputs: Sequence[Variable]
+        self,
+        points: Sequence[Variable],
+        data: Sequence[Variable],
+        outputs: Sequence[Variable],
+        peepholes: bool,
     ) -> None:
         # Lifting a reshape through elementwise work would have the gradient do that work again.
         stages = "ShapeOpt", "canonicalize", "stabilize", "specialize"
         outputs = rewritten(outputs, *stages, exclude=["local_dimshuffle_lift"])
-        outputs = share_exponentials(outputs)
+        outputs = share_exponentials(outputs) if peepholes else outputs
         prepared = _data_only(outputs, points, data)
         stand_ins = [variable.type() for variable in prepared]
         outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))

@@ -9,7 +9,6 @@ from pymc_im.engine.problem import Array
 from pymc_im.errors import ModelError, listed
 from pymc_im.model.compiled import CompiledModel
 from pymc_im.model.data_checks import covariates, describe, fixed_inputs
-from pymc_im.model.graphs import guard_parameters
 from pymc_im.model.linking.program import batched_program
 from pymc_im.model.roles import Roles, names
 
@@ -43,9 +42,7 @@ def explain_impossible(
         if value.size > 1 and np.isinf(value).any() and np.isfinite(value).any():
             return _not_finite(roles, variable, value, np.isinf(value))
     given = {**fixed, **{compiled.outcomes[v]: value for v, value in data.items()}}
-    terms = batched_program(space.inputs, guard_parameters(compiled.terms(space.values)), given)(
-        *space.split(tried)
-    )
+    terms = batched_program(space.inputs, compiled.elementwise, given)(*space.split(tried))
     for rv, term in zip(roles.observed, terms, strict=False):
         never = ~np.isfinite(term).any(axis=0)
         if never.any():

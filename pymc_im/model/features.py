@@ -13,12 +13,14 @@ from pytensor.printing import pprint
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_im.engine.estimate import Estimate
+from pymc_im.engine.probing import has_jumps
 from pymc_im.engine.problem import Array
-from pymc_im.engine.targets import has_jumps
-from pymc_im.errors import listed
+from pymc_im.errors import ModelError, listed, warn
+from pymc_im.model.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
 from pymc_im.model.graphs import depends_on, is_random, operation, plain, rebuild
 from pymc_im.model.labels import element_labels
 from pymc_im.model.linking.program import Program, batched_program
+from pymc_im.model.linking.reference import BY_PYTENSOR
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 from pymc_im.model.space import Space
@@ -143,11 +145,39 @@ class Features:
                     f"{listed(b.name for b in self.problem.space.blocks)} of the model that you "
                     "pass."
                 )
-            space = self.problem.space
-            program = batched_program(space.inputs, [self.graph(variable)], self._fixed)
-            shape = program(*space.split(np.zeros((1, space.size))))[0].shape[1:]
-            self._known[variable] = Expression(program, space, shape)
+            self._known[variable] = self._linked(variable)
         return self._known[variable]
+
+    def _linked(self, variable: Variable) -> Expression:
+        """Link an expression; by PyTensor, if our evaluator's value is another."""
+        space, name = self.problem.space, str(variable.name or "an expression")
+        graph = self.graph(variable)
+
+        def arguments(z: Array) -> dict[Variable, Any]:
+            return {**self._fixed, **dict(zip(space.inputs, space.split(z), strict=True))}
+
+        program = batched_program(space.inputs, [graph], self._fixed)
+        try:
+            shape = program(*space.split(self.problem.probes[:1]))[0].shape[1:]
+            expression = Expression(program, space, shape)
+            # A parameter's own value is part of the likelihood, which is checked as a whole.
+            if variable not in space.values:
+                size = max(expression.size, self.problem.row_size)
+                require_agreement(
+                    name, lambda z: [expression(z)], graph, arguments, self.problem.probes, size
+                )
+        except EvaluatorMismatch:
+            warn(mismatch_message(name))
+            program = batched_program(space.inputs, [graph], {**self._fixed, BY_PYTENSOR: 0.0})
+            return Expression(
+                program, space, program(*space.split(self.problem.probes[:1]))[0].shape[1:]
+            )
+        except (AssertionError, IndexError, RuntimeError, ValueError) as error:
+            raise ModelError(
+                f"Evaluating {name} fails ({type(error).__name__}: {error}). Give it a value of "
+                "one shape at every parameter, or leave it out of `var_names`."
+            ) from error
+        return expression
 
     @property
     def named(self) -> dict[str, Variable]:

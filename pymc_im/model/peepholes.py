@@ -8,9 +8,11 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar.basic import UnaryScalarOp
+from pytensor.sparse import structured_dot
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_im.model.graphs import operation, rebuild
+from pymc_im.model.linking.branches import is_sparse
 
 
 def exact_tails(outputs: Sequence[Variable]) -> list[Any]:
@@ -37,6 +39,20 @@ def exact_tails(outputs: Sequence[Variable]) -> list[Any]:
     def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
         simpler = complement(inputs[0]) if operation(node.outputs[0]) == "Log1mexp" else None
         return None if simpler is None else [simpler]
+
+    return rebuild(outputs, {}, edit)
+
+
+def sparse_by_columns(outputs: Sequence[Variable]) -> list[Any]:
+    """Multiply a sparse matrix by a column, since PyTensor's gradient fails for a vector."""
+
+    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        if not (
+            is_sparse(node.op) and type(node.op).__name__ == "Dot" and node.outputs[0].ndim == 1
+        ):
+            return None
+        matrix, vector = inputs if inputs[1].ndim == 1 else (inputs[1].T, inputs[0])
+        return [structured_dot(matrix, vector[:, None])[:, 0]]
 
     return rebuild(outputs, {}, edit)
 

@@ -12,14 +12,18 @@ from pytensor.graph.basic import Variable
 
 from pymc_im.engine.problem import Array, Data, Problem
 from pymc_im.engine.surface import BLOCK_SIZE
-from pymc_im.errors import ModelError
+from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.model.censoring import CensoringLaw
 from pymc_im.model.compiled import CompiledModel
 from pymc_im.model.diagnosis import explain_impossible, require_finite_inputs
+from pymc_im.model.fidelity import require_agreement
 from pymc_im.model.graphs import guard_parameters, plain
+from pymc_im.model.isolation import isolating_errors
 from pymc_im.model.labels import element_labels
+from pymc_im.model.linking.blurring import MAGNIFICATION
 from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.markers import LeftLimits, is_marked
+from pymc_im.model.open_support import inside_support
 from pymc_im.model.roles import names
 from pymc_im.model.simulator import Simulator
 from pymc_im.model.supports import Transformed
@@ -40,7 +44,7 @@ class ModelProblem(Problem):
         compile_options: Mapping[str, Any],
     ) -> None:
         self.compiled, self.space, self.fixed = compiled, compiled.space, fixed
-        roles = compiled.roles
+        roles, self.errors = compiled.roles, []
         require_finite_inputs(roles)
         self.data_names = names(roles.observed + roles.losses)
         self.has_gradient, self.compressed = compiled.has_gradient, self.space.compressed
@@ -117,9 +121,41 @@ class ModelProblem(Problem):
             b"".join(np.asarray(o, "<f8").tobytes() for o in self.outcomes)
         ).hexdigest()
 
+    @property
+    def probes(self) -> Array:
+        """Points at which evaluators are compared: the first start, and two beside it."""
+        noise = np.random.default_rng(0).normal(0, 0.3, (1, self.dimension)) * np.array(
+            [[0], [1], [-1]]
+        )
+        start = np.nan_to_num(self.starts[0])
+        return start + noise * np.where(self.compressed, 1, np.minimum(np.abs(start) + 0.5, 3))
+
+    def require_faithful(self, points: Array) -> None:
+        """Check the log-density that we evaluate against PyMC's own graph, at these points."""
+        given = {**self.fixed, **self._reference_data}
+
+        def arguments(z: Array) -> dict[Variable, Any]:
+            return {**given, **dict(zip(self.space.inputs, self.space.split(z), strict=True))}
+
+        name = f"the likelihood of {self.data_names}"
+        require_agreement(
+            name, self._own_values, self.compiled.reference, arguments, points, self.row_size
+        )
+
+    @property
+    def _reference_data(self) -> dict[Variable, Array]:
+        return {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
+
+    def _own_values(self, z: Array) -> list[Array]:
+        data = tuple(array.repeat(len(z), axis=0) for array in self.observed)
+        values = [self.log_likelihood(z, data)]
+        return values + [self.with_gradient(z, data)[0]] if self.has_gradient else values
+
+    @isolating_errors
     def log_likelihood(self, z: Array, data: Data) -> Array:
         return self._value(*self.space.split(z), *data)[0]
 
+    @isolating_errors
     def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
         # Every refit starts at the simulating point, where the parameters' own work is shared.
         if self._at_one_point and len(z) > 1 and z[0, 0] == z[-1, 0] and (z == z[0]).all():
@@ -127,6 +163,17 @@ class ModelProblem(Problem):
         else:
             value, *gradient = self._gradient(*self.space.split(z), *data)
         return value, self.space.join(gradient)
+
+    @isolating_errors
+    def rounding_error(self, z: Array, data: Data) -> Array:
+        first, second = (program(*self.space.split(z), *data)[0] for program in self._blurred)
+        return np.abs(first - second) / MAGNIFICATION
+
+    @cached_property
+    def _blurred(self) -> list[Program]:
+        density = self.compiled.density
+        program = batched_program(density.inputs, density.outputs[:1], self.fixed)
+        return [program.blurred(way) for way in (0, 1)]
 
     def prepare(self, raw: Data) -> Data:
         count, step = len(raw[0]), max(1, 2 * BLOCK_SIZE // self.row_size)
@@ -141,6 +188,18 @@ class ModelProblem(Problem):
         return tuple(prepared)
 
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> Data:
+        return self._inside(z, self._drawn(z, size, rng))
+
+    def rounds_to_edge(self, z: Array) -> bool:
+        """Whether data simulated at a point often round to an edge of their support."""
+        raw = self._drawn(z, 1 + 2**15 // self.row_size, np.random.default_rng(0))
+        return any(a is not b for a, b in zip(raw, self._inside(z, raw), strict=True))
+
+    def _inside(self, z: Array, raw: Data) -> Data:
+        observed = list(self.observed_values.values())
+        return inside_support(raw, observed, lambda one: self._terms(*self.space.split(z), *one))
+
+    def _drawn(self, z: Array, size: int, rng: np.random.Generator) -> Data:
         observed = self.observed_values
         limits = [law.draw((size, *observed[rv].shape), rng) for rv, law in self.censoring.items()]
         try:
@@ -155,7 +214,7 @@ class ModelProblem(Problem):
             raise ModelError(
                 f"{names([*observed, *self.compiled.roles.latent])} has no simulator ({error}), "
                 "and an IM is calibrated by simulation. Give pm.CustomDist a `random` or `dist` "
-                "function."
+                f"function. {FREQUENCY_WEIGHTS}"
             ) from error
         for (rv, outcome), drawn in zip(observed.items(), raw, strict=True):
             if drawn.shape[1:] != outcome.shape:
@@ -165,6 +224,14 @@ class ModelProblem(Problem):
                     "`random` function honour `size`."
                 )
         return (*raw, *limits)
+
+    @cached_property
+    def _terms(self) -> Program:
+        """The elementwise log-densities of one data set, at one point."""
+        compiled = self.compiled
+        return Program(
+            [*self.space.inputs, *compiled.outcomes.values()], compiled.elementwise, self.fixed
+        )
 
     def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given each row of `z` and the observed data."""
@@ -188,5 +255,11 @@ class ModelProblem(Problem):
         return all(np.isfinite(value).all() for value in program(*self.data_values.values()))
 
     def explain_impossible(self, tried: Array) -> str:
+        if self.errors:
+            return (
+                f"The likelihood of {self.data_names} is not finite at any starting point, and "
+                f"evaluating it fails ({self.errors[0]}). Check that `model.point_logps()` works, "
+                "and pass `initvals` at which it does."
+            )
         tried = tried[: max(12, 2**22 // self.row_size)]
         return explain_impossible(self.compiled, self.fixed, self.data_values, tried)

@@ -12,7 +12,9 @@ from pymc_im.errors import warn
 from pymc_im.model.features import Element, FeatureLike
 from pymc_im.model.hypotheses import Reader
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.supremum import Geometry, highest
+from pymc_im.queries.supremum import Geometry
+from pymc_im.queries.verified import Supremum
+from pymc_im.range_concerns import unverified_bound
 
 # Values less possible than this are left out of the integral.
 NEGLIGIBLE = 1e-7
@@ -132,19 +134,22 @@ def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     if not changes.size and len(pieces) == 1 and not geometry.may_move(len(features) - 1):
         return float(origin)
     spread = float(np.median(changes)) if changes.size else 1.0
+    supremum = Supremum(fitted.approximation)
 
     def beyond(steps: Array) -> Array:
         ranges = [
             (origin + t, np.inf) if side > 0 else (-np.inf, origin - t) for t in spread * steps
         ]
         rows = [{**bounds, number: ends} for ends in ranges for number, bounds in cells]
-        heights = highest(fitted.approximation, geometry.regions(rows), tries=2)[0]
+        heights = supremum(geometry.regions(rows), tries=2)
         return heights.reshape(len(steps), -1).max(axis=1)
 
     # A constant piece is a step, which is cheaper to name than to find.
     levels = [p(fitted.probes) for _, p in pieces]
     jumps = np.array([side * (v[0] - origin) / spread for v in levels if np.ptp(v) == 0])
     steps, heights = _trace(beyond, np.outer(jumps, [1 - 1e-9, 1 + 1e-9]).ravel())
+    if supremum.doubtful:
+        warn(unverified_bound(f"the expectation of {element.label}"))
     if heights[-1] > NEGLIGIBLE:
         return side * np.inf
     areas = np.diff(steps) * (heights[1:] + heights[:-1]) / 2

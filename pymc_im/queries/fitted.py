@@ -11,10 +11,11 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_im.concerns import refit_concerns
 from pymc_im.engine.marginals import Marginal
+from pymc_im.engine.probing import cloud, make_target
 from pymc_im.engine.problem import Array
 from pymc_im.engine.refit import Refitter, Strategy
 from pymc_im.engine.simulation import Procedure, Resources, Simulation
-from pymc_im.engine.targets import Target, cloud, make_target
+from pymc_im.engine.targets import Target
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.families.base import Approximation
 from pymc_im.inference import marginal_procedures
@@ -54,7 +55,7 @@ class Fitted:
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        problem = problem_of(model)
+        problem = problem_of(model, None, str(saved.attrs.get("evaluator_mismatch", "")))
         _require_same_likelihood(saved, problem)
         settings = saved.settings
         if random_seed is not None:

@@ -6,10 +6,12 @@ import numpy as np
 
 from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.workers import quiet_numerics
+from pymc_im.errors import listed, warn
 from pymc_im.model.features import Element
 from pymc_im.model.hypotheses import Reader, require_hypothesis
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.supremum import joint_possibility
+from pymc_im.queries.verified import joint_possibility
+from pymc_im.range_concerns import unverified_bound
 from pymc_im.settings import RandomSeed, one_of
 
 
@@ -91,31 +93,30 @@ def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str
     for difference in reader.differences:
         difference.require_continuous(fitted.found)
     if method == "joint" or not reader.differences:
-        return joint_possibility(fitted.approximation, reader.differences, formula)
-    return _profile_possibility(fitted, reader, formula)
+        value, doubtful = joint_possibility(fitted.approximation, reader.differences, formula)
+    else:
+        value, doubtful = _profile_possibility(fitted, reader, formula)
+    if doubtful:
+        warn(unverified_bound(f"a hypothesis about {listed(fitted.problem.labels)}"))
+    return value
 
 
-def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> float:
+def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tuple[float, bool]:
     """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
     subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
     slopes, thresholds = np.array([_line(fitted, subject, d) for d in reader.differences]).T
     marginal = fitted.profiles([subject])[0]
     cuts = np.unique(thresholds[np.isfinite(thresholds)])
     edges = np.r_[-np.inf, cuts, np.inf]
-    best = 0.0
+    best = 0.0, False
     for low, high in [*zip(cuts, cuts, strict=True), *zip(edges[:-1], edges[1:], strict=True)]:
         above = np.where(low == high, np.sign(low - thresholds), np.where(low >= thresholds, 1, -1))
         if not satisfied(formula, slopes * above):
             continue
         if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
             continue
-        inside = marginal.contour[(marginal.values >= low) & (marginal.values <= high)]
-        best = max(
-            best,
-            inside.max(initial=0),
-            marginal.at(np.array([low, high]))[np.isfinite([low, high])].max(initial=0),
-        )
-    return float(best)
+        best = max(best, marginal.supremum(low, high))
+    return best
 
 
 def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float]:

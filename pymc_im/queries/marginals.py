@@ -10,10 +10,11 @@ import xarray as xr
 
 from pymc_im.engine.marginals import Marginal
 from pymc_im.engine.workers import quiet_numerics
-from pymc_im.errors import listed
+from pymc_im.errors import listed, warn
 from pymc_im.model.features import FeatureLike
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.projection import joint_marginal, surface
+from pymc_im.range_concerns import end_concerns
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
 from pymc_im.selection import VarNames, name_list
@@ -60,6 +61,7 @@ def summary(
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
     rows = labelled_marginals(saved, var_names, model, random_seed)
+    _warn_of_ends([(row.label, row.marginal) for row in rows], level, saved)
     table = pd.DataFrame(
         [(r.marginal.mle, r.marginal.se, *r.marginal.interval(level)) for r in rows],
         index=[row.label for row in rows],
@@ -214,5 +216,51 @@ def interval(
     lower, upper : float
         An end that the data do not bound is the edge of the support, which may be infinite.
     """
-    level = level_of(Saved(idata), ci_prob)
-    return one_marginal(idata, feature, method, random_seed, model)[1].interval(level)
+    pieces = region(
+        idata, feature, ci_prob=ci_prob, method=method, random_seed=random_seed, model=model
+    )
+    return pieces[0][0], pieces[-1][1]
+
+
+def region(
+    idata: Any,
+    feature: FeatureLike,
+    *,
+    ci_prob: float | None = None,
+    method: str = "profile",
+    random_seed: RandomSeed = None,
+    model: Any = None,
+) -> list[tuple[float, float]]:
+    """Compute a calibrated confidence set for a feature, which may come in separate pieces.
+
+    The set holds the values whose marginal contour exceeds ``1 - ci_prob``. It covers the true
+    value with probability `ci_prob` or more, up to the approximation's error. It has a piece for
+    each separate peak, and two rays for a ratio whose denominator may be zero.
+
+    Parameters
+    ----------
+    idata, feature, ci_prob, method, random_seed, model
+        As for `interval`, which is the hull of this set.
+
+    Returns
+    -------
+    list of (float, float)
+        The lower and upper end of each piece, in increasing order.
+
+    Warns
+    -----
+    IMWarning
+        If an outer end could not be verified, and was moved outwards.
+    """
+    saved = Saved(idata)
+    level = level_of(saved, ci_prob)
+    label, result = one_marginal(idata, feature, method, random_seed, model)
+    _warn_of_ends([(label, result)], level, saved)
+    return result.region(level)
+
+
+def _warn_of_ends(marginals: list[tuple[str, Marginal]], level: float, saved: Saved) -> None:
+    """Warn of unverified ends, unless the fit has already done so in the same words."""
+    for concern in end_concerns(marginals, level):
+        if concern not in json.loads(saved.attrs["warnings"]):
+            warn(concern)

@@ -9,16 +9,17 @@ from scipy.special import chdtri
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.laws import Anchor, LawField, can_pool
 from pymc_im.engine.marginals import Marginal
-from pymc_im.engine.paths import Path
+from pymc_im.engine.observed_profile import Profile
+from pymc_im.engine.probing import make_target
 from pymc_im.engine.problem import Array
-from pymc_im.engine.profile import SMALLEST_CONTOUR, Profile
 from pymc_im.engine.regions import Regions, constrained_maxima
 from pymc_im.engine.simulation import Procedure, stream
-from pymc_im.engine.targets import Target, make_target
+from pymc_im.engine.targets import Target
 from pymc_im.inference import profile_sampler
 from pymc_im.model.features import Element
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.supremum import highest, polished
+from pymc_im.queries.verified import ON_PROFILE, filled, joint_profile
 
 SURFACE_SIZE = 41
 # A surface extends to about this contour.
@@ -31,24 +32,15 @@ def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
     target = make_target(found, element)
     if not target.moving.size:
         return Marginal.constant(float(target.values(found.centre[None])[0, 0]))
-    depth = 1.3 * np.sqrt(chdtri(found.dimension, SMALLEST_CONTOUR))
-    path = Path(found, target, depth)
-    while (
-        depth < 30
-        and approximation.contour(path.points[path.roots >= depth]).max(initial=0)
-        > SMALLEST_CONTOUR
-    ):
-        depth *= 1.5
-        path.deepen(depth)
-    profile = Profile(path, depth)
-    points, statistics = path.solve(profile.offsets)
+    profile = joint_profile(approximation, element)
+    points, statistics = profile.solve(profile.levels)
     # The path's nodes were checked against each other, so where they do better they stand.
-    missed = ~(np.sqrt(statistics) < profile.roots + 0.05)
-    points[missed] = path.between(profile.offsets[missed])
+    missed = ~(np.sqrt(statistics) < profile.roots + ON_PROFILE)
+    points[missed] = found.surface.chart.from_z(profile.between(profile.levels[missed]))
     values = target.values(points)
     regions = Regions(found, target, values, values)
     contour = polished(approximation, regions, points, approximation.contour(points))[0]
-    marginal = profile.marginal(contour, fitted.settings.alpha)
+    marginal = profile.marginal(filled(profile, points, contour), fitted.settings.alpha)
     ratio = chdtri(1, fitted.settings.alpha) / chdtri(found.dimension, fitted.settings.alpha)
     return replace(marginal, xi=marginal.xi * np.sqrt(ratio))
 
@@ -91,13 +83,14 @@ def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> x
 
 def _grid(found: Estimate, element: Element, depth: float) -> Array:
     """Return values of the feature, evenly spaced in the root of its profile statistic."""
-    profile = Profile(Path(found, make_target(found, element), depth), depth)
+    profile = Profile.of(found, element, depth)
+    offsets = (profile.levels - profile.origin) / profile.path.spread
     ends = np.clip([-depth, depth], *profile.positions[[0, -1]])
-    open_ = (profile.roots[[0, -1]] < depth) & (np.abs(profile.offsets[[0, -1]]) > 30)
+    open_ = (profile.roots[[0, -1]] < depth) & (np.abs(offsets[[0, -1]]) > 30)
     values = profile.marginal(np.exp(-profile.roots), 0.5).values
     # A side that the data do not bound is followed for a few spreads only.
-    ends = np.where(open_, np.interp([-12, 12], profile.offsets, profile.positions), ends)
-    lengths = profile.positions + 0.3 * np.clip(profile.offsets, -12, 12)
+    ends = np.where(open_, np.interp([-12, 12], offsets, profile.positions), ends)
+    lengths = profile.positions + 0.3 * np.clip(offsets, -12, 12)
     first, last = np.interp(ends, profile.positions, lengths)
     return np.unique(np.interp(np.linspace(first, last, SURFACE_SIZE), lengths, values))
 

@@ -19,13 +19,13 @@ from pymc_im.engine.logic import (
     clauses,
     holds,
     mirrored,
-    satisfied,
     signs_in,
     substituted,
 )
+from pymc_im.engine.probing import make_target
 from pymc_im.engine.problem import Array
 from pymc_im.engine.regions import Regions, scouts, summits
-from pymc_im.engine.targets import Feature, make_target
+from pymc_im.engine.targets import Feature
 from pymc_im.families.base import Approximation
 
 POLISH_STEPS = np.geomspace(1.0, 0.03, 10)
@@ -158,18 +158,3 @@ class Geometry:
             self.features.append(partial(_coordinate, self.found.surface.chart, index, inside))
             self._values.append(self._points[:, index] - inside)
         return self._faces[index, end]
-
-
-def joint_possibility(
-    approximation: Approximation, features: Sequence[Feature], formula: Formula
-) -> float:
-    if not features:
-        return float(bool(clauses(formula)))
-    z = approximation.found.surface.chart.to_z_limit(approximation.landscape.centre[None])
-    if satisfied(formula, [feature(z)[0] for feature in features]):
-        return 1.0
-    geometry = Geometry(approximation, features)
-    bounds = geometry.bounds(formula)
-    if not bounds or not all(bounds):
-        return float(bool(bounds))
-    return float(highest(approximation, geometry.regions(bounds))[0].max())

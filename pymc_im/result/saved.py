@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,19 @@ import xarray as xr
 from pymc_im.engine.chart import Chart
 from pymc_im.engine.estimate import Estimate
 from pymc_im.engine.marginals import GRID_SIZE, Marginal
+from pymc_im.engine.probing import cloud
 from pymc_im.engine.problem import Array, Problem
 from pymc_im.engine.refit import Strategy
 from pymc_im.engine.surface import Surface
-from pymc_im.engine.targets import cloud
+from pymc_im.engine.survey import Survey
+from pymc_im.engine.terrain import Terrain
 from pymc_im.families.base import Family, State
 from pymc_im.inference import Inference
 from pymc_im.model.problem import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PROBES = 8
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
 
@@ -31,6 +33,7 @@ def im_group(
 ) -> xr.Dataset:
     found, simulation = inference.found, inference.simulation
     chart, settled = found.surface.chart, found.surface.problem
+    terrain = found.survey.terrain
     probes = np.concatenate([found.centre[None], cloud(found, PROBES - 1)])
     variables: State = {
         **inference.approximation.state,
@@ -42,6 +45,8 @@ def im_group(
         "whitening_axes": (("coordinate", "direction"), found.axes),
         "runaway": (("coordinate",), found.runaway.astype(np.int8)),
         "rivals": (("rival", "coordinate"), found.rivals),
+        "twins": (("twin", "coordinate"), terrain.twins),
+        "landmarks": (("landmark", "coordinate"), terrain.landmarks.points),
         "chart_kind": (("coordinate",), chart.kind),
         "chart_rate": (("coordinate",), chart.rate),
         "chart_knees": (("edge", "coordinate"), chart.knees),
@@ -64,6 +69,8 @@ def im_group(
             "nuisance": settings.nuisance,
             "seed": str(settings.seed),
             "regular": int(found.regular),
+            "rugged": int(terrain.rugged),
+            "unbounded": int(terrain.unbounded),
             "restarts": int(simulation.refitter.strategy.restarts),
             "refit_tolerance": simulation.refitter.strategy.tolerance,
             "finite_differences": int(found.surface.use_differences),
@@ -71,6 +78,11 @@ def im_group(
             "warnings": json.dumps(concerns),
             "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
             "latent": json.dumps([rv.name for rv in problem.compiled.roles.latent]),
+            **(
+                {"evaluator_mismatch": problem.compiled.mismatch}
+                if problem.compiled.mismatch
+                else {}
+            ),
             "data_digest": problem.digest,
             "problem_state": json.dumps(settled.state),
         },
@@ -99,6 +111,7 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
         {
             "contour": (("feature", "grid"), stacked("contour")),
             "value": (("feature", "grid"), stacked("values")),
+            "doubtful": (("feature", "grid"), stacked("doubtful").astype(np.int8)),
             "limit": (("feature", "side"), stacked("limits")),
             **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
             "variable": (("feature",), np.array([entry.variable for entry in entries])),
@@ -133,6 +146,8 @@ class Saved:
         arrays = [
             stored[name].to_numpy() for name in ("value", "contour", "limit", "mle", "se", "xi")
         ]
+        # Format 1 had no record of doubts.
+        arrays.append(stored.get("doubtful", 0 * stored["contour"]).to_numpy() > 0)
         names = [stored[name].to_numpy() for name in ("feature", "variable", "element")]
         return [
             StoredMarginal(str(label), str(variable), int(index), Marginal(*row))
@@ -174,12 +189,20 @@ class Saved:
         arrays = {name: array for name, (_, array) in self.state.items()}
         problem = problem.restored(json.loads(self.attrs["problem_state"]))
         chart = Chart(arrays["chart_kind"], arrays["chart_rate"], arrays["chart_knees"])
+        surface = Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"]))
+        # Empty arrays are not stored, and format 1 had only the rivals.
+        rivals, twins, landmarks = (
+            arrays.get(name, np.empty((0, problem.dimension)))
+            for name in ("rivals", "twins", "landmarks")
+        )
+        centre, top = arrays["centre"], float(arrays["max_log_likelihood"]) * problem.temperature
+        peaks = chart.to_z(np.r_[[centre], rivals])
+        flags = (bool(self.attrs.get(name, 0)) for name in ("rugged", "unbounded"))
+        terrain = replace(
+            Terrain.known(surface.unbounded(), peaks, twins, landmarks, *flags), top=top
+        )
+        regular, runaway = bool(self.attrs["regular"]), arrays["runaway"].astype(bool)
+        axes = arrays["whitening_axes"]
         return Estimate(
-            Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"])),
-            arrays["centre"],
-            float(arrays["max_log_likelihood"]) * problem.temperature,
-            arrays["whitening_axes"],
-            bool(self.attrs["regular"]),
-            arrays["runaway"].astype(bool),
-            arrays.get("rivals", np.empty((0, problem.dimension))),
+            surface, centre, top, axes, regular, runaway, rivals, Survey(terrain)
         ).scaled()

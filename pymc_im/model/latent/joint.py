@@ -64,12 +64,14 @@ class JointGraphs:
         latents: Space,
         outcomes: Mapping[Variable, Any],
         given: Mapping[Variable, Any],
+        peepholes: bool,
     ) -> None:
         self.latents, u = latents, latents.inputs
         self.values = dict(
             zip(latents.values, plain(list(latents.values.values()), given), strict=True)
         )
-        joint = stabilised(self._joint(roles, outcomes, given))
+        self.reference = self._joint(roles, outcomes, given)
+        joint = stabilised(self.reference, peepholes)
         self.hoisted = _parameter_work(joint, space.inputs, [*u, *outcomes.values()])
         stand_ins = [variable.type() for variable in self.hoisted]
         joint = rebuild([joint], dict(zip(self.hoisted, stand_ins, strict=True)))[0]
@@ -108,7 +110,9 @@ class JointGraphs:
             for (name, g), end in zip(groups.items(), ends, strict=True)
         }
         everything = [output for group in groups.values() for output in group]
-        self.density = Density([*stand_ins, *u, *v, *w], list(outcomes.values()), everything)
+        self.density = Density(
+            [*stand_ins, *u, *v, *w], list(outcomes.values()), everything, peepholes
+        )
         self.start = self._start({**given, **outcomes})
 
     def _joint(

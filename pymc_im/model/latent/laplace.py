@@ -1,18 +1,23 @@
 """The likelihood of a hierarchical model by Laplace's method, for a batch."""
 
+import copy
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse
 
 from pymc_im.engine.problem import Array, Data, SimulationError, finite_or_zero
 from pymc_im.errors import ModelError
 from pymc_im.model.graphs import depends_on
+from pymc_im.model.isolation import isolating_errors
 from pymc_im.model.latent.sparsity import Factored, Layout
-from pymc_im.model.linking.program import batched_program
+from pymc_im.model.linking.blurring import MAGNIFICATION
+from pymc_im.model.linking.program import Program, batched_program
 from pymc_im.model.problem import ModelProblem
 from pymc_im.model.roles import names
 
@@ -84,6 +89,7 @@ class LatentProblem(ModelProblem):
         self._pull = _Function(self, "value", "pull")
         # The score of an approximate likelihood need not have mean zero.
         self.is_density, self.few_outcomes = graphs.is_quadratic, False
+        self.passes = 1 if graphs.is_quadratic else NEWTON_STEPS
         self.row_size += self.latents.size
         key = hashlib.sha256(
             b"".join(np.asarray(x).tobytes() for x in self.fixed.values())
@@ -102,10 +108,30 @@ class LatentProblem(ModelProblem):
         record = _Record(np.full((count, self.latents.size), np.nan) if remembers else None)
         return (*super().prepare(raw), np.arange(count), np.full(count, record, object))
 
+    @property
+    def _reference_data(self) -> dict[Variable, Array]:
+        latents = dict(zip(self.latents.inputs, self.latents.split(self._probe), strict=True))
+        return {**super()._reference_data, **latents}
+
+    @property
+    def _probe(self) -> Array:
+        """The latents' coordinates at which the joint density is checked."""
+        return np.random.default_rng(0).normal(0, 0.5, self.latents.size)
+
+    def _own_values(self, z: Array) -> list[Array]:
+        data = tuple(array.repeat(len(z), axis=0) for array in self.observed[:-2])
+        batch, u = (
+            _Batch(self._hoist(*self.space.split(z)), data),
+            np.tile(self._probe, (len(z), 1)),
+        )
+        return [self._height(batch, u)[0], self._height_and_score(batch, u)[0]]
+
+    @isolating_errors
     def log_likelihood(self, z: Array, data: Data) -> Array:
         batch, u, factored = self._mode(z, data)
         return self._integrated(self._height(batch, u)[0], factored)
 
+    @isolating_errors
     def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
         batch, u, factored = self._mode(z, data)
         weights = factored.trace_weights().reshape(-1, self.latents.size)
@@ -121,6 +147,22 @@ class LatentProblem(ModelProblem):
         return self._integrated(height, factored), self.space.join(
             self._back(*self.space.split(z), *pulls)
         )
+
+    @isolating_errors
+    def rounding_error(self, z: Array, data: Data) -> Array:
+        """Measure the joint density's error, with the latents at the middle of their prior."""
+        heights, u = [], self._prior_middle(z)
+        for hoist, height in self._blurred_joint:
+            heights.append(height(_Batch(hoist(*self.space.split(z)), data[:-2]), u)[0])
+        # Away from the mode the density can be tiny, and its error large for that reason alone.
+        return np.abs(heights[0] - heights[1]) / MAGNIFICATION - 1e-12 * np.abs(heights[0])
+
+    @cached_property
+    def _blurred_joint(self) -> list[tuple[Program, _Function]]:
+        heights = copy.copy(self._height), copy.copy(self._height)
+        for way, height in enumerate(heights):
+            height.program = height.program.blurred(way)
+        return [(self._hoist.blurred(way), height) for way, height in enumerate(heights)]
 
     def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given the data, from the normal law at their mode."""
