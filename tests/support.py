@@ -1,5 +1,6 @@
 """Data, reference values and helpers that the tests share."""
 
+import importlib.util
 import json
 import os
 from functools import cache
@@ -21,6 +22,22 @@ def data_folder():
 
 def table(name):
     return pd.read_csv(data_folder() / f"{name}.csv")
+
+
+@cache
+def _module_at(path):
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    module = importlib.util.module_from_spec(spec)
+    exec(compile(path.read_text(), path, "exec"), vars(module))
+    return module
+
+
+def cases():
+    """The models that once gave wrong results, from `cases.py` beside the data's folder."""
+    path = data_folder().parent / "cases.py"
+    if not path.exists():
+        pytest.skip("cases.py is not beside the folder that PYMC_IM_DATA names")
+    return _module_at(path)
 
 
 @cache
