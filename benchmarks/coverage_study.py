@@ -44,14 +44,62 @@ def dyestuff():
     return cases.dyestuff(), {"mean": 1527.5, "sd": 37.26, "sigma": 49.51}, ["mean"]
 
 
-DESIGNS = {
-    design.__name__: design for design in (gamma, logistic, negative_binomial, two_means, dyestuff)
-}
+def early_growth():
+    time = np.arange(1.0, 11)
+    with pm.Model() as model:
+        mean = pm.HalfNormal("asymptote", 20) * -pt.expm1(-pm.HalfNormal("rate", 1) * time)
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=time)
+    return model, {"asymptote": 10, "rate": 0.04, "sigma": 0.2}, ["asymptote"]
+
+
+def four_clusters():
+    cluster = np.repeat(np.arange(4), 5)
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd", 2) * pm.Normal("z", shape=4)
+        mean = pm.Normal("a", 0, 10) + pm.Normal("effect", 0, 10) * (cluster % 2) + effects[cluster]
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=np.zeros(20))
+    return model, {"a": 0, "effect": 1, "sd": 1, "sigma": 1}, ["effect"]
+
+
+def three_studies():
+    with pm.Model() as model:
+        effects = pm.Normal("mean", 0, 10) + pm.HalfNormal("sd", 2) * pm.Normal("z", shape=3)
+        pm.Normal("y", effects, [0.2, 0.3, 0.4], observed=np.zeros(3))
+    return model, {"mean": 0.5, "sd": 0.5}, ["mean"]
+
+
+def autoregression():
+    with pm.Model() as model:
+        rho, start = pt.stack([pm.Normal("a"), pm.Normal("rho")]), pm.Normal.dist(0, 3)
+        pm.AR(
+            "y", rho, pm.HalfNormal("sigma"), constant=True, init_dist=start, observed=np.zeros(20)
+        )
+    return model, {"a": 0, "rho": 0.95, "sigma": 1}, ["rho"]
+
+
+def lasso(count=20):
+    """The paper's Example 8, with fewer means. Only the joint contour is studied."""
+    with pm.Model() as model:
+        theta = pm.Flat("theta", shape=count)
+        pim.Penalty("lasso", theta, l1=np.sqrt(np.log(count)))
+        pm.Normal("x", theta, 1, observed=np.zeros(count))
+    return model, {"theta": 5.0 * (np.arange(count) < count // 10)}, []
+
+
+TEXTBOOK = gamma, logistic, negative_binomial, two_means, dyestuff
+AWKWARD = early_growth, four_clusters, three_studies, autoregression, lasso
+DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD}
+# Fewer replicates keep the slowest designs to minutes. They also weaken the search over nuisance
+# values, on which the autoregression depends, so it keeps the default.
+QUICK, QUICK_REPLICATES = (early_growth, four_clusters, three_studies, lasso), 200
 
 
 def run(name):
     model, truth, wanted = DESIGNS[name]()
     options = {"random_seed": 0, "cores": CORES, "progressbar": False, "target_accept": 0.9}
+    options["bayes"] = DESIGNS[name] in TEXTBOOK
+    if DESIGNS[name] in QUICK:
+        options["replicates"] = QUICK_REPLICATES
     study = pim.calibrate(truth, datasets=DATASETS, var_names=wanted, model=model, **options)
     covered, width = study["covered"].mean("dataset").T, study["width"].median("dataset").T
     rows = [
