@@ -1,7 +1,8 @@
 """A log-density and its gradient, compiled for a batch of points and data sets."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pytensor
@@ -11,7 +12,14 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
-from pymc_im.compiler.graphs import guard_parameters, rebuild, rewritten, without_compiler
+from pymc_im.compiler.arithmetic import economical
+from pymc_im.compiler.graphs import (
+    descendants,
+    guard_parameters,
+    rebuild,
+    rewritten,
+    without_compiler,
+)
 from pymc_im.compiler.native import NativeFunction
 from pymc_im.compiler.peepholes import (
     drop_sure_checks,
@@ -65,8 +73,15 @@ class Density:
         stand_ins = [variable.type() for variable in prepared]
         outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))
         self.prepare = list(data), prepared
-        self.inputs, self.outputs = [*points, *stand_ins], outputs
+        self.inputs = [*points, *stand_ins]
+        self.outputs = economical(outputs, self.inputs, outputs[0]) if peepholes else outputs
         self._native: dict[Any, NativeFunction] = {}
+
+    @cached_property
+    def widest(self) -> int:
+        """The most numbers that one step is known to make for each row of a batch."""
+        shapes = (getattr(v.type, "shape", ()) for v in descendants(self.inputs, self.outputs))
+        return max(math.prod(length or 1 for length in shape) for shape in shapes)
 
     def link_roughly(self, fixed: Mapping[Variable, Any]) -> Program:
         """Return a function for all outputs that may give up the last digits for speed."""

@@ -129,6 +129,15 @@ def depends_on(
     return [variable for variable in candidates if variable in reached]
 
 
+def descendants(inputs: Iterable[Variable], outputs: Sequence[Variable]) -> set[Variable]:
+    """Return the inputs, and all on the way to the outputs that depends on them."""
+    found = set(inputs)
+    for node in toposort(outputs):
+        if found.intersection(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
 def is_sparse(op: Any) -> bool:
     return type(op).__module__.startswith("pytensor.sparse")
 

@@ -172,6 +172,24 @@ def drop_sure_checks(outputs: Sequence[Variable]) -> list[Any]:
     return rebuild(outputs, {}, edit)
 
 
+def unguarded(total: Variable) -> Any:
+    """Drop the checks that would make a whole log-density minus infinity, for its derivatives.
+
+    Where one fails, no derivative is used.
+    """
+    name, inputs = operation(total), list(total.owner.inputs) if total.owner else []
+    if name == Ops.Switch:
+        kept = [v for v in inputs[1:] if not np.all(getattr(v, "data", 0) == -np.inf)]
+        fits = len(kept) == 1 and kept[0].type.broadcastable == total.type.broadcastable
+        return unguarded(kept[0]) if fits and kept[0].dtype == total.dtype else total
+    if name not in (Ops.Add, Ops.Sum, Ops.DimShuffle, Ops.Join, Ops.MakeVector):
+        return total
+    new = [unguarded(v) for v in inputs]
+    return (
+        total if new == inputs else total.owner.clone_with_new_inputs(new, strict=False).outputs[0]
+    )
+
+
 def _without_sign(x: Any) -> Any:
     """Strip negations and factors of plus or minus one, such as `fold_branches` makes."""
 

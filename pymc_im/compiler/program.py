@@ -188,7 +188,10 @@ class Program:
 def _execute(steps: list[Step], memory: list[Any]) -> None:
     tally = current.tally
     for function, reads, writes, frees in steps:
-        result = function(*[memory[i] for i in reads])
+        if len(reads) == 2:
+            result = function(memory[reads[0]], memory[reads[1]])
+        else:
+            result = function(*[memory[i] for i in reads])
         if tally is not None:
             tally.add(result)
         if len(writes) == 1:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pymc_im.compiler.density import Density, gradient_of, stabilised
 from pymc_im.compiler.graphs import guard_parameters, is_random, operation, plain
-from pymc_im.compiler.peepholes import pick_from_vectors
+from pymc_im.compiler.peepholes import pick_from_vectors, unguarded
 from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
@@ -107,7 +107,7 @@ class CompiledModel:
         total = pt.add(*(term.sum() for term in terms), np.float64(0))
         self.reference = guard_parameters([total])[0]
         total = stabilised(total, not mismatch)
-        gradient = gradient_of(total, self.space.inputs)
+        gradient = gradient_of(total if mismatch else unguarded(total), self.space.inputs)
         if self.space.size <= FEW_PARAMETERS and any(map(_is_series, ancestors(gradient or []))):
             gradient = None
         self.has_gradient = gradient is not None

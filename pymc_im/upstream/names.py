@@ -17,6 +17,7 @@ class Ops(StrEnum):
     AdvancedSubtensor = "AdvancedSubtensor"
     AdvancedSubtensor1 = "AdvancedSubtensor1"
     Alloc = "Alloc"
+    AllocDiag = "AllocDiag"
     AllocEmpty = "AllocEmpty"
     AND = "AND"
     ARange = "ARange"

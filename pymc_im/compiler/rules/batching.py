@@ -1,6 +1,7 @@
 """The function of each node when some of its inputs have a leading batch axis."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,8 @@ from pymc_im.upstream.names import READS, SHAPES, WRITES, Ops, op_name
 
 _REDUCTIONS: dict[str, Function] = {
     Ops.Mul: np.prod,
-    Ops.AND: np.all,
-    Ops.OR: np.any,
+    Ops.AND: np.logical_and.reduce,
+    Ops.OR: np.logical_or.reduce,
     Ops.Maximum: np.max,
     Ops.Minimum: np.min,
     Ops.Add: np.sum,
@@ -88,8 +89,10 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     if not is_builtin(op) and not isinstance(op, OpFromGraph | RandomVariable | ScalarOp):
         return Rule(_row_by_row(node, flags, link), needs_count=True)
     if isinstance(op, Elemwise):
-        is_table = len(node.outputs) == 1 and node.outputs[0].ndim > 1
-        return Rule(by_columns(lower(node, link)) if is_table else lower(node, link))
+        shape = node.outputs[0].type.shape if len(node.outputs) == 1 else ()
+        return Rule(by_columns(lower(node, link), shape))
+    if name == Ops.AllocDiag and node.inputs[0].ndim == 1 and not op.offset:
+        return Rule(_diagonal_matrices)
     if isinstance(op, ScalarOp):
         return Rule(
             scalar_function(op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs])
@@ -188,6 +191,17 @@ def _checked(op: CheckAndRaise) -> Function:
     return run
 
 
+def _diagonal_matrices(diagonals: np.ndarray) -> np.ndarray:
+    matrices = np.zeros((*diagonals.shape, diagonals.shape[1]), diagonals.dtype)
+    np.einsum("ijj->ij", matrices)[...] = diagonals
+    return matrices
+
+
+def _split(array: np.ndarray, sizes: np.ndarray, axis: int) -> list[np.ndarray]:
+    edges = pairwise([0, *accumulate(sizes.tolist())])
+    return [array[(*(slice(None),) * axis, slice(*pair))] for pair in edges]
+
+
 def _join(node: Apply, flags: list[bool]) -> Function:
     op = node.op
     # PyTensor 2 passes the axis as the first input.
@@ -247,9 +261,7 @@ def _by_axis(node: Apply) -> Function | None:
     if name == Ops.Split:
         return lambda x, *rest: unpacked(
             node,
-            np.split(
-                x, np.cumsum(rest[-1])[:-1], int(rest[0] if len(rest) > 1 else op.axis) % ndim + 1
-            ),
+            _split(x, np.asarray(rest[-1]), int(rest[0] if len(rest) > 1 else op.axis) % ndim + 1),
         )
     if name == Ops.Reshape:
         return lambda x, shape: x.reshape(len(x), *shape)

@@ -45,7 +45,7 @@ def _log1mexp(x: Any) -> Any:
 def _folded(ufunc: np.ufunc) -> Function:
     def fold(*terms: Any) -> Any:
         # Small operands first, so that few passes are over the full batch.
-        return functools.reduce(ufunc, terms if len(terms) == 2 else sorted(terms, key=np.size))
+        return functools.reduce(ufunc, sorted(terms, key=np.size))
 
     return fold
 
@@ -70,9 +70,9 @@ def _tabulated(function: Function) -> Function:
     return run
 
 
+_BINARY: dict[str, np.ufunc] = {Ops.Add: np.add, Ops.Mul: np.multiply}
 _BY_NAME: dict[str, Function] = {
-    Ops.Add: _folded(np.add),
-    Ops.Mul: _folded(np.multiply),
+    **{name: _folded(ufunc) for name, ufunc in _BINARY.items()},
     Ops.Switch: _switch,
     Ops.Cast: lambda x: x,
     Ops.Identity: lambda x: x,
@@ -108,6 +108,8 @@ def scalar_function(op: ScalarOp, input_types: list[str], output_types: list[str
         return inner if len(output_types) > 1 else lambda *arguments: inner(*arguments)[0]
     spec = getattr(op, "nfunc_spec", None)
     function = _BY_NAME.get(op_name(op)) or (spec and _named(spec[0]))
+    if op_name(op) in _BINARY and len(input_types) == 2:
+        function = _BINARY[op_name(op)]
     if not function:
         function = np.vectorize(op.impl, otypes=output_types)
     if len(output_types) > 1:

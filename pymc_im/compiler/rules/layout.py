@@ -17,7 +17,7 @@ SHORT_AXIS, TALLER = 12, 3
 FEWEST_NUMBERS = 2000
 
 
-def _is_narrow(shape: tuple[int, ...]) -> bool:
+def _is_narrow(shape: tuple[Any, ...]) -> bool:
     if len(shape) <= 2 or not 1 < shape[-1] <= min(SHORT_AXIS, shape[-2] // TALLER):
         return False
     return math.prod(shape) >= FEWEST_NUMBERS
@@ -37,8 +37,10 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.empty(shape, dtype)
 
 
-def by_columns(function: Function) -> Function:
+def by_columns(function: Function, shape: tuple[int | None, ...]) -> Function:
     """Return an elementwise function that works on, and returns, narrow batches by column."""
+    if len(shape) < 2 or shape[-1] and shape[-2] and not _is_narrow((FEWEST_NUMBERS, *shape[-2:])):
+        return function
 
     def run(*arguments: Any) -> Any:
         shape = np.broadcast(*arguments).shape

@@ -8,7 +8,7 @@ from scipy import linalg
 from pymc_im.compiler.rules.base import Function, is_builtin
 from pymc_im.upstream.names import Ops, op_name
 
-# Above this size LAPACK on each matrix beats NumPy on a row of all the matrices.
+# Above this size BLAS on each matrix beats NumPy on a row of all the matrices.
 SMALL_MATRIX = 12
 
 
@@ -41,13 +41,13 @@ def solve_triangular(
     size = matrices.shape[-1]
     batch = np.broadcast_shapes(matrices.shape[:-2], right.shape[:-2])
     solution = np.array(np.broadcast_to(right, (*batch, *right.shape[-2:])), float)
-    if size > SMALL_MATRIX and right.shape[-1] > SMALL_MATRIX:
+    if size > SMALL_MATRIX:
         matrices = np.broadcast_to(matrices, (*batch, size, size))
         for index in np.ndindex(batch):
-            result, singular = linalg.lapack.dtrtrs(
-                matrices[index], solution[index], lower=lower, unitdiag=unit
-            )
-            solution[index] = np.nan if singular else result
+            # Transposed, a matrix in rows is in the order of BLAS, and so is not copied.
+            solution[index] = linalg.blas.dtrsm(
+                1.0, matrices[index].T, solution[index].T, side=1, lower=not lower, diag=unit
+            ).T
         return solution
     for j in range(size) if lower else reversed(range(size)):
         done = slice(0, j) if lower else slice(j + 1, size)

@@ -58,6 +58,8 @@ def dimshuffle(op: DimShuffle, leading: int) -> Function:
     order = (*range(leading), *(axis + leading for axis in (*op.shuffle, *op.drop)))
     new = (None if axis == "x" else slice(None) for axis in op.new_order)
     index = (*(slice(None),) * leading, *new, *(0,) * len(op.drop), ...)
+    if order == tuple(sorted(order)):
+        return lambda array: np.asarray(array)[index]
     return lambda array: np.asarray(array).transpose(order)[index]
 
 

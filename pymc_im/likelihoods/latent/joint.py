@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_im.arrays import Array
+from pymc_im.compiler.arithmetic import economical
 from pymc_im.compiler.density import Density, gradient_of, stabilised
 from pymc_im.compiler.graphs import (
     as_tensor,
@@ -19,6 +20,7 @@ from pymc_im.compiler.graphs import (
     typed_like,
     without_compiler,
 )
+from pymc_im.compiler.peepholes import unguarded
 from pymc_im.errors import ModelError
 from pymc_im.model.observations import log_density_terms
 from pymc_im.model.roles import Roles, names
@@ -27,8 +29,14 @@ from pymc_im.model.supports import Interval, Support, Transformed
 from pymc_im.upstream.names import Transforms
 from pymc_im.upstream.private import default_transform, support_point
 
-# On third derivatives this one takes most of the time, and finds next to nothing.
-SLOW_REWRITES = ("local_greedy_distributor",)
+# On higher derivatives these take most of the time, and multiply out what terms would share.
+SLOW_REWRITES = (
+    "local_greedy_distributor",
+    "local_mul_canonizer",
+    "local_add_canonizer",
+    "local_mul_exp_to_exp_add",
+    "local_div_exp_to_mul_exp",
+)
 
 
 def latent_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Support:
@@ -70,7 +78,7 @@ class JointGraphs:
         given: Mapping[Variable, Any],
         peepholes: bool,
     ) -> None:
-        self.latents, u = latents, latents.inputs
+        self.latents, u, self._peepholes = latents, latents.inputs, peepholes
         self.values = dict(
             zip(latents.values, plain(list(latents.values.values()), given), strict=True)
         )
@@ -82,9 +90,10 @@ class JointGraphs:
         smooth = [variable for variable in stand_ins if variable.dtype != "bool"]
         v, w = [x.type() for x in u], [x.type() for x in u]
 
-        score = _derivative(joint, u)
+        bare = unguarded(joint) if peepholes else joint
+        score = _derivative(bare, u)
         along: Any = score and _inner(v, score)
-        curvature = score and _derivative(-along, u)
+        curvature = score and _derivative(-along, u, SLOW_REWRITES)
         if not score or not curvature:
             raise ModelError(
                 f"The likelihood has no second derivative in the latent {names(roles.latent)}, so "
@@ -93,7 +102,7 @@ class JointGraphs:
             )
         self.is_quadratic = not depends_on(curvature, u, through_shapes=False)
         third = gradient_of(_inner(w, curvature), smooth + ([] if self.is_quadratic else u))
-        gradient = gradient_of(joint if self.is_quadratic else joint + along, smooth)
+        gradient = gradient_of(bare if self.is_quadratic else bare + along, smooth)
         self.adjoints = [variable.type() for variable in smooth]
         back = gradient_of(
             _inner(self.adjoints, [h for h in self.hoisted if h.dtype != "bool"]), space.inputs
@@ -144,7 +153,10 @@ class JointGraphs:
             traces.append(rebuild(self.group("third order"), own))
             weights += [own[x] for x in w]
         totals = [pt.add(*terms) for terms in zip(*traces, strict=True)]
-        return [([*head, *data], expansion), ([*head, *weights, *data], totals)]
+        graphs = ([*head, *data], expansion), ([*head, *weights, *data], totals)
+        if not self._peepholes:
+            return list(graphs)
+        return [(own, economical(outputs, own, expansion[0])) for own, outputs in graphs]
 
     def _joint(
         self, roles: Roles, outcomes: Mapping[Variable, Any], given: Mapping[Variable, Any]
@@ -182,10 +194,14 @@ def _inner(left: Sequence[Any], right: Sequence[Any]) -> Any:
     return pt.add(*((a * b).sum() for a, b in zip(left, right, strict=True)), np.float64(0))
 
 
-def _derivative(cost: Any, inputs: Sequence[Variable]) -> list[Any] | None:
+def _derivative(
+    cost: Any, inputs: Sequence[Variable], exclude: Sequence[str] = ()
+) -> list[Any] | None:
     """Return the gradient, simplified so that its own derivatives stay small."""
     gradient = gradient_of(cost, inputs)
-    return gradient and rewritten(gradient, "ShapeOpt", "canonicalize", "stabilize")
+    return gradient and rewritten(
+        gradient, "ShapeOpt", "canonicalize", "stabilize", exclude=exclude
+    )
 
 
 def _parameter_work(
