@@ -152,8 +152,8 @@ def _draw_part(
 ) -> tuple[Array, ...]:
     estimate, rng = approximation.estimate, np.random.default_rng(task[1])
     points, capped = approximation.draw(task[0], rng)
-    z, centre = (estimate.surface.chart.to_z(own) for own in (points, estimate.centre))
-    return points, capped, estimate.surface.problem.draw_latents(z, centre, rng)
+    z = estimate.surface.chart.to_z(points)
+    return points, capped, estimate.surface.problem.draw_latents(z, rng)
 
 
 def profile_sampler(

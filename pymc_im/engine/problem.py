@@ -14,6 +14,8 @@ Data = tuple[Array, ...]
 
 # A call of NumPy takes as long as this many numbers, and a pass of an optimiser makes so many.
 NUMBERS_PER_CALL, OPTIMISER_CALLS = 1500, 80
+# Temporaries of this many numbers stay in the CPU's cache.
+BLOCK_SIZE = 32_000
 
 
 def joined(batches: Sequence[Data]) -> Data:
@@ -63,12 +65,14 @@ class Problem(ABC):
         Roughly how many numbers one evaluation for one data set touches.
     passes
         Roughly how many times it does so, where it iterates.
+    block_size
+        Evaluations run in blocks of this many numbers.
     has_gradient
         Whether `with_gradient` works. If not, the engine takes differences.
     is_density
         Whether `log_likelihood` is the log-density of what `simulate` draws.
     has_exact_density
-        Whether `exact_log_density` is one.
+        Whether `exact_log_ratios` are those of a true density.
     few_outcomes
         Whether a data set is a handful of integers, so that replicates often repeat.
     may_tie
@@ -91,6 +95,7 @@ class Problem(ABC):
     observed: Data
     row_size: int
     passes: int = 1
+    block_size: int = BLOCK_SIZE
     has_gradient: bool = True
     is_density: bool = True
     has_exact_density: bool = True
@@ -124,42 +129,45 @@ class Problem(ABC):
         """Draw `size` raw data sets at one point. Raise `SimulationError` if that is impossible."""
 
     @abstractmethod
-    def prepare(self, raw: Data) -> Data:
-        """Do the work on raw data sets that does not depend on the parameters."""
+    def prepare(self, raw: Data, hidden: Data = ()) -> Data:
+        """Do the work that does not depend on the parameters. What is `hidden` may speed it up."""
 
     @abstractmethod
     def work(self, z: Array) -> Work:
         """Count the work of `with_gradient` at one point."""
 
-    def observed_copies(self, count: int, near: Array | None = None) -> Data | None:
-        """Return the observed data for each of `count` climbs, if each gains from its own past.
+    def homed(self, z: Array, axes: Array) -> "Problem":
+        """Return the problem with any work done that speeds up the observed data around a peak."""
+        return self
 
-        They may start from the work done at the point `near`.
-        """
+    def observed_copies(self, count: int) -> Data | None:
+        """Return the observed data for each of `count` climbs, if each gains from its own past."""
         return None
 
-    def simulate_fully(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
-        """Return raw data sets, and whatever `completed` needs of what they hide."""
-        return self.simulate(z, size, rng), ()
-
-    def completed(self, z: Array, data: Data, hidden: Data) -> Data:
-        """Extend prepared data sets, simulated at the rows of `z`, for `exact_log_density`."""
+    def branched(self, data: Data) -> Data:
+        """Return prepared data sets that share this past with `data`, and nothing from now on."""
         return data
 
-    def exact_log_density(self, z: Array, completed: Data) -> Array:
-        """Return a true log-density, whose changes in `z` are close to `log_likelihood`'s."""
-        return self.log_likelihood(z, completed)
+    def simulate_fully(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
+        """Return raw data sets, and what was drawn on the way that they hide."""
+        return self.simulate(z, size, rng), ()
 
-    def draw_latents(self, z: Array, near: Array, rng: np.random.Generator) -> Array:
-        """Draw the latents' coordinates given each row of `z`, which are `near` one point."""
+    def exact_log_ratios(self, z: Array, others: Array, data: Data, hidden: Data) -> Array:
+        """Return true log ratios, close to `log_likelihood`'s, of each of `others` to `z`."""
+        return np.array([self.log_likelihood(o, data) for o in others]) - self.log_likelihood(
+            z, data
+        )
+
+    def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the latents' coordinates given each row of `z`."""
         return np.empty((len(z), 0))
 
     def rounding_error(self, z: Array, data: Data) -> Array:
         """Estimate how far rounding may have moved `log_likelihood`."""
         return np.zeros(len(z))
 
-    def roughened(self) -> "Problem":
-        """Return the problem with a `with_gradient` that may trade precision for speed."""
+    def roughened(self, tolerance: float) -> "Problem":
+        """Return the problem with as much precision traded for speed as such a climb allows."""
         return self
 
     def settled(self, starts: Array) -> "Problem":

@@ -22,6 +22,7 @@ from pymc_im.families.joint_anchors import (
     pivot_at,
     unit_vectors,
 )
+from pymc_im.families.pivots import pivoted
 
 # A draw's level is kept off zero, and found to this share of the spread of the draws' radii.
 LOWEST_DRAW, DRAW_PRECISION = 1e-12, 1e-2
@@ -102,7 +103,9 @@ class _Blend(Approximation):
         return self.law if "line" in self.state else None
 
     def contour(self, points: Array) -> Array:
-        statistics = self._statistic(points)
+        return self._contour(points, self._statistic(points))
+
+    def _contour(self, points: Array, statistics: Array) -> Array:
         if "line" in self.state:
             positions = np.interp(points, *self.state["line"][1])
         else:
@@ -120,18 +123,14 @@ class _Blend(Approximation):
         wanted = np.log(guess) if law.pooled else _log_radius(levels, estimate.dimension)
 
         smooth = law.pooled and estimate.allows_controls and estimate.regular
-        surface = estimate.surface.for_climbs(count if smooth else 1, estimate.centre)
+        surface = estimate.surface.roughened(DRAW_PRECISION).for_climbs(count)
 
         def excess(lengths: Array, rows: Array) -> Array:
             points = estimate.along(directions[rows], lengths, origins[rows])
-            if smooth:
-                return (
-                    np.log(estimate.statistic(points, surface.value(points, rows))) / 2
-                    - wanted[rows]
-                )
+            statistics = self._statistic(points, surface.value(points, rows))
             if law.pooled:
-                return np.log(self._statistic(points)) / 2 - wanted[rows]
-            return _log_radius(self.contour(points), estimate.dimension) - wanted[rows]
+                return np.log(statistics) / 2 - wanted[rows]
+            return _log_radius(self._contour(points, statistics), estimate.dimension) - wanted[rows]
 
         longest = DRAW_CAP * np.maximum(large_sample, 1)
         tolerance = DRAW_PRECISION * _radius_spread(estimate.dimension)
@@ -151,12 +150,9 @@ class _Blend(Approximation):
         shares = np.cumsum((room / room[:, :1]) ** (estimate.dimension / 2), axis=1)
         return peaks[np.argmax(shares >= rng.random((len(levels), 1)) * shares[:, -1:], axis=1)]
 
-    def _statistic(self, points: Array) -> Array:
-        return (
-            self.estimate.statistic(points)
-            if "line" in self.state
-            else pivot_at(self.estimate, points)
-        )
+    def _statistic(self, points: Array, values: Array | None = None) -> Array:
+        statistics = self.estimate.statistic(points, values)
+        return statistics if "line" in self.state else pivoted(self.estimate, points, statistics)
 
 
 def _radius_spread(freedom: int) -> float:

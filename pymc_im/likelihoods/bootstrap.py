@@ -60,7 +60,7 @@ class LossProblem(ModelProblem):
         self.outcomes = outcomes
         self.observed = self.prepare((np.ones((1, self.rows)), np.zeros((1, self.space.size))))
 
-    def prepare(self, raw: Data) -> Data:
+    def prepare(self, raw: Data, hidden: Data = ()) -> Data:
         return (*super().prepare(raw[:-1]), raw[-1])
 
     @property

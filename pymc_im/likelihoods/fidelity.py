@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.reference import BY_PYTENSOR, Compiled, Interpreted
-from pymc_im.engine.geometry.surface import BLOCK_SIZE
+from pymc_im.engine.problem import BLOCK_SIZE
 from pymc_im.errors import logger
 
 # PyTensor keeps single precision where the model has it, and we do not.

@@ -18,8 +18,7 @@ from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.compiler.rounding import MAGNIFICATION
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
-from pymc_im.engine.geometry.surface import BLOCK_SIZE
-from pymc_im.engine.problem import Data, Problem, Work
+from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, Work
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.censoring import CensoringLaw
 from pymc_im.likelihoods.compiled import CompiledModel
@@ -43,6 +42,8 @@ PROBE_WIDTH, WIDEST_PROBE = 0.3, 3
 EDGE_NUMBERS = 2**15
 # A diagnosis looks at this many starts at least, and at so many numbers at most.
 FEWEST_TRIED, TRIED_NUMBERS = 12, 2**22
+# Blocks shrink if a step, as on a covariance matrix, is over this many times the size of the data.
+WIDE_STEP = 6
 
 
 class ModelProblem(Problem):
@@ -109,13 +110,14 @@ class ModelProblem(Problem):
 
     def _bind(self, options: Mapping[str, Any]) -> None:
         density = self.compiled.density
+        self.block_size = int(BLOCK_SIZE * min(1, WIDE_STEP * self.row_size / density.widest))
         self._value = density.link([0], self.linking, options)
         interpreted = not options and BY_NUMBA not in self.linking
         self._at_one_point = density.link_at_one_point(self.fixed) if interpreted else None
         self._rough = density.link_roughly(self.fixed) if interpreted else None
         self._gradient = density.link(range(len(density.outputs)), self.linking, options)
 
-    def roughened(self) -> "ModelProblem":
+    def roughened(self, tolerance: float) -> "ModelProblem":
         other = copy.copy(self)
         if self._rough is not None:
             other._gradient = self._rough
@@ -220,7 +222,7 @@ class ModelProblem(Problem):
             evaluate(z[None], self.observed)
         return Work(tally.calls, tally.numbers * (1 if self.has_gradient else 1 + 2 * len(z)))
 
-    def prepare(self, raw: Data) -> Data:
+    def prepare(self, raw: Data, hidden: Data = ()) -> Data:
         count, step = len(raw[0]), max(1, 2 * BLOCK_SIZE // self.row_size)
         prepared: list[Array] = []
         for first in range(0, count, step):

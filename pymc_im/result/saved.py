@@ -210,7 +210,7 @@ class Saved:
             Terrain.known(surface.unbounded(), peaks, tied_peaks, plausible, *flags), top=top
         )
         regular, infinite = bool(self.attrs["regular"]), arrays["runaway"].astype(bool)
-        axes = arrays["whitening_axes"]
+        axes, surface = arrays["whitening_axes"], replace(terrain.surface, chart=chart)
         estimate = Estimate(
             surface, centre, top, axes, regular, infinite, lower_peaks, Survey(terrain)
         )

@@ -269,6 +269,6 @@ def test_a_rough_laplace_step_is_nearly_the_precise_one():
     z = 0.5 * np.random.default_rng(0).normal(size=(20, problem.dimension))
     data = tuple(a.repeat(20, axis=0) for a in problem.observed)
     with np.errstate(all="ignore"):
-        precise, rough = (p.with_gradient(z, data) for p in (problem, problem.roughened()))
+        precise, rough = (p.with_gradient(z, data) for p in (problem, problem.roughened(5e-4)))
     np.testing.assert_allclose(rough[0], precise[0], atol=1e-3)
     np.testing.assert_allclose(rough[1], precise[1], atol=2e-2)

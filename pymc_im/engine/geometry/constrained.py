@@ -11,7 +11,6 @@ import numpy as np
 from pymc_im.arrays import Array, dot, finite_or_zero, times
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
-from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import SHORT_RUN, Box, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
@@ -22,6 +21,8 @@ PINNED = 1e-14
 ON_LEVEL, ROUNDING, ARRIVED = 1e-8, 1e-13, 100
 # It takes a handful of steps if it arrives at all. A step that fails is shortened by the factor.
 BROYDEN_STEPS, DAMPING, LEAST_DAMPING = 25, 4, 1e-3
+# For a climb whose tolerance is over the first, it aims for the second times that tolerance.
+ROUGH, ROUGH_SHARE = 1e-5, 0.05
 
 
 def maximise_constrained(
@@ -31,13 +32,10 @@ def maximise_constrained(
     metric: Array,
     *,
     tolerance: float,
-    first: tuple[Array, Array],
 ) -> Optimum:
-    """Maximise each row on the level set through its start, where `first` was evaluated."""
+    """Maximise each row on the curved level set through its start."""
     jacobian = finite_or_zero(target.jacobian(starts))
-    within = _tangent_metric(metric, jacobian)
-    if target.normals is not None:
-        return maximise(surface, surface.box, starts, within, tolerance=tolerance, first=first)
+    within = tangent_metric(metric, jacobian)
     box, (count, dimension) = surface.box, starts.shape
     # Solve for unrestricted coordinates where they can do the job, so that bounds stay exact.
     open_ = ~np.isin(np.arange(dimension), box.restricted)
@@ -45,7 +43,10 @@ def maximise_constrained(
         metric, outer = metric * np.outer(open_, open_), replace(box, l1=None)
     else:
         outer = Box(np.full(dimension, -np.inf), np.full(dimension, np.inf), box.reach)
-    on_level = _OnLevel(surface, box, target, target.levels(starts), _across(metric, jacobian))
+    precision = ON_LEVEL if tolerance < ROUGH else tolerance * ROUGH_SHARE
+    on_level = _OnLevel(
+        surface, box, target, target.levels(starts), _across(metric, jacobian), precision
+    )
     starts, reached = on_level.project(starts, np.arange(count))
     # No simplex search here: each of its many evaluations would solve an equation.
     limit = SHORT_RUN.evaluations(dimension)
@@ -55,7 +56,7 @@ def maximise_constrained(
     return best
 
 
-def _tangent_metric(metric: Array, jacobian: Array) -> Array:
+def tangent_metric(metric: Array, jacobian: Array) -> Array:
     """Return the conditional covariance given the levels."""
     within = metric - _across(metric, jacobian) @ (jacobian @ metric)
     within = (within + within.transpose(0, 2, 1)) / 2
@@ -96,9 +97,12 @@ class _OnLevel:
     target: Target
     levels: Array
     across: Array
+    precision: float
 
     def project(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        return _project(self.target, self.box, points, self.levels[rows], self.across[rows])
+        return _project(
+            self.target, self.box, points, self.levels[rows], self.across[rows], self.precision
+        )
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         assert rows is not None
@@ -119,11 +123,16 @@ class _OnLevel:
 
 
 def _project(
-    target: Target, box: Box, points: Array, levels: Array, across: Array
+    target: Target,
+    box: Box,
+    points: Array,
+    levels: Array,
+    across: Array,
+    precision: float = ON_LEVEL,
 ) -> tuple[Array, Array]:
     """Slide points along `across` to their levels, by damped Broyden steps; say which arrived."""
     points = np.array(box.clip(points))
-    tolerance = ON_LEVEL * target.spread + ROUNDING * np.abs(levels)
+    tolerance = precision * target.spread + ROUNDING * np.abs(levels)
     error = target.values(points) - levels
     size = np.abs(error / tolerance).max(axis=1)
     inverse = np.tile(np.eye(levels.shape[1]), (len(points), 1, 1))
@@ -147,7 +156,7 @@ def _project(
         damping[live] = np.where(
             better, np.minimum(DAMPING * damping[live], 1), damping[live] / DAMPING
         )
-    return points, size <= ARRIVED
+    return points, size <= max(ARRIVED * ON_LEVEL / precision, 1)
 
 
 def onto_levels(

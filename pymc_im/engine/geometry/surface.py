@@ -12,8 +12,6 @@ from pymc_im.engine.optimisers.base import Box
 from pymc_im.engine.problem import Data, Problem
 from pymc_im.engine.stages import watcher
 
-# Evaluations run in blocks of this many numbers, so that temporaries stay in the CPU's cache.
-BLOCK_SIZE = 32_000
 # A batch of simulated data sets holds at most this many numbers.
 BATCH_NUMBERS = 2**20
 # One step may change a logarithm by this much, so that it cannot leap to an overflow.
@@ -44,17 +42,25 @@ class Surface:
     def on(self, data: Data) -> "Surface":
         return replace(self, data=data)
 
-    def for_climbs(self, count: int, near: Array | None = None) -> "Surface":
+    def for_climbs(self, count: int) -> "Surface":
         """Return the observed surface for climbs that always pass their `rows`."""
-        z = None if near is None else self.chart.to_z(near)
-        return replace(self, data=self.problem.observed_copies(count, z))
+        return replace(self, data=self.problem.observed_copies(count))
+
+    def branched(self, rows: Array | slice = slice(None)) -> "Surface":
+        """Return the surface of these data sets, for climbs that leave this one as it is."""
+        assert self.data is not None
+        return self.on(self.problem.branched(tuple(array[rows] for array in self.data)))
+
+    def homed(self, peak: Array, axes: Array) -> "Surface":
+        """Return a surface without bounds, made quicker to evaluate around a peak."""
+        return replace(self, problem=self.problem.homed(peak, axes))
 
     def unbounded(self) -> "Surface":
         """Return the same surface in the problem's own coordinates, which have no bounds."""
         return replace(self, chart=Chart.identity(self.problem.dimension), scale=None)
 
-    def roughened(self) -> "Surface":
-        return replace(self, problem=self.problem.roughened())
+    def roughened(self, tolerance: float) -> "Surface":
+        return replace(self, problem=self.problem.roughened(tolerance))
 
     def simulated(
         self, point: Array, count: int, rng: np.random.Generator
@@ -86,9 +92,8 @@ class Surface:
         """
         z, ratios = self.chart.to_z(np.r_[[starts], others]), np.empty(others.shape[:2])
         for block, data in self._blocks(len(starts), None):
-            data = self.problem.completed(z[0, block], data, tuple(a[block] for a in hidden))
-            heights = np.array([self.problem.exact_log_density(own, data) for own in z[:, block]])
-            ratios[:, block] = heights[1:] - heights[0]
+            own = tuple(array[block] for array in hidden)
+            ratios[:, block] = self.problem.exact_log_ratios(z[0, block], z[1:, block], data, own)
         return ratios
 
     def rounding_error(self, points: Array, rows: Array | None = None) -> Array:
@@ -129,7 +134,7 @@ class Surface:
         return value + np.abs(z) @ penalty.l1, gradient
 
     def _blocks(self, count: int, rows: Array | None) -> Iterator[tuple[slice, Data]]:
-        blocks = -(-count * self.problem.row_size // BLOCK_SIZE)
+        blocks = -(-count * self.problem.row_size // max(self.problem.block_size, 1))
         length = max(1, -(-count // max(blocks, 1)))
         for first in range(0, count, length):
             block = slice(first, min(first + length, count))

@@ -13,7 +13,7 @@ from pymc_im.arrays import Array, finite_or_zero, times
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.ascent import ascend, maximise
-from pymc_im.engine.optimisers.base import Status
+from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
 # Distances from a region, in standard deviations: the aim, and the most that counts as inside.
@@ -202,7 +202,7 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         stiffness = np.eye(estimate.dimension) + weight * active.transpose(0, 2, 1) @ active
         metric = estimate.axes @ np.linalg.inv(stiffness) @ estimate.axes.T
         if estimate.smooth:
-            best = bfgs(
+            best: Optimum = bfgs(
                 objective,
                 box,
                 points[live],

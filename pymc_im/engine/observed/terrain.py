@@ -101,7 +101,7 @@ class Terrain:
             best, axes = run.points[0], trust_axes(surface, run.points[0])
             top = max(top, float(surface.value(run.points)[0]))
         terrain = cls(
-            surface,
+            surface.homed(best, axes),
             best[None],
             top,
             axes,
@@ -129,6 +129,7 @@ class Terrain:
     ) -> "Terrain":
         """Rebuild a terrain from its points."""
         axes, points = trust_axes(surface, peaks[0]), np.r_[peaks, known_points]
+        surface = surface.homed(peaks[0], axes)
         seen = Optimum(
             points, surface.value(points), np.full(len(points), Status.CONVERGED, np.int8)
         )

@@ -5,6 +5,9 @@ Overton, 2013). Each pass evaluates one trial point for every unfinished row. Bo
 projection, and an L1 penalty by staying within one orthant for each step.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, times
@@ -31,6 +34,14 @@ ACTIVE_SET_PASSES = 4
 JITTER = 1e-12
 
 
+@dataclass
+class Run(Optimum):
+    """Adds what a further climb needs: each point's value and gradient, and the last metric."""
+
+    last: tuple[Array, Array]
+    metric: Array
+
+
 def bfgs(
     objective: Objective,
     box: Box,
@@ -41,22 +52,29 @@ def bfgs(
     evaluations: int,
     rows: Array | None = None,
     first: tuple[Array, Array] | None = None,
-) -> Optimum:
+    is_futile: Callable[[Array, Array, Array], Array] | None = None,
+) -> Run:
     """Maximise from each start.
 
     `metric` guesses the inverse of the negative Hessian, for all rows or for each. Steps stay in
     its range, so a singular metric imposes linear constraints. `first` is the value and gradient
     at the starts, if known. A row is done when its predicted gain falls below `tolerance` times
-    one plus its gain so far, and its value then includes that prediction.
+    one plus its gain so far, and its value then includes that prediction. `is_futile` takes
+    points, values and their rows, and marks those to give up as `STALLED`.
     """
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
     f, g = objective.with_gradient(starts, rows) if first is None else first
-    best = Optimum(starts.copy(), f.copy(), np.full(count, Status.INVALID, np.int8))
+    status, metrics = (
+        np.full(count, Status.INVALID, np.int8),
+        np.empty((count, dimension, dimension)),
+    )
+    metrics[:] = metric
+    best = Run(starts.copy(), f.copy(), status, (f.copy(), g.copy()), metrics)
     live = np.flatnonzero(np.isfinite(f) & np.isfinite(g).all(axis=1))
     best.status[live] = Status.EXHAUSTED
     x, f, g, initial = starts[live], f[live], g[live], f[live]
-    inverse = np.broadcast_to(metric, (count, dimension, dimension))[live]
+    inverse = metrics[live]
     step, low, high = np.ones(len(live)), np.zeros(len(live)), np.full(len(live), np.inf)
     walled = np.zeros(len(live), bool)
 
@@ -67,14 +85,15 @@ def bfgs(
         enough = tolerance * (1 + np.minimum(f - initial, GREATEST_RELAXATION))
         converged = np.abs(slope) <= 2 * enough
         cornered = ~(slope * (high - low) > enough / BRACKET_MARGIN)
-        done = converged | cornered
+        futile = is_futile is not None and is_futile(x, f, rows[live])
+        done = converged | cornered | futile
         if done.any():
-            finished = converged | (np.abs(slope) < NEGLIGIBLE_SLOPE)
+            finished = converged | cornered & (np.abs(slope) < NEGLIGIBLE_SLOPE)
             ended = np.where(finished, Status.CONVERGED, Status.STALLED)
             peaks = np.where(converged, f + slope / 2, f)
             best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
             best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
-            keep = np.flatnonzero(~done)
+            metrics[live[done]], keep = inverse[done], np.flatnonzero(~done)
             live, x, f, g, initial, inverse = _kept(keep, live, x, f, g, initial, inverse)
             step, low, high, walled = _kept(keep, step, low, high, walled)
             direction, slope = _kept(keep, direction, slope)
@@ -102,6 +121,10 @@ def bfgs(
         record = valid & (new_f > best.values[live])
         improved = live[record]
         best.points[improved], best.values[improved] = trial.compress(record, axis=0), new_f[record]
+        best.last[0][improved], best.last[1][improved] = (
+            new_f[record],
+            new_g.compress(record, axis=0),
+        )
         _update(inverse, moved, change, bend, accepted & flattened & (bend > 0))
         low, high = np.where(rose, step, low), np.where(rose, high, step)
         walled = np.where(rose, walled, ~np.isfinite(new_f)) & ~accepted

@@ -10,12 +10,17 @@ sign on each of their axes, and Z² is swapped for the whole score statistic, it
 The axes for each half of a batch are learnt from the other half, so the means stay exactly zero.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from pymc_im.arrays import SQUARABLE, Array, dot, finite_or_zero, times
-from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.problem import Data
+from pymc_im.engine.replicates.batch import Batch
+from pymc_im.engine.replicates.requests import Controls
 
 # c: far above the rounding, and small enough that W has light tails.
 STEP = 0.3
@@ -23,35 +28,62 @@ STEP = 0.3
 GREATEST_CHANGE = 20
 # The estimate's own counts as one replicate, and one more for so many coordinates.
 COORDINATES_PER_PRIOR = 4
+# The slopes only choose a direction, so they may be as rough as a climb of this tolerance.
+SLOPE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The controls that one part of a batch needs, for its target or for the joint statistic."""
+
+    controls: Controls
+    target: Target | None
+    part: slice
 
 
 def control_variates(
-    estimate: Estimate,
-    surface: Surface,
-    starts: Array,
-    scores: Array,
-    axes: Array,
-    hidden: Data,
-    with_slopes: bool,
-) -> Array:
-    """Return the even and the odd control of each replicate, whose own `axes` are given.
+    estimate: Estimate, batch: Batch, hidden: Data, maxima: Array, wanted: Sequence[Wanted]
+) -> list[Array]:
+    """Return the even and the odd control of each replicate in each part, if it wants them.
 
-    `with_slopes` appends controls for T times the score along each of the estimate's axes. They
-    follow from the mean of W times the other point's score, which is zero too.
+    Slopes append controls for T times the score along each of the estimate's axes. They follow from
+    the mean of W times the other point's score, which is zero too.
     """
-    freedom = axes.shape[2]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(starts), freedom))
-    direction, step = times(axes, signs * signs[:, :1]), STEP / np.sqrt(freedom)
-    others = surface.box.clip(starts + step * np.array([direction, -direction]))
-    ahead, behind = ratios = np.exp(surface.exact_ratios(starts, hidden, others))
-    swap = np.sum(times(axes.mT, scores) ** 2, axis=1) - dot(direction, scores) ** 2
-    controls = np.c_[(ahead + behind - 2) / step**2 + swap, (ahead - behind) / (2 * STEP)]
-    if not with_slopes:
-        return controls
-    beside = sum(
-        w[:, None] * surface.with_gradient(p)[1] for w, p in zip(ratios, others, strict=True)
-    )
-    return np.c_[controls, (beside - 2 * scores) @ estimate.axes / step**2]
+    (count, dimension), scores = batch.starts.shape, batch.first[1]
+    kinds, moves = np.zeros(count, int), np.zeros((count, dimension))
+    steps, swaps = np.ones(count), np.zeros(count)
+    for own in (own for own in wanted if own.controls):
+        part, axes = own.part, _axes(estimate, batch, maxima, own)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(axes), axes.shape[2]))
+        direction, step = times(axes, signs * signs[:, :1]), STEP / np.sqrt(axes.shape[2])
+        kinds[part], moves[part], steps[part] = own.controls, step * direction, step
+        swaps[part] = (
+            np.sum(times(axes.mT, scores[part]) ** 2, axis=1) - dot(direction, scores[part]) ** 2
+        )
+    others = batch.surface.box.clip(batch.starts + np.array([moves, -moves]))
+    ratios, slopes = np.ones((2, count)), np.zeros((count, dimension))
+    if (rows := np.flatnonzero(kinds)).size:
+        logs = batch.surface.branched(rows).exact_ratios(
+            batch.starts[rows], tuple(a[rows] for a in hidden), others[:, rows]
+        )
+        ratios[:, rows] = np.exp(logs)
+    if (rows := np.flatnonzero(kinds == Controls.MEAN_AND_SLOPES)).size:
+        surface = batch.surface.roughened(SLOPE_TOLERANCE).branched(np.tile(rows, 2))
+        beside = surface.with_gradient(others[:, rows].reshape(-1, dimension))[1]
+        beside = ratios[:, rows, None] * beside.reshape(2, -1, dimension)
+        slopes[rows] = (
+            (beside.sum(axis=0) - 2 * scores[rows]) @ estimate.axes / steps[rows, None] ** 2
+        )
+    even, odd = (ratios.sum(axis=0) - 2) / steps**2 + swaps, (ratios[0] - ratios[1]) / (2 * STEP)
+    table = np.c_[even, odd, slopes]
+    return [table[own.part, : own.controls.width(dimension)] for own in wanted]
+
+
+def _axes(estimate: Estimate, batch: Batch, maxima: Array, own: Wanted) -> Array:
+    starts, normals = batch.starts[own.part], estimate.whitener
+    if own.target is not None:
+        normals = finite_or_zero(own.target.jacobian(starts[:1])[0])
+    return efficient_axes(estimate, batch.first[1][own.part], maxima[own.part] - starts, normals)
 
 
 def efficient_axes(estimate: Estimate, scores: Array, moves: Array, normals: Array) -> Array:

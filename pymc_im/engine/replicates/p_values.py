@@ -26,3 +26,10 @@ def contour_value(statistics: Array, observed: float) -> float:
     return (1 + np.count_nonzero(statistics >= observed - tie_margin(observed))) / (
         1 + len(statistics)
     )
+
+
+def collisions(statistics: Array, closeness: float = TIE) -> int:
+    """Count the pairs of statistics that tie."""
+    ordered = np.sort(statistics)
+    reached = np.searchsorted(ordered, ordered + closeness * (1 + ordered))
+    return int(np.sum(reached - np.arange(len(ordered)) - 1))

@@ -1,35 +1,44 @@
 """A few trial refits that decide how much care all the others need.
 
-Replicates from the edge of the cut are fitted with great care. If other starts then find a higher
-peak for any of them, every refit gets such starts. If not, refits stop at the loosest tolerance
-that leaves these statistics as good as unchanged.
+Replicates from the ends of some intervals, and from the edge of the joint cut, are fitted in full.
+If other starts then find higher peaks that matter, the refits get such starts. If not, refits
+stop at the loosest tolerance that leaves the first kind's statistics as good as unchanged.
 """
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.geometry.constrained import tangent_metric
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.optimisers.base import Status
+from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
-from pymc_im.engine.problem import SimulationError, joined
-from pymc_im.engine.replicates.refit import NEAR_TIE, TOLERANCE, Strategy
-from pymc_im.engine.replicates.restarts import Restarts
+from pymc_im.engine.problem import SimulationError
+from pymc_im.engine.replicates.batch import Batch, Drawn
+from pymc_im.engine.replicates.full import TOLERANCE
+from pymc_im.engine.replicates.p_values import collisions
+from pymc_im.engine.replicates.refit import NEAR_TIE, Strategy
+from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
+from pymc_im.engine.replicates.rough import rough_statistics
 
 PILOT_SIZE = 300  # enough to meet a fault that one replicate in a hundred has
-PILOT_NUMBERS = 2**21  # costly ones get fewer, as they do in the fit itself,
+PILOT_NUMBERS = 2**23  # costly ones get fewer, as they do in the fit itself,
 SMALLEST_PILOT = 24  # down to a few from each source
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
-# A relative error of this size in the statistic moves a contour by less than 0.0005.
-MEAN_ERROR = 1e-3
-# The reference fits go a hundred times further than a full refit, in so many evaluations.
-REFERENCE_TOLERANCE, EVALUATIONS = TOLERANCE / 100, 60
+# Errors are relative to one plus the statistic. This bias moves an end by a fifth of its noise.
+BIAS = 5e-3
+SCATTER = 1e-2  # errors of either sign only blur the law, which counts by their square
+GREATEST_EXCESS = 0.05  # an error counts this much at most on the wide side
+MOST_COORDINATES = 4  # are tested, so that each has enough replicates
+# Ties count only if two replicates are this close, as by chance they are in one pilot in thirty.
+EXACT_TIE = 1e-6
+EVALUATIONS = 60  # a fit that needs more is left out of the comparison
+# Missed peaks may lower the mean statistic by this much: an end moves by a sixth of its noise.
+MISSED = 5e-3
 # With fewer of them converged than this share, no refit stops early.
 SETTLED_SHARE = 0.95
-# A restart that gains this much has found another peak, and not the last digits of the same.
-HIGHER_PEAK = 0.05
 # On an open side, replicates come from this many times the cut's large-sample radius.
 FURTHEST_SOURCE = 10
 
@@ -37,47 +46,94 @@ FURTHEST_SOURCE = 10
 def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     if len(estimate.lower_peaks):
         return Strategy(restarts=True)
-    surface, problem = estimate.surface, estimate.surface.problem
-    sources, rng = _sources(estimate, alpha), np.random.default_rng(0)
     size = int(np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, PILOT_SIZE))
-    size //= len(sources)
+    (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
-        batches = [problem.simulate(surface.chart.to_z(source), size, rng) for source in sources]
+        sets = [
+            _simulated(estimate, point, -(-size // 2 // len(points)), rng)
+            for points in (ends, _far_sources(estimate, alpha))
+            for point in points
+        ]
     except SimulationError:
         return Strategy()
-    replicates, starts = surface.on(problem.prepare(joined(batches))), sources.repeat(size, axis=0)
-    climb = partial(
-        bfgs, box=surface.box, starts=starts, metric=estimate.covariance, evaluations=EVALUATIONS
-    )
-    best = climb(replicates, tolerance=REFERENCE_TOLERANCE)
+    batch = Batch.of(estimate, sets)
+    best = _climbed(batch, batch.metric)
     settled, heights = best.status == Status.CONVERGED, best.values.copy()
-
     restarts = Restarts.few(estimate) if estimate.survey.is_plain else Restarts.around(estimate)
-    restarts.improve(replicates, best, starts, np.arange(len(starts)), TOLERANCE)
+    restarts.improve(batch.surface, best, batch.starts, np.arange(len(heights)), TOLERANCE)
     # The replicates' peaks are also candidates for a higher peak of the observed data.
     estimate.statistic(best.points[best.status == Status.CONVERGED])
-    if np.any(best.values[settled] > heights[settled] + HIGHER_PEAK):
+    gains = (best.values - heights)[settled]
+    if 2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains):
         return Strategy(restarts=True)
-
-    first = replicates.with_gradient(starts)
-    for tolerance in ROUGH_TOLERANCES if settled.mean() > SETTLED_SHARE else ():
-        rough = climb(replicates.roughened(), tolerance=tolerance, first=first)
-        errors = (2 * np.abs(heights - rough.values) / (1 + 2 * (heights - first[0])))[settled]
-        # A single large error matters only if it hides a tie.
-        if errors.mean() < MEAN_ERROR and (errors.max() < NEAR_TIE / 2 or not problem.may_tie):
-            return Strategy(tolerance=tolerance)
-    return Strategy()
+    coordinates = coordinates.repeat(len(sets[0].copies))
+    rows = np.flatnonzero(settled[: len(coordinates)])
+    if len(rows) <= SETTLED_SHARE * len(coordinates):
+        return Strategy()
+    return Strategy(
+        tolerance=_loosest_tolerance(batch.take(rows), heights[rows], coordinates[rows])
+    )
 
 
-def _sources(estimate: Estimate, alpha: float) -> Array:
-    """Return the ends of two axes of the large-sample cut, and the far end of any ridge."""
-    axes = np.eye(estimate.dimension)[:2]
-    directions = estimate.rays(np.concatenate([axes, -axes]))
-    cut = chdtri(estimate.dimension, alpha)
+def _simulated(estimate: Estimate, point: Array, size: int, rng: np.random.Generator) -> Drawn:
+    drawn = estimate.surface.problem.simulate_fully(estimate.surface.chart.to_z(point), size, rng)
+    return Drawn(point, *drawn, np.arange(size))
+
+
+def _climbed(batch: Batch, metric: Array) -> Optimum:
+    surface = batch.surface.branched()
+    return bfgs(
+        surface,
+        surface.box,
+        batch.starts,
+        metric,
+        tolerance=TOLERANCE,
+        evaluations=EVALUATIONS,
+        first=batch.first,
+    )
+
+
+def _loosest_tolerance(batch: Batch, heights: Array, coordinates: Array) -> float:
+    """Judge by each replicate's profile statistic for its own coordinate."""
+    normals = np.eye(batch.starts.shape[1])[coordinates, None]
+    batch = replace(batch, within=tangent_metric(batch.metric, normals))
+    full = 2 * np.maximum(heights - _climbed(batch, batch.within).values, 0)
+    may_tie = batch.surface.problem.may_tie and collisions(
+        2 * (heights - batch.first[0]), EXACT_TIE
+    )
+    for tolerance in ROUGH_TOLERANCES:
+        # A climb that fails is made again in full.
+        errors = finite_or_zero((rough_statistics(batch, tolerance)[0] - full) / (1 + full))
+        hides_ties = may_tie and np.abs(errors).max() > NEAR_TIE / 2
+        # One that is far too high errs wide, and may be the full fit's own mistake.
+        errors = np.minimum(errors, GREATEST_EXCESS)
+        biases = np.bincount(coordinates, errors) / np.maximum(np.bincount(coordinates), 1)
+        if np.abs(biases).max() < BIAS and np.abs(errors).mean() < SCATTER and not hides_ties:
+            return tolerance
+    return TOLERANCE
+
+
+def _interval_ends(estimate: Estimate, alpha: float) -> tuple[Array, Array]:
+    """Return a few coordinates, each twice, and points at about the ends of their intervals."""
+    # A logarithm is mostly that of a scale, whose likelihood is the least quadratic.
+    chosen = np.argsort(~estimate.surface.problem.logarithmic, kind="stable")
+    chosen = np.unique(np.r_[chosen[: MOST_COORDINATES - 1], chosen[-1]])
+    whitened = estimate.axes[chosen] / np.linalg.norm(estimate.axes[chosen], axis=1, keepdims=True)
+    return np.tile(chosen, 2), _on_cut(estimate, whitened, chdtri(1, alpha))
+
+
+def _on_cut(estimate: Estimate, whitened: Array, cut: float) -> Array:
+    directions = estimate.rays(np.concatenate([whitened, -whitened]))
     lengths = estimate.reach(
         directions, np.full(len(directions), cut), FURTHEST_SOURCE * np.sqrt(cut)
     )
-    sources = estimate.along(directions, lengths[0])
+    return estimate.along(directions, lengths[0])
+
+
+def _far_sources(estimate: Estimate, alpha: float) -> Array:
+    """Return the ends of two axes of the large-sample cut, and the far end of any ridge."""
+    cut = chdtri(estimate.dimension, alpha)
+    sources = _on_cut(estimate, np.eye(estimate.dimension)[:2], cut)
     if not estimate.survey.has_ridges:
         return sources
     # Far along a ridge the slope vanishes, and a refit may never leave its start.

@@ -16,6 +16,9 @@ class Controls(IntEnum):
     MEAN = 1
     MEAN_AND_SLOPES = 2
 
+    def width(self, dimension: int) -> int:
+        return (0, 2, 2 + dimension)[self]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -33,9 +36,9 @@ class Request:
     controls: Controls = Controls.NONE
 
     @property
-    def kind(self) -> tuple[int | None, Controls]:
-        """Requests of one kind can be served as one batch."""
-        return self.target, self.controls
+    def is_exact(self) -> bool:
+        """Whether every replicate is treated in full, and from nothing but its own data."""
+        return bool(np.isnan(self.observed)) and not self.controls
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Outcome:
     statistics
         A failed refit's is infinite, so it counts against rejecting any point. One with no regular
         maximum, only an infinite spike, has NaN: such data would have been refused.
+    signs
+        For one feature, the side of its true value on which the free maximum lies.
     scores
         The score along each of the estimate's axes, for profile requests.
     controls
@@ -56,15 +61,20 @@ class Outcome:
     """
 
     statistics: Array
+    signs: Array
     scores: Array
     controls: Array
     on_edge: Array
 
+    @property
+    def roots(self) -> Array:
+        return self.signs * np.sqrt(self.statistics)
+
     @classmethod
     def failed(cls, count: int, request: Request, dimension: int) -> "Outcome":
-        widths = dimension * (request.target is not None), (0, 2, 2 + dimension)[request.controls]
+        widths = dimension * (request.target is not None), request.controls.width(dimension)
         scores, controls = (np.zeros((count, width)) for width in widths)
-        return cls(np.full(count, np.inf), scores, controls, np.zeros(count, bool))
+        return cls(np.full(count, np.inf), np.ones(count), scores, controls, np.zeros(count, bool))
 
     @classmethod
     def join(cls, parts: Sequence["Outcome"]) -> "Outcome":

@@ -1,7 +1,10 @@
 """More starts for replicates, whose likelihood may peak far from where they were simulated.
 
 A missed peak would make a replicate's statistic too small. So each is read at points that are
-plausible for the observed data, and climbed from the best of them and from two random jumps.
+plausible for the observed data, and gets starts at the best of them and at two random jumps.
+
+A start shows a need if it is high for its distance from the peak. The neediest are climbed first, a
+quarter at a time, until the later half of such a round finds no other peak.
 """
 
 from dataclasses import dataclass
@@ -26,6 +29,14 @@ SAME_HILL = 2.0
 LAST_RESORT = 1e9
 # Distances beyond this many standard deviations count for little, or a ridge would get every start.
 FAR = 3.0
+# A climb that comes this close to the known peak, in standard deviations, has found that one.
+SAME_PEAK = 0.3
+# A restart that gains this much has found another peak, and not the last digits of the same.
+HIGHER_PEAK = 0.05
+# A round has this many climbs at least, so that finding nothing in half of them is evidence.
+FEWEST_CLIMBS = 600
+# Heights that only rank the starts may be as rough as a climb of this tolerance.
+SCOUTING = 1e-2
 
 
 @dataclass(frozen=True)
@@ -55,38 +66,79 @@ class Restarts:
         return cls(estimate, chosen)
 
     def improve(
-        self, surface: Surface, best: Optimum, starts: Array, rows: Array, tolerance: float
+        self,
+        surface: Surface,
+        best: Optimum,
+        starts: Array,
+        rows: Array,
+        tolerance: float,
+        all_of_them: bool = True,
     ) -> None:
         """Climb these rows of `best` again, and keep the proper maxima that are higher."""
-        estimate, count = self.estimate, len(rows)
-        heights = np.stack(
-            [surface.value(np.tile(c, (count, 1)), rows) for c in self.candidates], 1
+        others, heights = self._starts(surface.branched(rows), best.points[rows], starts[rows])
+        gaps = np.sum(((others - best.points[rows]) @ self.estimate.whitener.T) ** 2, axis=2)
+        steepness = np.where(
+            best.status[rows] == Status.CONVERGED, (best.values[rows] - heights) / gaps, -np.inf
         )
+        order = np.argsort(steepness, axis=None, kind="stable")
+        size = len(order) if all_of_them else max(len(rows), FEWEST_CLIMBS)
+        for first in range(0, len(order), size):
+            which, own = np.unravel_index(order[first : first + size], heights.shape)
+            found = self._climb(surface, best, rows[own], others[which, own], tolerance)
+            if not found[len(found) // 2 :].any():
+                break
+
+    def _starts(self, surface: Surface, peaks: Array, starts: Array) -> tuple[Array, Array]:
+        """Return several further starts for each data set, and their heights."""
+        estimate, count = self.estimate, len(peaks)
+        surface, each = surface.roughened(SCOUTING), np.arange(count)
+        read = np.stack([surface.value(np.tile(c, (count, 1))) for c in self.candidates], 1)
         whitened = (self.candidates - estimate.centre) @ estimate.whitener.T
-        last, others = best.points[rows], []
+        others, heights, merit = [peaks], [], read
         for _ in range(min(CLIMBED, len(self.candidates))):
-            gaps = cdist((last - estimate.centre) @ estimate.whitener.T, whitened)
-            heights = np.where(gaps < SAME_HILL, heights - LAST_RESORT, heights)
-            last = self.candidates[np.argmax(heights, axis=1)]
-            others.append(last)
+            gaps = cdist((others[-1] - estimate.centre) @ estimate.whitener.T, whitened)
+            merit = np.where(gaps < SAME_HILL, merit - LAST_RESORT, merit)
+            chosen = np.argmax(merit, axis=1)
+            others.append(self.candidates[chosen])
+            heights.append(read[each, chosen])
         jumps = np.random.default_rng(0).normal(size=(count, estimate.dimension))
         jumps = JUMP * jumps / np.linalg.norm(jumps, axis=1, keepdims=True) @ estimate.axes.T
-        others += [surface.box.clip(starts[rows] + sign * jumps) for sign in self.signs]
-        limit = SHORT_RUN.evaluations(estimate.dimension)
-        for other in others:
-            run = bfgs(
-                surface,
-                surface.box,
-                other,
-                estimate.covariance,
-                tolerance=tolerance,
-                evaluations=limit,
-                rows=rows,
+        for sign in self.signs:
+            others.append(surface.box.clip(starts + sign * jumps))
+            heights.append(surface.value(others[-1]))
+        return np.array(others[1:]), np.array(heights)
+
+    def _climb(
+        self, surface: Surface, best: Optimum, rows: Array, starts: Array, tolerance: float
+    ) -> Array:
+        """Climb data set `rows[i]` from `starts[i]`, and mark those that find another peak."""
+        estimate, known = self.estimate, best.take(rows)
+
+        def is_back(points: Array, values: Array, own: Array) -> Array:
+            gaps = np.linalg.norm((points - known.points[own]) @ estimate.whitener.T, axis=1)
+            return (
+                (gaps < SAME_PEAK)
+                & (values < known.values[own])
+                & (known.status[own] == Status.CONVERGED)
             )
-            # A regular maximum is wanted, however high a spike is.
-            higher = (run.values >= best.values[rows]) | (best.status[rows] == Status.SPIKE)
-            taken = higher & (run.status == Status.CONVERGED)
-            best.put(rows[taken], run.take(taken))
+
+        limit = SHORT_RUN.evaluations(estimate.dimension)
+        run = bfgs(
+            surface.branched(rows),
+            surface.box,
+            starts,
+            estimate.covariance,
+            tolerance=tolerance,
+            evaluations=limit,
+            is_futile=is_back,
+        )
+        # A regular maximum is wanted, however high a spike is.
+        floors = np.where(known.status == Status.SPIKE, -np.inf, known.values)
+        gains = np.where(run.status == Status.CONVERGED, run.values - floors, -np.inf)
+        taken = np.argsort(gains, kind="stable")[np.count_nonzero(gains < 0) :]
+        # Where a data set has several, the last is the highest.
+        best.put(rows[taken], run.take(taken))
+        return gains > HIGHER_PEAK
 
 
 def _places(estimate: Estimate, points: Array) -> Array:

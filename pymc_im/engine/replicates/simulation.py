@@ -7,25 +7,22 @@ returns its result. Running procedures in step gives the workers large batches.
 import zlib
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
-from pymc_im.engine.problem import Problem
 from pymc_im.engine.replicates.p_values import contour_value, tie_count
 from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Outcome, Request, requests_at
+from pymc_im.engine.replicates.tasks import as_tasks
 from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
 
 Result = TypeVar("Result")
 Procedure = Generator[list[Request], list[Outcome], Result]
 
-# One task holds at most this many data sets, unless they often repeat.
-TASK_ROWS = 2000
 # A large grid is served in slices of this many statistics, to bound the memory.
 MOST_HELD = 10**7
 
@@ -66,7 +63,7 @@ class Simulation:
         return [results[number] for number in range(len(procedures))]
 
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Outcome]:
-        tasks, owners = _tasks(requests, self.refitter.estimate.surface.problem)
+        tasks, owners = as_tasks(requests, self.refitter)
         planned = self.replicates + sum(request.size for request in requests)
         finished = {}
         watcher().began(Stage.REFITS)
@@ -78,34 +75,11 @@ class Simulation:
             self.failed += sum(int(np.isinf(outcome.statistics).sum()) for outcome in outcomes)
             self.irregular += sum(int(np.isnan(outcome.statistics).sum()) for outcome in outcomes)
             watcher().served(planned, self.replicates)
-        parts: list[list[Outcome]] = [[] for _ in requests]
+        parts: list[dict[int, Outcome]] = [{} for _ in requests]
         for index, task_owners in enumerate(owners):
-            for owner, outcome in zip(task_owners, finished[index], strict=True):
-                parts[owner].append(outcome)
-        return [Outcome.join(pieces).without_spikes() for pieces in parts]
-
-
-def _tasks(
-    requests: list[Request], problem: Problem
-) -> tuple[list[list[Request]], list[list[int]]]:
-    """Cut and group requests into tasks of similar size; also say where each part came from."""
-    most = np.inf if problem.few_outcomes else TASK_ROWS
-    capacity = int(np.clip(BATCH_NUMBERS // (problem.row_size + problem.dimension**2), 1, most))
-    tasks: list[list[Request]] = []
-    owners: list[list[int]] = []
-    room = 0
-    for owner, request in enumerate(requests):
-        count = -(-request.size // capacity)
-        for part, seed in enumerate(request.seed.spawn(count)):
-            size = (request.size + part) // count
-            if size > room or tasks[-1][0].kind != request.kind:
-                tasks.append([])
-                owners.append([])
-                room = capacity
-            tasks[-1].append(replace(request, size=size, seed=seed))
-            owners[-1].append(owner)
-            room -= size
-    return tasks, owners
+            for (owner, place), outcome in zip(task_owners, finished[index], strict=True):
+                parts[owner][place] = outcome
+        return [Outcome.join([own[k] for k in sorted(own)]).without_spikes() for own in parts]
 
 
 def exact_contour(

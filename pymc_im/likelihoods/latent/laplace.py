@@ -8,7 +8,7 @@ there, the log-likelihood is f(û) + (m log 2π - log det H) / 2. Its gradient a
 import copy
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,14 +19,14 @@ from scipy import sparse
 from pymc_im.arrays import Array, dot, finite_or_zero
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.rounding import MAGNIFICATION
-from pymc_im.engine.geometry.surface import BLOCK_SIZE
-from pymc_im.engine.problem import Data, SimulationError
+from pymc_im.engine.problem import BLOCK_SIZE, Data, SimulationError
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
 from pymc_im.likelihoods.latent.colouring import Colouring, nonzero_pattern
 from pymc_im.likelihoods.latent.derivatives import Batch, Derivatives, JointFunction, Seeded
 from pymc_im.likelihoods.latent.elimination import Plan
 from pymc_im.likelihoods.latent.factorisation import Factored
+from pymc_im.likelihoods.latent.memory import Home, Memory
 from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode, find_mode
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.roles import names
@@ -41,17 +41,16 @@ PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0
 BATCH_NUMBERS = 2**17
 # An earlier mode is no start if its squared distance is over this for each latent.
 STALE = 4.0
-
-
-@dataclass(frozen=True)
-class _Record:
-    modes: Array | None
+# A gradient allows for the distance left to the mode, so a climb needs it only this small.
+AIM_PER_TOLERANCE = 2
 
 
 class LatentProblem(ModelProblem):
     """Integrates the latents out, exactly where the log-density is quadratic in them."""
 
     _aim = AIM
+    # Newton's method makes so many calls that saving those counts for more than the cache.
+    block_size = 3 * BLOCK_SIZE
 
     def _bind(self, options: Mapping[str, Any]) -> None:
         assert self.compiled.joint is not None
@@ -78,22 +77,47 @@ class LatentProblem(ModelProblem):
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
 
-    def roughened(self) -> "LatentProblem":
+    def roughened(self, tolerance: float) -> "LatentProblem":
         other = copy.copy(self)
-        other._aim = ROUGH_AIM
+        other._aim = AIM_PER_TOLERANCE * tolerance
         return other
 
-    def prepare(self, raw: Data) -> Data:
-        """Append each data set's number, and a record of the batch's latest modes."""
-        return (*super().prepare(raw), *self._records(len(raw[0])))
+    def homed(self, z: Array, axes: Array) -> "LatentProblem":
+        if self.graphs.is_quadratic:
+            return self
+        points, other = np.r_[[z], z + axes.T, z - axes.T], copy.copy(self)
+        try:
+            modes = self._mode(points, Memory().attached(self._copies(len(points))), AIM)[1].u
+        # A user's Op may raise anything. Newton's method then starts from the prior.
+        except Exception as error:
+            tolerate(self, error)
+            return self
+        other.observed = Memory(home=Home.from_modes(z, axes, modes)).attached(self._copies(1))
+        return other
 
-    def observed_copies(self, count: int, near: Array | None = None) -> Data | None:
+    def prepare(self, raw: Data, hidden: Data = ()) -> Data:
+        return self._memory(len(raw[0]), *hidden).attached(super().prepare(raw))
+
+    def branched(self, data: Data) -> Data:
+        memory = data[-1][0]
+        modes = None if memory.modes is None else memory.modes[data[-2]]
+        return replace(memory, modes=modes).attached(data[:-2])
+
+    def observed_copies(self, count: int) -> Data | None:
         if self.graphs.is_quadratic or count == 1:
             return None
-        numbers, records = self._records(count)
-        if near is not None:
-            records[0].modes[:] = self._mode(near[None], self.observed, ROUGH_AIM)[1].u
-        return (*(a.repeat(count, axis=0) for a in self.observed[:-2]), numbers, records)
+        return replace(self._memory(count), home=self.observed[-1][0].home).attached(
+            self._copies(count)
+        )
+
+    def _copies(self, count: int) -> Data:
+        return tuple(array.repeat(count, axis=0) for array in self.observed[:-2])
+
+    def _memory(self, count: int, starts: Array | None = None) -> Memory:
+        # A single data set is evaluated at many points at once, and must not depend on the past.
+        if self.graphs.is_quadratic or count == 1 and starts is None:
+            return Memory()
+        return Memory(np.full((count, self.latents.size), np.nan if starts is None else starts))
 
     def simulate_fully(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
         if self.graphs.is_quadratic:
@@ -103,36 +127,27 @@ class LatentProblem(ModelProblem):
             self.latents.join(self._coordinates(*self.space.split(z), *drawn)),
         )
 
-    def completed(self, z: Array, data: Data, hidden: Data) -> Data:
-        """Append the true latents, standardised by the normal law at their mode."""
-        if not hidden:
-            return data
-        try:
-            mode = self._mode(z, data, AIM)[1]
-        # A user's Op may raise anything. Without controls, plain replicates are used.
-        except Exception as error:
-            tolerate(self, error)
-            return (*data, np.full(hidden[0].shape, np.nan))
-        return (*data, mode.factored.whitened(hidden[0] - mode.u))
-
-    @isolating_errors
-    def exact_log_density(self, z: Array, completed: Data) -> Array:
-        """Return the joint density of the data and those standardised latents.
+    def exact_log_ratios(self, z: Array, others: Array, data: Data, hidden: Data) -> Array:
+        """Use the joint density of the data and the true latents, standardised at their mode.
 
         Any affine map of the latents that depends on the data and θ alone leaves a true density.
         Where Laplace's method is good, this one leaves next to nothing about θ in the latents.
         """
         if self.graphs.is_quadratic:
-            return self.log_likelihood(z, completed)
-        batch, mode = self._mode(z, completed[:-1], AIM)
-        height = self.joint.height(batch, mode.u + mode.factored.coloured(completed[-1]))
-        return self._integrated(height, mode.factored)
-
-    def _records(self, count: int) -> tuple[Array, Array]:
-        # A single data set is evaluated at many points at once, and must not depend on the past.
-        remembers = count > 1 and not self.graphs.is_quadratic
-        record = _Record(np.full((count, self.latents.size), np.nan) if remembers else None)
-        return np.arange(count), np.full(count, record, object)
+            return super().exact_log_ratios(z, others, data, hidden)
+        try:
+            batch, mode = self._mode(z, data, ROUGH_AIM)
+            noise, ratios = mode.factored.whitened(hidden[0] - mode.u), []
+            base = self._integrated(self.joint.height(batch, hidden[0]), mode.factored)
+            for other in others:
+                batch, mode = self._mode(other, self.branched(data), ROUGH_AIM)
+                height = self.joint.height(batch, mode.u + mode.factored.coloured(noise))
+                ratios.append(self._integrated(height, mode.factored) - base)
+        # A user's Op may raise anything. Without controls, plain replicates are used.
+        except Exception as error:
+            tolerate(self, error)
+            return np.full(others.shape[:2], np.nan)
+        return np.array(ratios)
 
     @property
     def _reference_data(self) -> dict[Variable, Array]:
@@ -145,16 +160,13 @@ class LatentProblem(ModelProblem):
         return np.random.default_rng(0).normal(0, 1 / 2, self.latents.size)
 
     def _own_values(self, z: Array) -> list[Array]:
-        data = tuple(array.repeat(len(z), axis=0) for array in self.observed[:-2])
-        batch, u = (
-            Batch(self._hoist(*self.space.split(z)), data),
-            np.tile(self._probe, (len(z), 1)),
-        )
+        batch = Batch(self._hoist(*self.space.split(z)), self._copies(len(z)))
+        u = np.tile(self._probe, (len(z), 1))
         return [self.joint.height(batch, u), self.joint.height_and_score(batch, u)[0]]
 
     @isolating_errors
     def log_likelihood(self, z: Array, data: Data) -> Array:
-        batch, mode = self._mode(z, data, AIM)
+        batch, mode = self._mode(z, data, min(self._aim, ROUGH_AIM))
         return self._integrated(self.joint.height(batch, mode.u), mode.factored)
 
     @isolating_errors
@@ -186,12 +198,11 @@ class LatentProblem(ModelProblem):
             height.program = height.program.perturbed(way)
         return [(self._hoist.perturbed(way), height) for way, height in enumerate(heights)]
 
-    def draw_latents(self, z: Array, near: Array, rng: np.random.Generator) -> Array:
+    def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given the data, from the normal law at their mode."""
         draws = []
-        for part in np.array_split(z, min(len(z), 1 + len(z) * self.row_size // BLOCK_SIZE)):
-            data = self.observed_copies(len(part), near)
-            data = data or tuple(a.repeat(len(part), axis=0) for a in self.observed)
+        for part in np.array_split(z, min(len(z), 1 + len(z) * self.row_size // self.block_size)):
+            data = tuple(a.repeat(len(part), axis=0) for a in self.observed)
             mode = self._mode(part, data, ROUGH_AIM)[1]
             u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
             draws.append(np.where(np.isfinite(u), u, self._prior_middle(part)))
@@ -205,17 +216,16 @@ class LatentProblem(ModelProblem):
 
     def _mode(self, z: Array, data: Data, aim: float) -> tuple[Batch, Mode]:
         batch = Batch(self._hoist(*self.space.split(z)), data[:-2])
-        numbers, earlier = data[-2], data[-1][0].modes
-        mode = self._first_step(z, batch, None if earlier is None else earlier[numbers])
+        numbers, memory = data[-2], data[-1][0]
+        mode = self._first_step(z, batch, memory.guesses(z, numbers))
         if not self.graphs.is_quadratic:
             mode = find_mode(self.joint, batch, mode, aim)
-        if earlier is not None:
-            earlier[numbers] = mode.u
+        memory.keep(numbers, mode.u)
         return batch, mode
 
     def _first_step(self, z: Array, batch: Batch, earlier: Array | None) -> Mode:
         """Start from the earlier modes, or where that is better, from the middle of the prior."""
-        if earlier is None or np.isnan(earlier).all():
+        if earlier is None:
             return Mode.from_expansion(
                 self.plan, self.joint.expansion(batch, self._prior_middle(z))
             )

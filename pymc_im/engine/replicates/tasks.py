@@ -1,0 +1,63 @@
+"""Cut requests into pieces, and pack those into tasks of similar size.
+
+Every batch pays for the calls of its slowest refit, so tasks are few. The number of cores plays no
+part, since it must not change a result.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.replicates.refit import Refitter
+from pymc_im.engine.replicates.requests import Request
+
+# One task holds at most this many data sets, unless they often repeat.
+TASK_ROWS = 2000
+# In units of the rows that cost as much as an evaluation's calls: work over the first is shared by
+# two tasks, and more are made once each has the second.
+WORTH_SHARING, WORTH_A_TASK = 8, 100
+
+Place = tuple[int, int]
+"""A piece's request, and its number among that request's pieces."""
+
+
+def as_tasks(
+    requests: list[Request], refitter: Refitter
+) -> tuple[list[list[Request]], list[list[Place]]]:
+    """Return the tasks, the largest first, and where each of their pieces came from."""
+    problem, work = refitter.estimate.surface.problem, refitter.estimate.work
+    most = np.inf if problem.few_outcomes else TASK_ROWS
+    capacity = int(np.clip(BATCH_NUMBERS // (problem.row_size + problem.dimension**2), 1, most))
+    pieces, kinds = {}, defaultdict(list)
+    for owner, request in enumerate(requests):
+        count = -(-request.size // capacity)
+        for part, seed in enumerate(request.seed.spawn(count)):
+            pieces[owner, part] = replace(request, size=(request.size + part) // count, seed=seed)
+            kinds[refitter.kind(request)].append((owner, part))
+    packs: list[list[Place]] = []
+    for places in kinds.values():
+        sizes = {place: pieces[place].size for place in places}
+        total = sum(sizes.values())
+        units = 0 if problem.few_outcomes else total * work.numbers / work.of(0)
+        count = math.ceil(max(total / capacity, units / WORTH_A_TASK))
+        packs += _packed(sizes, count + count % 2 * (units > WORTH_SHARING), capacity)
+    packs.sort(key=lambda pack: -sum(pieces[place].size for place in pack))
+    return [[pieces[place] for place in pack] for pack in packs], packs
+
+
+def _packed(sizes: dict[Place, int], count: int, capacity: int) -> list[list[Place]]:
+    """Put each piece, the largest first, into the lightest of `count` packs or into a new one."""
+    packs: list[list[Place]] = [[] for _ in range(count)]
+    loads = [(0, number) for number in range(count)]
+    for place in sorted(sizes, key=lambda place: -sizes[place]):
+        if loads[0][0] + sizes[place] > capacity:
+            heapq.heappush(loads, (0, len(packs)))
+            packs.append([])
+        load, number = loads[0]
+        heapq.heapreplace(loads, (load + sizes[place], number))
+        packs[number].append(place)
+    return [pack for pack in packs if pack]
