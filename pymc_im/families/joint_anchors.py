@@ -12,7 +12,7 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.calibration.anchors import MOST_PEAKS
-from pymc_im.engine.calibration.laws import Anchor, can_pool
+from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.sampling import measure
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
@@ -27,8 +27,10 @@ DRAW_CAP = 30.0
 PEAK_SPACING = 30.0
 # The axes share twice `replicates`, but each end gets this many, for the test of agreement.
 FEWEST_REPLICATES = 40
-# Step 3 has so many anchors for each coordinate, up to a limit, and this multiple of `replicates`.
-ANCHORS_PER_COORDINATE, MOST_ANCHORS, BLENDING_BUDGET = 16, 64, 6
+# Step 3 has so many anchors for each coordinate, up to a limit.
+ANCHORS_PER_COORDINATE, MOST_ANCHORS = 16, 64
+# They share these multiples of `replicates`. Around one regular peak, the first may be enough.
+BLENDING_BUDGETS = 2, 4
 # Their levels start at the first and span the second. The power puts more of them in the tail.
 LOWEST_LEVEL, LEVEL_RANGE, LEVEL_POWER = 0.005, 0.85, 1.4
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -49,9 +51,21 @@ def joint_anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
         return anchors, True
     count = min(ANCHORS_PER_COORDINATE * dimension, MOST_ANCHORS)
     levels = LEVEL_RANGE * ((np.arange(count) + 1 / 2) / count) ** LEVEL_POWER + LOWEST_LEVEL
-    size = -(-BLENDING_BUDGET * replicates // count)
-    anchors += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
+    is_gentle = (
+        tuning.estimate.regular and not len(lower_peaks) and not any(a.local for a in anchors)
+    )
+    for budget in BLENDING_BUDGETS if is_gentle else [sum(BLENDING_BUDGETS)]:
+        size = -(-budget * replicates // count)
+        anchors += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
+        if _worth(anchors, dimension) >= replicates:
+            break
     return anchors, False
+
+
+def _worth(anchors: list[Anchor], dimension: int) -> float:
+    """Return how many replicates the blend rests on, at a typical anchor."""
+    law = BlendedLaw.from_anchors(anchors, dimension, pool=False)
+    return float(np.median(law.worth(np.array([anchor.position for anchor in anchors]))))
 
 
 def unit_vectors(vectors: Array) -> Array:

@@ -33,14 +33,16 @@ REACH = 0.3  # an anchor speaks for the law this far away: ten times an end's Mo
 VISIBLE_PEAK = 0.01  # a lower peak gets an anchor if it shows in a 99% region
 MOST_PEAKS = 12  # which bounds their cost
 
-# Step 3. Its guiding anchors have half of the replicates.
+# Step 3.
+GUIDING_SHARE = 2  # its guiding anchors have half of the replicates,
+GENTLE_GUIDING_SHARE = 4  # or a quarter around one regular peak, where neighbours help
 SMOOTH_RADII = np.array([0.8, 2.6])  # about the ends of the 60% and 99% intervals
 ATOMIC_RADII = np.arange(0.2, 3.1, 0.2)  # a law with atoms says little of its neighbours,
 ATOMIC_REACH = 0.01  # so an anchor must be on the end itself
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
 REPEATS_FACTOR = 4  # times all replicates where data sets often repeat, and so need no refit
 END_ROUNDS = 4  # an end moves less in each round, and this bounds the cost
-PRECISE_FACTOR = 1.1  # an anchor with more replicates than a guiding one can serve an end
+PRECISE_SHARE = 0.8  # an anchor that is worth this share of the replicates can serve an end
 WIDER_CUT = 3  # a law that changes cannot be carried outwards, so alpha over this gets anchors too
 
 # Step 4 is costly, so it is taken only on clear evidence that the ends have run ahead.
@@ -131,12 +133,19 @@ def _close_in_on_ends(
     atomic = any(anchor.has_atoms for anchor in anchors)
     if atomic and sampler.estimate.surface.problem.few_outcomes:
         anchors, replicates = [], REPEATS_FACTOR * replicates
-    radii, size = ATOMIC_RADII if atomic else SMOOTH_RADII, -(-replicates // 2)
-    places = profile.within(np.r_[-radii, radii, _visible_peaks(profile, _blended(anchors))])
+    radii, peaks = (
+        ATOMIC_RADII if atomic else SMOOTH_RADII,
+        _visible_peaks(profile, _blended(anchors)),
+    )
+    is_gentle = sampler.estimate.regular and not atomic and not len(peaks)
+    places = profile.within(np.r_[-radii, radii, peaks])
+    size = -(-replicates // (GENTLE_GUIDING_SHARE if is_gentle else GUIDING_SHARE))
     anchors = anchors + (yield from anchors_at(profile, sampler, places, size))
     for _ in range(END_ROUNDS):
         atomic = any(anchor.has_atoms for anchor in anchors)
-        precise = [anchor for anchor in anchors if len(anchor.statistics) > PRECISE_FACTOR * size]
+        precise = [
+            anchor for anchor in anchors if len(anchor.statistics) > PRECISE_SHARE * replicates
+        ]
         ends = cut_ends(profile, _blended(anchors), sampler.alpha)
         ends = _unanchored(ends, precise, ATOMIC_REACH if atomic else REACH)
         if not ends.size:
@@ -145,6 +154,7 @@ def _close_in_on_ends(
         anchors += yield from anchors_at(profile, sampler, ends, count)
     if not atomic and not can_pool(anchors):
         ends = cut_ends(profile, _blended(anchors), sampler.alpha / WIDER_CUT)
+        ends = ends[(not is_gentle) | (np.abs(ends) > SMOOTH_RADII[-1])]
         anchors += yield from anchors_at(profile, sampler, _unanchored(ends, anchors), replicates)
     return anchors
 

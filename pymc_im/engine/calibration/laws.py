@@ -151,8 +151,11 @@ class BlendedLaw:
         """Return the Monte Carlo standard error of these values of `survival`."""
         if not len(self.table):
             return np.zeros(len(chances))
-        shares = self._weights(finite_or_zero(positions)) ** 2 @ (1 / self.sizes)
-        return np.sqrt(chances * (1 - chances) * shares)
+        return np.sqrt(chances * (1 - chances) / self.worth(positions))
+
+    def worth(self, positions: Array) -> Array:
+        """Return how many plain replicates at each position would be as precise."""
+        return 1 / (self._weights(finite_or_zero(positions)) ** 2 @ (1 / self.sizes))
 
     def roots(self, levels: Array) -> Array:
         """Invert a pooled law: return the root statistic at which it has each level."""

@@ -10,6 +10,7 @@ and Boos (1994), it is taken over those that the data leave plausible; here, alo
    heavier, and simulate another half beside it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,7 +65,7 @@ class ProfileSampler:
         half = -(-size // 2)
         near = yield from self._measure(points, half, observed, Controls.MEAN_AND_SLOPES)
         edges = self._plausible_edges(points, self._heavier_directions(points, near, observed))
-        far = yield from self._measure(edges, half, observed)
+        far = yield from self._measure(edges, half, observed, like=near)
 
         leads = np.array(list(map(_lead, far, near, observed)))
         kept = [
@@ -80,16 +81,23 @@ class ProfileSampler:
         short = np.flatnonzero(uneven & [len(sample) < 2 * size for sample in kept])
         if short.size:
             places = np.where(leads[:, None] > 0, edges, points)[short]
-            extra = yield from self._measure(places, half, observed[short])
+            extra = yield from self._measure(
+                places, half, observed[short], like=[far[k] for k in short]
+            )
             for number, sample in zip(short, extra, strict=True):
                 kept[number] = np.r_[kept[number], sample.statistics]
         return kept
 
     def _measure(
-        self, points: Array, size: int, observed: Array, controls: Controls = Controls.MEAN
+        self,
+        points: Array,
+        size: int,
+        observed: Array,
+        controls: Controls = Controls.MEAN,
+        like: Sequence[Sample] = (),
     ) -> Procedure[list[Sample]]:
         requests = requests_at(points, size, self.seed, self.index, observed)
-        return measure(self.estimate, requests, len(self.target.features), controls)
+        return measure(self.estimate, requests, len(self.target.features), controls, like)
 
     @property
     def _plain_logs(self) -> Array:

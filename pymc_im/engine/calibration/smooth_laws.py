@@ -1,0 +1,145 @@
+"""Fit a law of known shape to a few replicates, with their control variates.
+
+Where the likelihood is close to quadratic, the signed root of the statistic is normal, with a mean
+and a variance that are not quite 0 and 1. With several degrees of freedom there is no sign, and the
+statistic is a χ² times its Bartlett factor. Regression on the controls gives those moments.
+
+The law is handed on as a sample of its quantiles, as long as the plain sample that it is worth. So
+it is pooled, tested and blended like any other.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import stats
+from scipy.special import chdtr, chdtri, ndtr, ndtri
+
+from pymc_im.arrays import TINY, Array
+from pymc_im.engine.replicates.p_values import collisions
+from pymc_im.engine.replicates.requests import Outcome
+
+FEWEST = 12  # replicates, for a rough variance
+SAFETY = 1.25  # times the variance, for its own error and for that of the shape
+LEVEL = 0.1  # precision is matched here, about where plain replicates pin a scale down best
+PROBITS = np.linspace(-6, 6, 601)  # where a χ²'s quantiles are tabulated
+
+# The evidence that the shape needs.
+MOST_UNEXPLAINED = 0.6  # of the variance: a variance of 5 groups leaves about this
+MOST_ON_EDGE = 0.05  # of the free maxima: twice as many move a contour by 0.01
+MOST_COLLISIONS = 0.01  # of all pairs tie: a lattice whose steps near an end are 0.004
+CONTROL_ERRORS = 4.5  # the control's mean is within so many standard errors of zero
+REJECTION = 0.01  # the level of the tests of shape: a false alarm costs only replicates
+MOST_TESTED = 5000  # Shapiro and Wilk's p-value is known up to this size
+
+
+@dataclass(frozen=True)
+class SmoothLaw:
+    """A law with this `mean`, whose signed root has the mean `shift`.
+
+    Attributes
+    ----------
+    coefficient
+        That of the even control, in the regression of the statistic.
+    unexplained
+        The variance that the controls leave, as a share of the shape's own.
+    worth
+        How many plain replicates one of these is worth.
+    """
+
+    freedom: int
+    mean: float
+    shift: float
+    coefficient: float
+    unexplained: float
+    worth: float
+
+    @property
+    def is_believed(self) -> bool:
+        return self.unexplained < MOST_UNEXPLAINED
+
+    @property
+    def spread(self) -> float:
+        return math.sqrt((self.mean - self.shift**2) / self.freedom)
+
+    def quantiles(self, count: int) -> Array:
+        roots = ndtri((np.arange(count) + 1 / 2) / count)
+        if self.freedom > 1:
+            roots = np.interp(roots, PROBITS, _root_quantiles(self.freedom))
+        return (self.shift + self.spread * roots) ** 2
+
+    def slopes(self, outcome: Outcome) -> Array | None:
+        """Return the gradient of the mean along the scores' axes, if its controls are there."""
+        if outcome.controls.shape[1] <= 2:
+            return None
+        terms = (outcome.statistics - self.mean)[:, None] * outcome.scores
+        return np.mean(terms - self.coefficient * outcome.controls[:, 2:], axis=0)
+
+    def fits(self, outcome: Outcome) -> bool:
+        """Whether replicates pass a test of the shape, which Kolmogorov's is too weak for."""
+        if self.freedom == 1:
+            return bool(stats.shapiro(outcome.roots[:MOST_TESTED]).pvalue > REJECTION)
+        # There is no free spread here, so that is tested too.
+        probits = ndtri(chdtr(self.freedom, outcome.statistics[:MOST_TESTED] / self.spread**2))
+        probits = np.clip(probits, *PROBITS[[0, -1]])
+        excess = (probits.var() - 1) * np.sqrt(len(probits) / 2)
+        return bool(
+            stats.shapiro(probits).pvalue > REJECTION and abs(excess) < -ndtri(REJECTION / 2)
+        )
+
+
+def smooth_laws(outcomes: list[Outcome], freedom: int) -> list[SmoothLaw | None]:
+    """Fit a law at each point. They share their regression, which few replicates would bias."""
+    tables = {
+        k: np.c_[outcome.statistics, outcome.roots * (freedom == 1), outcome.controls[:, :2]]
+        for k, outcome in enumerate(outcomes)
+        if _is_smooth(outcome, freedom)
+    }
+    laws: list[SmoothLaw | None] = [None] * len(outcomes)
+    if not tables:
+        return laws
+    centred = np.concatenate([table - table.mean(axis=0) for table in tables.values()])
+    slopes = np.linalg.lstsq(centred[:, 2:], centred[:, :2])[0]
+    moments = {}
+    for k, table in tables.items():
+        squares, roots = (table[:, :2] - table[:, 2:] @ slopes).T
+        mean, shift = squares.mean(), roots.mean()
+        if mean > shift**2:
+            left = np.var(squares - 2 * shift * roots, ddof=2) / (mean - shift**2) ** 2
+            moments[k] = mean, shift, freedom / 2 * left
+    # A small sample that has missed the residuals' tail is not to be believed against the others.
+    typical = stats.gmean([left + TINY for *_, left in moments.values()] or [1])
+    for k, (mean, shift, left) in moments.items():
+        unexplained = max(left, typical)
+        worth = _efficiency(freedom) / (SAFETY * unexplained)
+        law = SmoothLaw(freedom, mean, shift, slopes[0, 0], unexplained, worth)
+        laws[k] = law if law.fits(outcomes[k]) else None
+    return laws
+
+
+def _is_smooth(outcome: Outcome, freedom: int) -> bool:
+    """Whether replicates show no failure, wall, edge or atom, and a control of mean zero."""
+    count = len(outcome.statistics)
+    if count < FEWEST or not np.isfinite(np.c_[outcome.roots, outcome.controls]).all():
+        return False
+    even = outcome.controls[:, 0]
+    error = np.sqrt(max(even.var(), 2 * freedom) / count)
+    return bool(
+        collisions(outcome.statistics) <= MOST_COLLISIONS * math.comb(count, 2)
+        and outcome.on_edge.mean() <= MOST_ON_EDGE
+        and abs(even.mean()) < CONTROL_ERRORS * error
+    )
+
+
+@cache
+def _efficiency(freedom: int) -> float:
+    """Return the variance of a χ²'s scale as read from a quantile, over that from the mean."""
+    cut = chdtri(freedom, LEVEL)
+    return float(LEVEL * (1 - LEVEL) / (cut * stats.chi2.pdf(cut, freedom)) ** 2 * freedom / 2)
+
+
+@cache
+def _root_quantiles(freedom: int) -> Array:
+    """Return a χ²'s root at each of `PROBITS`. It is near linear in them, and slow to compute."""
+    return np.sqrt(chdtri(freedom, ndtr(-PROBITS)))
