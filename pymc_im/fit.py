@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_im.arrays import Array
 from pymc_im.concerns.fitting import fit_concerns, model_concerns
 from pymc_im.concerns.ranges import range_concerns
+from pymc_im.engine.geometry.sharing import threads
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.replicates.simulation import Resources
 from pymc_im.engine.replicates.workers import quiet_numerics
@@ -135,7 +136,8 @@ def fit_im(
             work, problem.dimension, count, settings.replicates, math.prod(shape), cores
         )
         resources = Resources(cores, executor)
-        inference = infer(problem, problem.space, selection.marginals, settings, resources)
+        with threads(cores):
+            inference = infer(problem, problem.space, selection.marginals, settings, resources)
         problem.require_faithful(
             inference.estimate.surface.chart.to_z(inference.estimate.centre[None])
         )

@@ -136,6 +136,11 @@ class Problem(ABC):
     def work(self, z: Array) -> Work:
         """Count the work of `with_gradient` at one point."""
 
+    @property
+    def allows_threads(self) -> bool:
+        """Whether evaluations may run at once, and in any order."""
+        return False
+
     def homed(self, z: Array, axes: Array) -> "Problem":
         """Return the problem with any work done that speeds up the observed data around a peak."""
         return self

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters, operation, plain
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.compiler.rounding import MAGNIFICATION
+from pymc_im.compiler.rules.base import is_builtin
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
 from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, Work
@@ -91,6 +94,7 @@ class ModelProblem(Problem):
         self.outcomes: Data = tuple(value[None] for value in outcomes)
         self._prepare = batched_program(*compiled.density.prepare, fixed)
         self._simulator = self._simulator_of(compiled.draws)
+        self._is_native = bool(compile_options)
         self._bind(compile_options)
         self._observe(self.outcomes)
         if not compile_options and self._has_long_loops():
@@ -116,6 +120,14 @@ class ModelProblem(Problem):
         self._at_one_point = density.link_at_one_point(self.fixed) if interpreted else None
         self._rough = density.link_roughly(self.fixed) if interpreted else None
         self._gradient = density.link(range(len(density.outputs)), self.linking, options)
+
+    @cached_property
+    def allows_threads(self) -> bool:
+        # A user's Op may keep a state.
+        nodes = toposort([self.compiled.reference])
+        return BY_PYTENSOR not in self.fixed and all(
+            is_builtin(n.op) and not isinstance(n.op, Scan | FromFunctionOp) for n in nodes
+        )
 
     def roughened(self, tolerance: float) -> "ModelProblem":
         other = copy.copy(self)
@@ -215,7 +227,12 @@ class ModelProblem(Problem):
         return [program.perturbed(way) for way in (0, 1)]
 
     def work(self, z: Array) -> Work:
-        evaluate = self.with_gradient if self.has_gradient else self.log_likelihood
+        counted = self
+        if self._is_native:
+            # A backend's work cannot be seen, so the interpreter's stands for it.
+            counted = copy.copy(self)
+            counted._bind({})
+        evaluate = counted.with_gradient if self.has_gradient else counted.log_likelihood
         # The first call also links the program.
         evaluate(z[None], self.observed)
         with tallied() as tally:

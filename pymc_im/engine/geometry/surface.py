@@ -1,6 +1,6 @@
 """The objective that every fit maximises, in working coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.geometry.chart import Chart
+from pymc_im.engine.geometry.sharing import LONG_ROW, for_each
 from pymc_im.engine.optimisers.base import Box
 from pymc_im.engine.problem import Data, Problem
 from pymc_im.engine.stages import watcher
@@ -80,8 +81,11 @@ class Surface:
     def value(self, points: Array, rows: Array | None = None) -> Array:
         z = self.chart.to_z(points)
         values = np.empty(len(z))
-        for block, data in self._blocks(len(z), rows):
+
+        def fill(block: slice, data: Data) -> None:
             values[block] = self.problem.log_likelihood(z[block], data)
+
+        self._by_blocks(fill, len(z), rows)
         values -= self._penalty(z)[0]
         return np.where(np.isfinite(values), values, -np.inf)
 
@@ -91,15 +95,21 @@ class Surface:
         The data sets must have been simulated at the starts, so that each ratio has mean one.
         """
         z, ratios = self.chart.to_z(np.r_[[starts], others]), np.empty(others.shape[:2])
-        for block, data in self._blocks(len(starts), None):
+
+        def fill(block: slice, data: Data) -> None:
             own = tuple(array[block] for array in hidden)
             ratios[:, block] = self.problem.exact_log_ratios(z[0, block], z[1:, block], data, own)
+
+        self._by_blocks(fill, len(starts), None)
         return ratios
 
     def rounding_error(self, points: Array, rows: Array | None = None) -> Array:
         z, errors = self.chart.to_z(points), np.empty(len(points))
-        for block, data in self._blocks(len(z), rows):
+
+        def fill(block: slice, data: Data) -> None:
             errors[block] = self.problem.rounding_error(z[block], data)
+
+        self._by_blocks(fill, len(z), rows)
         return np.maximum(finite_or_zero(errors), 0)
 
     def is_undefined(self, points: Array) -> Array:
@@ -113,8 +123,11 @@ class Surface:
             return self._differences(points, rows)
         z, slope = self.chart.to_z_with_slope(points)
         values, gradients = np.empty(len(z)), np.empty(z.shape)
-        for block, data in self._blocks(len(z), rows):
+
+        def fill(block: slice, data: Data) -> None:
             values[block], gradients[block] = self.problem.with_gradient(z[block], data)
+
+        self._by_blocks(fill, len(z), rows)
         penalty, pull = self._penalty(z)
         values -= penalty
         gradients = (gradients - pull) * slope
@@ -133,19 +146,26 @@ class Surface:
         value, gradient = penalty.smooth(z) if penalty.smooth else (0.0, 0.0)
         return value + np.abs(z) @ penalty.l1, gradient
 
-    def _blocks(self, count: int, rows: Array | None) -> Iterator[tuple[slice, Data]]:
-        blocks = -(-count * self.problem.row_size // max(self.problem.block_size, 1))
+    def _by_blocks(
+        self, fill: Callable[[slice, Data], None], count: int, rows: Array | None
+    ) -> None:
+        problem = self.problem
+        blocks = -(-count * problem.row_size // max(problem.block_size, 1))
         length = max(1, -(-count // max(blocks, 1)))
-        for first in range(0, count, length):
+
+        def run(first: int) -> None:
             block = slice(first, min(first + length, count))
             watcher().evaluated(block.stop - first)
             if self.data is None:
-                size = block.stop - first
-                yield block, tuple(a.repeat(size, axis=0) for a in self.problem.observed)
+                fill(block, tuple(a.repeat(block.stop - first, axis=0) for a in problem.observed))
             elif rows is None:
-                yield block, tuple(a[block] for a in self.data)
+                fill(block, tuple(a[block] for a in self.data))
             else:
-                yield block, tuple(a.take(rows[block], axis=0) for a in self.data)
+                fill(block, tuple(a.take(rows[block], axis=0) for a in self.data))
+
+        for_each(
+            run, range(0, count, length), problem.row_size >= LONG_ROW and problem.allows_threads
+        )
 
     def _differences(self, points: Array, rows: Array | None) -> tuple[Array, Array]:
         count, dimension = points.shape

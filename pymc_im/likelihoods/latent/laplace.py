@@ -77,6 +77,11 @@ class LatentProblem(ModelProblem):
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
 
+    @cached_property
+    def allows_threads(self) -> bool:
+        # Newton's method starts from the latest mode, so the order counts.
+        return self.graphs.is_quadratic and super().allows_threads
+
     def roughened(self, tolerance: float) -> "LatentProblem":
         other = copy.copy(self)
         other._aim = AIM_PER_TOLERANCE * tolerance

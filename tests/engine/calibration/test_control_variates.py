@@ -4,15 +4,16 @@ import models
 import numpy as np
 import pymc as pm
 import pytest
-from known_ends import KNOWN_ENDS
+from known_ends import KNOWN_ENDS, scale
 from scipy import stats
 from support import assert_near, ends, fit
 
 import pymc_im as pim
 from pymc_im.engine.calibration import sampling
+from pymc_im.engine.calibration.smooth_laws import smooth_laws
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.replicates.refit import Refitter
-from pymc_im.engine.replicates.requests import Controls, Request
+from pymc_im.engine.replicates.requests import Controls, Outcome, Request
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.queries.fitted import Fitted
 
@@ -30,6 +31,30 @@ def test_ends_are_within_their_stated_error_of_the_closed_form(name, however_che
     assert np.all(np.abs(row[["lower", "upper"]].to_numpy() - expected) < 4 * errors)
     # 2,000 plain replicates at one end leave 0.033 standard errors, and more in a heavy tail.
     assert np.all(errors < 0.05 * unit)
+
+
+def test_a_biased_estimate_gets_its_shifted_law(however_cheap):
+    # The root's mean is near -1.5 here, and a scaled χ² would put the ends 0.15 too far out.
+    model, label, expected, unit = scale(120, 21)
+    idata = fit(model, draws=1, var_names=[label])
+    row = pim.summary(idata, mc_error=True).loc[label]
+    errors = row[["lower_mc_error", "upper_mc_error"]].to_numpy()
+    assert np.all(np.abs(row[["lower", "upper"]].to_numpy() - expected) < 4 * errors)
+    assert np.all(errors < 0.04 * unit)
+
+
+def test_a_lump_in_the_tail_is_not_smoothed_away():
+    score = np.random.default_rng(0).normal(size=300)
+
+    def law(roots):
+        controls = np.c_[score**2 - 1, score]
+        outcome = Outcome(roots**2, np.sign(roots), score[:, None], controls, score > np.inf)
+        return smooth_laws([outcome], 1)[0]
+
+    shifted = law(1.1 * score + 0.4)
+    assert (shifted.shift, shifted.spread) == pytest.approx((0.4, 1.1))
+    # Separated binary data all have about the same statistic.
+    assert law(np.where(score > 1, 1.9 + score / 50, score)) is None
 
 
 def test_a_large_regular_model_needs_a_tenth_of_the_replicates():

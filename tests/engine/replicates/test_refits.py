@@ -1,0 +1,100 @@
+"""Each saving in the refits gives the statistics that they have without it."""
+
+import threading
+from dataclasses import replace
+
+import everyday
+import models
+import numpy as np
+import pymc as pm
+import pytest
+from support import fit
+
+from pymc_im.engine.geometry import surface
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.observed.estimation import find_estimate
+from pymc_im.engine.replicates import restarts
+from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.replicates.requests import Request
+from pymc_im.engine.replicates.workers import quiet_numerics
+from pymc_im.likelihoods import plain
+from pymc_im.likelihoods.build import problem_of
+
+
+@pytest.fixture(autouse=True)
+def quietly():
+    with quiet_numerics():
+        yield
+
+
+def refitter_of(model, strategy):
+    problem = problem_of(model)
+    estimate = find_estimate(problem, np.empty((0, problem.dimension)))[0]
+    chart, scales = estimate.surface.chart, enumerate(estimate.scale)
+    return Refitter(estimate, tuple(Target.coordinate(chart, *pair) for pair in scales), strategy)
+
+
+def statistics(refitter, point, size, *targets):
+    requests = [Request(point, size, np.random.SeedSequence(0), k, 2.7) for k in targets]
+    return np.array([outcome.statistics for outcome in refitter.run(requests)[0]])
+
+
+def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
+    full = refitter_of(everyday.EVERYDAY["sleepstudy"](), Strategy())
+    estimate, rough = full.estimate, replace(full, strategy=Strategy(tolerance=2e-3))
+    # The correlation's entry is fixed, at a point from which the first scale often runs to zero.
+    point = estimate.centre + 1.6 * estimate.covariance[3] / np.sqrt(estimate.covariance[3, 3])
+    point = estimate.surface.box.clip(point)
+    errors = statistics(rough, point, 300, 3) - statistics(full, point, 300, 3)
+    assert errors.min() > -0.5
+    assert abs(errors.mean()) < 0.01
+
+
+@pytest.mark.parametrize("tolerance", [Strategy().tolerance, 1e-2])
+def test_targets_that_share_a_batch_do_not_affect_each_other(tolerance):
+    refitter = refitter_of(models.gehan(), Strategy(tolerance=tolerance))
+    point, targets = refitter.estimate.centre, (0, None, 2)
+    apart = np.concatenate([statistics(refitter, point, 50, k) for k in targets])
+    np.testing.assert_allclose(statistics(refitter, point, 50, *targets), apart, atol=1e-8)
+
+
+def test_restarts_by_need_find_the_peaks_that_all_of_them_do(monkeypatch):
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Flat("centre"), 1, observed=[-0.5, 0.2, 0.6, 4.0])
+    refitter = refitter_of(model, Strategy(restarts=True))
+    point, climbs, climb = refitter.estimate.centre, [], restarts.Restarts._climb
+    monkeypatch.setattr(restarts.Restarts, "_climb", lambda *a: climbs.append(1) or climb(*a))
+    by_need, rounds = statistics(refitter, point, 2000, None), len(climbs)
+    monkeypatch.setattr(restarts, "FEWEST_CLIMBS", 10**6)
+    by_all = statistics(refitter, point, 2000, None)
+    missed = np.mean(
+        by_all - statistics(replace(refitter, strategy=Strategy()), point, 2000, None) > 0.1
+    )
+    assert missed > 0.005
+    assert np.mean(by_all - by_need > 0.1) <= missed / 10
+    assert rounds < 4
+
+
+def test_threads_share_a_large_evaluation_and_change_nothing(monkeypatch):
+    monkeypatch.setattr(surface, "LONG_ROW", 0)
+    monkeypatch.setattr(plain, "BLOCK_SIZE", 300)
+    seen, evaluate = set(), plain.ModelProblem.log_likelihood
+    monkeypatch.setattr(
+        plain.ModelProblem,
+        "log_likelihood",
+        lambda *a: seen.add(threading.get_ident()) or evaluate(*a),
+    )
+    model = models.gamma(np.arange(1.0, 21))
+    alone = fit(model, replicates=0)
+    assert len(seen) == 1
+    shared = fit(model, replicates=0, cores=2)
+    assert len(seen) > 1
+    for name in ("posterior", "contour"):
+        assert alone[name].equals(shared[name])
+
+
+def test_work_is_counted_on_any_backend():
+    model = models.gehan()
+    own, native = (problem_of(model, o).work(np.zeros(3)) for o in (None, {"mode": "NUMBA"}))
+    assert native == own
+    assert own.numbers > 42
