@@ -56,3 +56,11 @@ def perturbed(function: Function, node: Apply, number: int, way: int) -> Functio
         return result * (1 - LAST_BIT * (MOST_BITS - bits if way else bits))
 
     return run
+
+
+def rounding_error(plain: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the error of `plain`, from the two perturbed runs.
+
+    They can agree by chance, but are then both far from it.
+    """
+    return np.fmax(np.abs(first - second), np.abs((first + second) / 2 - plain)) / MAGNIFICATION

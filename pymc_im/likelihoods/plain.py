@@ -17,7 +17,7 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters, operation, plain
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.reference import BY_PYTENSOR
-from pymc_im.compiler.rounding import MAGNIFICATION
+from pymc_im.compiler.rounding import rounding_error
 from pymc_im.compiler.rules.base import is_builtin
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
@@ -217,14 +217,13 @@ class ModelProblem(Problem):
 
     @isolating_errors
     def rounding_error(self, z: Array, data: Data) -> Array:
-        first, second = (program(*self.space.split(z), *data)[0] for program in self._perturbed)
-        return np.abs(first - second) / MAGNIFICATION
+        return rounding_error(*(run(*self.space.split(z), *data)[0] for run in self._perturbed))
 
     @cached_property
     def _perturbed(self) -> list[Program]:
         density = self.compiled.density
         program = batched_program(density.inputs, density.outputs[:1], self.linking)
-        return [program.perturbed(way) for way in (0, 1)]
+        return [program, *(program.perturbed(way) for way in (0, 1))]
 
     def work(self, z: Array) -> Work:
         counted = self

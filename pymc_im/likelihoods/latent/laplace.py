@@ -18,7 +18,7 @@ from scipy import sparse
 
 from pymc_im.arrays import Array, dot, finite_or_zero
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.compiler.rounding import MAGNIFICATION
+from pymc_im.compiler.rounding import rounding_error
 from pymc_im.engine.problem import BLOCK_SIZE, Data, SimulationError
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
@@ -194,14 +194,15 @@ class LatentProblem(ModelProblem):
         heights, u = [], self._prior_middle(z)
         for hoist, height in self._perturbed_joint:
             heights.append(height(Batch(hoist(*self.space.split(z)), data[:-2]), u)[0])
-        return np.abs(heights[0] - heights[1]) / MAGNIFICATION - RELATIVE_ERROR * np.abs(heights[0])
+        return rounding_error(*heights) - RELATIVE_ERROR * np.abs(heights[0])
 
     @cached_property
     def _perturbed_joint(self) -> list[tuple[Program, JointFunction]]:
         heights = copy.copy(self.joint.value), copy.copy(self.joint.value)
         for way, height in enumerate(heights):
             height.program = height.program.perturbed(way)
-        return [(self._hoist.perturbed(way), height) for way, height in enumerate(heights)]
+        others = [(self._hoist.perturbed(way), height) for way, height in enumerate(heights)]
+        return [(self._hoist, self.joint.value), *others]
 
     def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given the data, from the normal law at their mode."""

@@ -15,7 +15,7 @@ SLICE = [
     ("truncated normal", 1), ("inflated negative binomial", 1), ("occupancy by habitat", 2),
     ("gev", 3), ("shifted weibull", 0), ("random intercepts", 2), ("hurdle", 10),
     ("broken stick", 1010), ("laplace", 1006), ("logistic growth", 1012), ("shifted weibull", 1002),
-    ("cloglog", 2010),
+    ("cloglog", 2010), ("hurdle", 4009),
 ]  # fmt: skip
 
 
