@@ -49,7 +49,7 @@ class FullRefits:
         return TOLERANCE if self.estimate.smooth else KINK_TOLERANCE
 
     @cached_property
-    def _restarts(self) -> Restarts:
+    def further_starts(self) -> Restarts:
         return Restarts.around(self.estimate)
 
     def _climbed(self, batch: Batch, metric: Array) -> Optimum:
@@ -65,7 +65,9 @@ class FullRefits:
             free.status[free.status == Status.NOISY] = Status.SPIKE
         again = np.flatnonzero(self.restarts | (free.status == Status.SPIKE))
         if again.size:
-            self._restarts.improve(batch.surface, free, batch.starts, again, TOLERANCE, is_exact)
+            self.further_starts.improve(
+                batch.surface, free, batch.starts, again, TOLERANCE, is_exact
+            )
         return free
 
     def _constrained_maxima(self, batch: Batch) -> tuple[Array, Array]:

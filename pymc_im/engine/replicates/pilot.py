@@ -1,8 +1,8 @@
 """A few trial refits that decide how much care all the others need.
 
 Replicates from the ends of some intervals, and from the edge of the joint cut, are fitted in full.
-If other starts then find higher peaks that matter, the refits get such starts. If not, refits
-stop at the loosest tolerance that leaves the first kind's statistics as good as unchanged.
+If other starts then find higher peaks that matter, the refits get such starts. They stop at the
+loosest tolerance that leaves the first kind's statistics as good as unchanged.
 """
 
 from dataclasses import replace
@@ -64,14 +64,15 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     # The replicates' peaks are also candidates for a higher peak of the observed data.
     estimate.statistic(best.points[best.status == Status.CONVERGED])
     gains = (best.values - heights)[settled]
-    if 2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains):
-        return Strategy(restarts=True)
+    is_needed = bool(2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains))
     coordinates = coordinates.repeat(len(sets[0].copies))
     rows = np.flatnonzero(settled[: len(coordinates)])
-    if len(rows) <= SETTLED_SHARE * len(coordinates):
-        return Strategy()
+    # A rough climb from afar could stop on the side of a spike.
+    if len(rows) <= SETTLED_SHARE * len(coordinates) or is_needed and estimate.unbounded:
+        return Strategy(is_needed)
+    heights, further = (best.values, Restarts.around(estimate)) if is_needed else (heights, None)
     return Strategy(
-        tolerance=_loosest_tolerance(batch.take(rows), heights[rows], coordinates[rows])
+        is_needed, _loosest_tolerance(batch.take(rows), heights[rows], coordinates[rows], further)
     )
 
 
@@ -93,7 +94,9 @@ def _climbed(batch: Batch, metric: Array) -> Optimum:
     )
 
 
-def _loosest_tolerance(batch: Batch, heights: Array, coordinates: Array) -> float:
+def _loosest_tolerance(
+    batch: Batch, heights: Array, coordinates: Array, restarts: Restarts | None
+) -> float:
     """Judge by each replicate's profile statistic for its own coordinate."""
     normals = np.eye(batch.starts.shape[1])[coordinates, None]
     batch = replace(batch, within=tangent_metric(batch.metric, normals))
@@ -103,7 +106,9 @@ def _loosest_tolerance(batch: Batch, heights: Array, coordinates: Array) -> floa
     )
     for tolerance in ROUGH_TOLERANCES:
         # A climb that fails is made again in full.
-        errors = finite_or_zero((rough_statistics(batch, tolerance)[0] - full) / (1 + full))
+        errors = finite_or_zero(
+            (rough_statistics(batch, tolerance, restarts)[0] - full) / (1 + full)
+        )
         hides_ties = may_tie and np.abs(errors).max() > NEAR_TIE / 2
         # One that is far too high errs wide, and may be the full fit's own mistake.
         errors = np.minimum(errors, GREATEST_EXCESS)

@@ -122,7 +122,8 @@ class Refitter:
         """Fit all replicates roughly, if the pilot allows, and fully those that fail or may tie."""
         if self.strategy.tolerance <= TOLERANCE or is_exact:
             return self._full.statistics(batch, is_exact)
-        statistics, maxima = rough_statistics(batch, self.strategy.tolerance)
+        restarts = self._full.further_starts if self.strategy.restarts else None
+        statistics, maxima = rough_statistics(batch, self.strategy.tolerance, restarts)
         close = np.abs(statistics - observed) < NEAR_TIE * (1 + observed)
         rows = np.flatnonzero(close & batch.surface.problem.may_tie | np.isinf(statistics))
         if rows.size:

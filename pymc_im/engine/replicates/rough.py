@@ -12,9 +12,12 @@ from pymc_im.engine.geometry.constrained import maximise_constrained
 from pymc_im.engine.optimisers.base import SHORT_RUN, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.replicates.batch import Batch
+from pymc_im.engine.replicates.restarts import Restarts
 
 
-def rough_statistics(batch: Batch, tolerance: float) -> tuple[Array, Array]:
+def rough_statistics(
+    batch: Batch, tolerance: float, restarts: Restarts | None
+) -> tuple[Array, Array]:
     """Return the statistics, infinite where a climb failed, and the free maxima."""
     surface = batch.surface.branched().roughened(tolerance)
     points, metric, null, first = batch.starts, batch.metric, batch.first[0], batch.first
@@ -43,5 +46,7 @@ def rough_statistics(batch: Batch, tolerance: float) -> tuple[Array, Array]:
     free = bfgs(
         surface, surface.box, points, metric, tolerance=tolerance, evaluations=limit, first=first
     )
+    if restarts is not None:
+        restarts.improve(surface, free, batch.starts, np.arange(len(points)), tolerance, False)
     settled &= free.status == Status.CONVERGED
     return np.where(settled, 2 * np.maximum(free.values - null, 0), np.inf), free.points
