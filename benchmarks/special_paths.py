@@ -14,12 +14,12 @@ import pymc as pm
 from scipy import special
 from timing import CORES, be_quiet, fit, show
 
-from pymc_im.compiler import density, program
-from pymc_im.compiler.rules import elementwise, layout
+from pymc_im.compiler import arithmetic, density, program
+from pymc_im.compiler.rules import elementwise, indexing, layout
 from pymc_im.engine.optimisers import bfgs
 from pymc_im.engine.replicates import pilot, refit, workers
-from pymc_im.likelihoods import compiled
-from pymc_im.likelihoods.latent import derivatives
+from pymc_im.likelihoods import compiled, plain
+from pymc_im.likelihoods.latent import derivatives, joint, laplace
 
 REPEATS, PLAIN_GAIN = 3, 1.3
 LOGISTIC, NEGATIVE_BINOMIAL = "logistic, n = 1,000, d = 10", "crabs negative binomial"
@@ -38,12 +38,14 @@ MODELS = {
     **cases.HIERARCHICAL,
     "lynx": cases.EVERYDAY["lynx"],
     "faithful": cases.EVERYDAY["faithful"],
+    **{name: cases.EVERYDAY[name] for name in ("Theoph", "topo")},
     "censored gamma": censored_gamma,
     "logistic, n = 100,000, d = 5": lambda: cases.simulated_logistic(100_000, 5),
     "logistic, n = 1,000, d = 30": lambda: cases.simulated_logistic(1000, 30),
 }
 LONG, WIDE = list(MODELS)[-2:]
 FEWER_REPLICATES = {LONG: 20, WIDE: 200, "sleepstudy": 300, "faithful": 300, "censored gamma": 0}
+FEWER_REPLICATES |= {"Theoph": 0, "topo": 300}
 
 
 def replaced(owner, name, value):
@@ -81,6 +83,11 @@ PATHS = {
     "repeats shared": (replaced(refit, "MOST_HASHED", 0), ["O-rings"]),
     "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), [LOGISTIC]),
     "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), ["Dyestuff"]),
+    "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), ["Theoph"]),
+    "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), ["Theoph", "cbpp"]),
+    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), ["cbpp", "Dyestuff"]),
+    "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), ["topo"]),
+    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), ["Theoph", "cbpp"]),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), ["censored gamma"]),
 }  # fmt: skip
 

@@ -2,6 +2,7 @@
 
 import sys
 
+import backends
 import refits
 import scaling
 import whole_fit
@@ -12,6 +13,7 @@ SECTIONS = {
     "everyday": whole_fit.everyday,
     "cold": whole_fit.cold,
     "refit": refits.against_loops,
+    "numba": backends.against_numba,
     "grid": scaling.against_grid,
     "cores": scaling.by_cores,
     "size": scaling.by_size,

@@ -21,8 +21,8 @@ ALL = {**cases.SIX, **cases.EVERYDAY}
 METHODS = {"im": fit, "pymc": sample}
 # The models for which `fit_im` makes machine code, and so has a cache to fill.
 COMPILED = ("Indometh",)
-# A fit is stopped after this many seconds. Its ratio, and the mean, are then lower bounds.
-LIMIT = 45
+# A run is stopped after this many seconds. Its ratio, and the mean, are then bounds.
+LIMIT = 60
 
 
 def brute_force(idata, model):
@@ -35,15 +35,16 @@ def brute_force(idata, model):
     return "{:.3f}, {:.3f}".format(*contour)
 
 
-def limited_fit(model, seed):
+def limited(function, *arguments):
     """Return a result and its seconds; after `LIMIT`, no result."""
     # Unlike an error, an interrupt is never taken for a failed evaluation.
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     began = time.perf_counter()
     signal.alarm(LIMIT)
     try:
-        return fit(model, seed), time.perf_counter() - began
-    except KeyboardInterrupt:
+        return function(*arguments), time.perf_counter() - began
+    # PyMC's sampler turns an interrupt into other errors.
+    except (KeyboardInterrupt, Exception):
         if time.perf_counter() - began < LIMIT - 1:
             raise
         return None, LIMIT
@@ -60,7 +61,7 @@ def against_nutpie(title, models, repeats):
             fit(build(), draws=1, replicates=0)
         times = []
         for seed in range(repeats):
-            idata, ours = limited_fit(model := build(), seed)
+            idata, ours = limited(fit, model := build(), seed)
             times.append([ours, seconds(sample, build(), seed, "nutpie")])
         ours, theirs = np.median(times, axis=0)
         details = ["", "not finished"]
@@ -92,6 +93,7 @@ def cold():
                 printed = subprocess.check_output(command, env={**os.environ, **empty}, text=True)
                 times.append(float(printed.split()[-1]))
         rows.append([name, *times, times[0] / times[1]])
+        print(*rows[-1], file=sys.stderr)
     mean = ["geometric mean", "", "", geometric_mean([row[3] for row in rows])]
     show("Empty cache, new process", ["model", "`fit_im`, s", "NUTS, s", "÷ NUTS"], [*rows, mean])
 
@@ -99,4 +101,4 @@ def cold():
 if __name__ == "__main__":
     be_quiet()
     # Building is timed too, since it can be the first thing to need the compiler.
-    print(seconds(lambda: METHODS[sys.argv[2]](ALL[sys.argv[1]]())))
+    print(min(limited(lambda: METHODS[sys.argv[2]](ALL[sys.argv[1]]()))[1], LIMIT))
