@@ -1,7 +1,8 @@
 """Maximise a replicate's likelihood with some features fixed.
 
 Steps stay in the tangent space of the level set. If that set is curved, each trial point is
-projected back onto it, as in the reduced-gradient method.
+projected back onto it, as in the reduced-gradient method. A set may curl away from that space, so a
+climb that has not converged goes on from a new tangent.
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +24,10 @@ ON_LEVEL, ROUNDING, ARRIVED = 1e-8, 1e-13, 100
 BROYDEN_STEPS, DAMPING, LEAST_DAMPING = 25, 4, 1e-3
 # For a climb whose tolerance is over the first, it aims for the second times that tolerance.
 ROUGH, ROUGH_SHARE = 1e-5, 0.05
+# Coordinates with less of a feature's variance than this may soon have none, as x in √(x² + y²).
+LEAST_EFFECT = 0.15
+# The first two legs of a climb get this many times fewer evaluations than the last.
+FIRST_LEG = 5
 
 
 def maximise_constrained(
@@ -34,26 +39,55 @@ def maximise_constrained(
     tolerance: float,
 ) -> Optimum:
     """Maximise each row on the curved level set through its start."""
+    levels, limit = target.levels(starts), SHORT_RUN.evaluations(starts.shape[1])
+    best = _one_leg(surface, target, levels, starts, metric, tolerance, limit // FIRST_LEG)
+    for evaluations in (limit // FIRST_LEG, limit):
+        rows = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
+        if not rows.size:
+            break
+        own = surface.branched(rows)
+        leg = _one_leg(
+            own, target, levels[rows], best.points[rows], metric[rows], tolerance, evaluations
+        )
+        best.improve(rows, leg)
+    return best
+
+
+def _one_leg(
+    surface: Surface,
+    target: Target,
+    levels: Array,
+    starts: Array,
+    metric: Array,
+    tolerance: float,
+    evaluations: int,
+) -> Optimum:
+    """Climb in the tangent space at the starts."""
     jacobian = finite_or_zero(target.jacobian(starts))
     within = tangent_metric(metric, jacobian)
     box, (count, dimension) = surface.box, starts.shape
     # Solve for unrestricted coordinates where they can do the job, so that bounds stay exact.
     open_ = ~np.isin(np.arange(dimension), box.restricted)
-    if np.count_nonzero(open_[target.moving]) >= len(target.features):
+    if np.count_nonzero(open_[target.moving]) >= len(target.features) and _can_move(
+        metric, jacobian, open_
+    ):
         metric, outer = metric * np.outer(open_, open_), replace(box, l1=None)
     else:
         outer = Box(np.full(dimension, -np.inf), np.full(dimension, np.inf), box.reach)
     precision = ON_LEVEL if tolerance < ROUGH else tolerance * ROUGH_SHARE
-    on_level = _OnLevel(
-        surface, box, target, target.levels(starts), _across(metric, jacobian), precision
-    )
+    on_level = _OnLevel(surface, box, target, levels, _across(metric, jacobian), precision)
     starts, reached = on_level.project(starts, np.arange(count))
     # No simplex search here: each of its many evaluations would solve an equation.
-    limit = SHORT_RUN.evaluations(dimension)
-    best = bfgs(on_level, outer, starts, within, tolerance=tolerance, evaluations=limit)
+    best = bfgs(on_level, outer, starts, within, tolerance=tolerance, evaluations=evaluations)
     best.points = on_level.project(best.points, np.arange(count))[0]
-    best.status[~reached] = Status.INVALID
+    best.status[~reached], best.values[~reached] = Status.INVALID, -np.inf
     return best
+
+
+def _can_move(metric: Array, jacobian: Array, chosen: Array) -> bool:
+    """Whether the chosen coordinates change every level enough, in every row."""
+    effects = jacobian**2 * np.einsum("ijj->ij", metric)[:, None]
+    return bool(np.all(effects @ chosen >= LEAST_EFFECT * effects.sum(axis=2)))
 
 
 def tangent_metric(metric: Array, jacobian: Array) -> Array:

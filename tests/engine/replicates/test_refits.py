@@ -8,11 +8,13 @@ import models
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 from support import fit
 
 from pymc_im.engine.geometry import surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimation import find_estimate
+from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.replicates import restarts
 from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.requests import Request
@@ -56,6 +58,18 @@ def test_targets_that_share_a_batch_do_not_affect_each_other(tolerance):
     point, targets = refitter.estimate.centre, (0, None, 2)
     apart = np.concatenate([statistics(refitter, point, 50, k) for k in targets])
     np.testing.assert_allclose(statistics(refitter, point, 50, *targets), apart, atol=1e-8)
+
+
+@pytest.mark.parametrize("tolerance", [Strategy().tolerance, 1e-2])
+def test_a_level_set_is_followed_around_its_bend(tolerance):
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.stack([pm.Flat("x"), pm.HalfFlat("h")]), 1, observed=[0.05, 2.5])
+    refitter = refitter_of(model, Strategy(tolerance=tolerance))
+    radius = make_target(refitter.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
+    (found,) = statistics(replace(refitter, targets=(radius,)), refitter.estimate.centre, 4000, 0)
+    # The nearest point of a circle lies straight in or out, and the data are seldom below the axis.
+    expected = stats.rice(2.5).expect(lambda length: (length - 2.5) ** 2)
+    assert found.mean() == pytest.approx(expected, abs=4 * stats.sem(found))
 
 
 def test_restarts_by_need_find_the_peaks_that_all_of_them_do(monkeypatch):
