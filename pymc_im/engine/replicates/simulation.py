@@ -25,6 +25,8 @@ Procedure = Generator[list[Request], list[Outcome], Result]
 
 # A large grid is served in slices of this many statistics, to bound the memory.
 MOST_HELD = 10**7
+# With this much work for one evaluation of all its replicates, a round takes over 0.1 s.
+LONG_ROUND = 10**7
 
 
 def stream(seed: int, name: str) -> np.random.SeedSequence:
@@ -65,10 +67,13 @@ class Simulation:
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Outcome]:
         tasks, owners = as_tasks(requests, self.refitter)
         planned = self.replicates + sum(request.size for request in requests)
-        finished = {}
+        finished, is_long = (
+            {},
+            self.refitter.estimate.work.of(planned - self.replicates) > LONG_ROUND,
+        )
         watcher().began(Stage.REFITS)
         watcher().served(planned, self.replicates)
-        for index, (outcomes, refits) in workers.map(Refitter.run, tasks):
+        for index, (outcomes, refits) in workers.map(Refitter.run, tasks, is_long):
             finished[index] = outcomes
             self.refits += refits
             self.replicates += sum(len(outcome.statistics) for outcome in outcomes)

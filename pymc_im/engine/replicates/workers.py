@@ -139,15 +139,23 @@ class Workers:
         self._stop_pool()
 
     def map(
-        self, function: Callable[[Any, Any], Any], tasks: Sequence[Any]
+        self, function: Callable[[Any, Any], Any], tasks: Sequence[Any], is_long: bool = False
     ) -> Iterator[tuple[int, Any]]:
-        """Yield each task's index and result, in the order of completion."""
+        """Yield each task's index and result, in the order of completion.
+
+        Workers start once the first tasks show that they are worth it, or at once if the work
+        `is_long` and they can be forked.
+        """
         waiting = dict(enumerate(tasks))
         began, served = time.perf_counter(), 0
         while waiting and self._executor is None and self._pool is None:
             spent = time.perf_counter() - began
             in_sight = self._busy + spent / max(served, 1) * len(waiting)
-            if self._cores > 1 and len(waiting) > 1 and in_sight > WORTH_A_POOL:
+            if (
+                self._cores > 1
+                and len(waiting) > 1
+                and (in_sight > WORTH_A_POOL or is_long and CAN_FORK)
+            ):
                 break
             index = next(iter(waiting))
             with quiet_numerics():
