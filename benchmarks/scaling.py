@@ -6,9 +6,10 @@ import sys
 import time
 
 import cases
+import everyday
 import numpy as np
 import pymc as pm
-from timing import be_quiet, fit, median_seconds, show
+from timing import be_quiet, fit, median_seconds, seconds, show
 
 import pymc_im as pim
 
@@ -69,6 +70,14 @@ def by_size():
         ["n", "d", "seconds", "refits", "peak MB, parent", "peak MB, a worker"],
         rows,
     )
+
+
+def by_steps():
+    rows = []
+    for steps in (500, 5000):
+        walk, noise = np.random.default_rng(0).normal(0, [[30], [100]], (2, steps))
+        rows.append([steps, seconds(fit, everyday.local_level(1000 + walk.cumsum() + noise))])
+    show("A latent random walk", ["steps", "seconds"], [*rows, ["ratio", rows[1][1] / rows[0][1]]])
 
 
 if __name__ == "__main__":

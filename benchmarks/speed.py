@@ -17,6 +17,7 @@ SECTIONS = {
     "grid": scaling.against_grid,
     "cores": scaling.by_cores,
     "size": scaling.by_size,
+    "steps": scaling.by_steps,
     "lme4": refits.against_lme4,
     "groups": refits.by_groups,
 }

@@ -67,6 +67,8 @@ class Problem(ABC):
         Roughly how many times it does so, where it iterates.
     block_size
         Evaluations run in blocks of this many numbers.
+    remembers
+        Whether a prepared data set keeps something from each evaluation for the next.
     has_gradient
         Whether `with_gradient` works. If not, the engine takes differences.
     is_density
@@ -96,6 +98,7 @@ class Problem(ABC):
     row_size: int
     passes: int = 1
     block_size: int = BLOCK_SIZE
+    remembers: bool = False
     has_gradient: bool = True
     is_density: bool = True
     has_exact_density: bool = True

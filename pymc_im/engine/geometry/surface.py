@@ -30,7 +30,7 @@ class Surface:
     """The penalised log-likelihood of a batch of data sets, or of the observed one.
 
     Methods take a point and a data set's index in each row. They return ``-inf`` where the
-    likelihood is zero or undefined.
+    likelihood is zero or undefined. If some data sets are `chosen`, an index counts among those.
     """
 
     problem: Problem
@@ -39,18 +39,25 @@ class Surface:
     penalised: bool = True
     use_differences: bool = False
     scale: Array | None = None
+    chosen: Array | None = None
 
     def on(self, data: Data) -> "Surface":
-        return replace(self, data=data)
+        return replace(self, data=data, chosen=None)
 
     def for_climbs(self, count: int) -> "Surface":
         """Return the observed surface for climbs that always pass their `rows`."""
-        return replace(self, data=self.problem.observed_copies(count))
+        return replace(self, data=self.problem.observed_copies(count), chosen=None)
 
-    def branched(self, rows: Array | slice = slice(None)) -> "Surface":
+    def branched(self, rows: Array | None = None) -> "Surface":
         """Return the surface of these data sets, for climbs that leave this one as it is."""
         assert self.data is not None
-        return self.on(self.problem.branched(tuple(array[rows] for array in self.data)))
+        if self.problem.remembers:
+            data = self.data if rows is None else tuple(array[rows] for array in self.data)
+            return self.on(self.problem.branched(data))
+        if rows is None:
+            return self
+        # Large data sets are not copied.
+        return replace(self, chosen=rows if self.chosen is None else self.chosen[rows])
 
     def homed(self, peak: Array, axes: Array) -> "Surface":
         """Return a surface without bounds, made quicker to evaluate around a peak."""
@@ -150,6 +157,8 @@ class Surface:
         self, fill: Callable[[slice, Data], None], count: int, rows: Array | None
     ) -> None:
         problem = self.problem
+        if self.chosen is not None:
+            rows = self.chosen if rows is None else self.chosen[rows]
         blocks = -(-count * problem.row_size // max(problem.block_size, 1))
         length = max(1, -(-count // max(blocks, 1)))
 

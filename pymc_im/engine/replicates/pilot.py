@@ -12,6 +12,7 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.geometry.constrained import tangent_metric
+from pymc_im.engine.geometry.surface import BATCH_NUMBERS
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -25,7 +26,7 @@ from pymc_im.engine.replicates.rough import rough_statistics
 
 PILOT_SIZE = 300  # enough to meet a fault that one replicate in a hundred has
 PILOT_NUMBERS = 2**23  # costly ones get fewer, as they do in the fit itself,
-SMALLEST_PILOT = 24  # down to a few from each source
+SMALLEST_PILOT = 24  # down to a few from each source, or one where memory asks for it
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
 # Errors are relative to one plus the statistic. This bias moves an end by a fifth of its noise.
 BIAS = 5e-3
@@ -47,16 +48,19 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     if len(estimate.lower_peaks):
         return Strategy(restarts=True)
     size = int(np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, PILOT_SIZE))
+    size = min(size, BATCH_NUMBERS // estimate.surface.problem.row_size + 1)
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
         sets = [
-            _simulated(estimate, point, -(-size // 2 // len(points)), rng)
+            _simulated(estimate, point, -(-size // (2 * len(points))), rng)
             for points in (ends, _far_sources(estimate, alpha))
             for point in points
         ]
     except SimulationError:
         return Strategy()
-    batch = Batch.of(estimate, sets)
+    batch, coordinates = Batch.of(estimate, sets), coordinates.repeat(len(sets[0].copies))
+    # The raw data sets of a large model are much of its memory.
+    del sets
     best = _climbed(batch, batch.metric)
     settled, heights = best.status == Status.CONVERGED, best.values.copy()
     restarts = Restarts.few(estimate) if estimate.survey.is_plain else Restarts.around(estimate)
@@ -65,7 +69,6 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     estimate.statistic(best.points[best.status == Status.CONVERGED])
     gains = (best.values - heights)[settled]
     is_needed = bool(2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains))
-    coordinates = coordinates.repeat(len(sets[0].copies))
     rows = np.flatnonzero(settled[: len(coordinates)])
     # A rough climb from afar could stop on the side of a spike.
     if len(rows) <= SETTLED_SHARE * len(coordinates) or is_needed and estimate.unbounded:

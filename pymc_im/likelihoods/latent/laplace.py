@@ -66,6 +66,7 @@ class LatentProblem(ModelProblem):
         self._coordinates = Program([*inputs, *drawn], graphs.coordinates, self.fixed, flags)
         # The score of an approximate likelihood need not have mean zero.
         self.is_density, self.few_outcomes = graphs.is_quadratic, False
+        self.remembers = not graphs.is_quadratic
         self.passes = 1 if graphs.is_quadratic else NEWTON_STEPS
         self.row_size = max(self.row_size, self.latents.size)
         key = hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in self.fixed.values()))
