@@ -84,10 +84,10 @@ PATHS = {
     "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), [LOGISTIC]),
     "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), ["Dyestuff"]),
     "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), ["Theoph"]),
-    "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), ["Theoph", "cbpp"]),
-    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), ["cbpp", "Dyestuff"]),
+    "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), ["Theoph"]),
+    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), ["Dyestuff"]),
     "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), ["topo"]),
-    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), ["Theoph", "cbpp"]),
+    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), ["Theoph"]),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), ["censored gamma"]),
 }  # fmt: skip
 
