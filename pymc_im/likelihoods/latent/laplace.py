@@ -14,33 +14,21 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from scipy import sparse
 
-from pymc_im.arrays import Array, dot, finite_or_zero
+from pymc_im.arrays import Array, dot
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.rounding import rounding_error
-from pymc_im.engine.problem import BLOCK_SIZE, Data, SimulationError
-from pymc_im.errors import ModelError
+from pymc_im.engine.problem import BLOCK_SIZE, Data
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
-from pymc_im.likelihoods.latent.colouring import Colouring, nonzero_pattern
-from pymc_im.likelihoods.latent.derivatives import Batch, Derivatives, JointFunction, Seeded
-from pymc_im.likelihoods.latent.elimination import Plan
+from pymc_im.likelihoods.latent.conditional import Conditional
+from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
 from pymc_im.likelihoods.latent.factorisation import Factored
 from pymc_im.likelihoods.latent.memory import Home, Memory
-from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode, find_mode
+from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode
 from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.roles import names
 
 # Away from the mode the density can be tiny, and this share of its logarithm is no cancellation.
 RELATIVE_ERROR = 1e-12
-# A dense factorisation of this size takes milliseconds, and a fit needs many thousands.
-MOST_COUPLED = 500
-# The structure is read at points of these sizes, until a few have been finite.
-PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0
-# It is read in batches of this many numbers, to bound the memory.
-BATCH_NUMBERS = 2**17
-# An earlier mode is no start if its squared distance is over this for each latent.
-STALE = 4.0
 # A gradient allows for the distance left to the mode, so a climb needs it only this small.
 AIM_PER_TOLERANCE = 2
 
@@ -57,8 +45,7 @@ class LatentProblem(ModelProblem):
         graphs = self.graphs = self.compiled.joint
         inputs, self.latents = self.space.inputs, graphs.latents
         outcomes = {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
-        self._hoist = batched_program(inputs, graphs.hoisted, self.fixed)
-        self._start = batched_program(inputs, graphs.start, {**self.fixed, **outcomes})
+        self.conditional = Conditional(graphs, self.space, self.fixed, outcomes)
         self._back = batched_program([*inputs, *graphs.adjoints], graphs.back, self.fixed)
         self._full_simulator = self._simulator_of(self.compiled.full_draws)
         drawn = [*self.compiled.outcomes.values(), *graphs.natural]
@@ -71,10 +58,15 @@ class LatentProblem(ModelProblem):
         self.row_size = max(self.row_size, self.latents.size)
         key = hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in self.fixed.values()))
         if self.compiled.layout[0] != key.digest():
-            self.compiled.layout = key.digest(), self._structure()
-        colouring, self.plan = self.compiled.layout[1]
-        self.joint = Seeded(graphs, self.linking, colouring)
-        hoisted = sum(array.size for array in self._hoist(*self.space.split(self.starts)))
+            self.compiled.layout = (
+                key.digest(),
+                self.conditional.structure(self.simulate, self.row_size),
+            )
+        self.conditional.link(self.compiled.layout[1], self.linking)
+        (colouring, self.plan), self.joint = self.compiled.layout[1], self.conditional.joint
+        hoisted = sum(
+            array.size for array in self.conditional.hoist(*self.space.split(self.starts))
+        )
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
 
@@ -166,7 +158,7 @@ class LatentProblem(ModelProblem):
         return np.random.default_rng(0).normal(0, 1 / 2, self.latents.size)
 
     def _own_values(self, z: Array) -> list[Array]:
-        batch = Batch(self._hoist(*self.space.split(z)), self._copies(len(z)))
+        batch = self.conditional.batch(z, self._copies(len(z)))
         u = np.tile(self._probe, (len(z), 1))
         return [self.joint.height(batch, u), self.joint.height_and_score(batch, u)[0]]
 
@@ -192,7 +184,7 @@ class LatentProblem(ModelProblem):
     @isolating_errors
     def rounding_error(self, z: Array, data: Data) -> Array:
         """Measure the joint density's error, with the latents at the middle of their prior."""
-        heights, u = [], self._prior_middle(z)
+        heights, u = [], self.conditional.prior_middle(z)
         for hoist, height in self._perturbed_joint:
             heights.append(height(Batch(hoist(*self.space.split(z)), data[:-2]), u)[0])
         return rounding_error(*heights) - RELATIVE_ERROR * np.abs(heights[0])
@@ -202,8 +194,10 @@ class LatentProblem(ModelProblem):
         heights = copy.copy(self.joint.value), copy.copy(self.joint.value)
         for way, height in enumerate(heights):
             height.program = height.program.perturbed(way)
-        others = [(self._hoist.perturbed(way), height) for way, height in enumerate(heights)]
-        return [(self._hoist, self.joint.value), *others]
+        others = [
+            (self.conditional.hoist.perturbed(way), height) for way, height in enumerate(heights)
+        ]
+        return [(self.conditional.hoist, self.joint.value), *others]
 
     def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given the data, from the normal law at their mode."""
@@ -212,84 +206,14 @@ class LatentProblem(ModelProblem):
             data = tuple(a.repeat(len(part), axis=0) for a in self.observed)
             mode = self._mode(part, data, ROUGH_AIM)[1]
             u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
-            draws.append(np.where(np.isfinite(u), u, self._prior_middle(part)))
+            draws.append(np.where(np.isfinite(u), u, self.conditional.prior_middle(part)))
         return np.concatenate(draws)
 
     def _integrated(self, height: Array, factored: Factored) -> Array:
         return height + (self.latents.size * np.log(2 * np.pi) - factored.log_determinant) / 2
 
-    def _prior_middle(self, z: Array) -> Array:
-        return finite_or_zero(self.latents.join(self._start(*self.space.split(z))))
-
     def _mode(self, z: Array, data: Data, aim: float) -> tuple[Batch, Mode]:
-        batch = Batch(self._hoist(*self.space.split(z)), data[:-2])
         numbers, memory = data[-2], data[-1][0]
-        mode = self._first_step(z, batch, memory.guesses(z, numbers))
-        if not self.graphs.is_quadratic:
-            mode = find_mode(self.joint, batch, mode, aim)
+        batch, mode = self.conditional.mode(z, data[:-2], memory.guesses(z, numbers), aim)
         memory.keep(numbers, mode.u)
         return batch, mode
-
-    def _first_step(self, z: Array, batch: Batch, earlier: Array | None) -> Mode:
-        """Start from the earlier modes, or where that is better, from the middle of the prior."""
-        if earlier is None:
-            return Mode.from_expansion(
-                self.plan, self.joint.expansion(batch, self._prior_middle(z))
-            )
-        mode = Mode.from_expansion(self.plan, self.joint.expansion(batch, earlier))
-        rows = np.flatnonzero(~(np.abs(mode.distance) < STALE * self.latents.size))
-        if not rows.size:
-            return mode
-        afresh = self.joint.expansion(batch.take(rows), self._prior_middle(z[rows]))
-        better = ~(mode.at.height[rows] > afresh.height)
-        mode.at.put(rows[better], afresh.take(better))
-        return Mode.from_expansion(self.plan, mode.at)
-
-    def _structure(self) -> tuple[Colouring, Plan]:
-        colouring = Colouring.of(self._pattern())
-        plan = Plan(self.latents.size, colouring.rows, colouring.columns)
-        if (coupled := max(len(colouring.seeds), plan.blocks.shape[1])) > MOST_COUPLED:
-            raise self._too_dense(coupled)
-        return colouring, plan
-
-    def _too_dense(self, count: int) -> ModelError:
-        return ModelError(
-            f"{count:,} elements of the latent {names(self.compiled.roles.latent)} all depend on "
-            f"one another, and the limit is {MOST_COUPLED}: each refit factors a dense matrix over "
-            "them many times. Use fewer, as with pm.gp.HSGP, or a marginal GP. Write a random walk "
-            "with pm.GaussianRandomWalk, and not as a cumulative sum."
-        )
-
-    def _pattern(self) -> sparse.csr_array:
-        """Read which latents interact from the Hessian, at several points and data sets."""
-        rng, size = np.random.default_rng(0), self.latents.size
-        joint, observed = Derivatives(self.graphs, self.fixed), self.prepare(self.outcomes)
-        points: list[tuple[Batch, Array]] = []
-        for number, width in enumerate(PATTERN_WIDTHS):
-            z, data = width * rng.normal(size=(1, self.space.size)), observed
-            if number % 2 == 0:
-                try:
-                    data = self.prepare(self.simulate(z[0], 1, rng))
-                except SimulationError:
-                    continue
-            batch = Batch(self._hoist(*self.space.split(z)), data[:-2])
-            u = self._prior_middle(z) + width * rng.normal(size=size)
-            if np.isfinite(joint.products(batch, u, rng.normal(size=(1, size)))).all():
-                points.append((batch, u))
-            if len(points) == 2 + (not self.graphs.is_quadratic):
-                break
-
-        def multiply(vectors: Array) -> Array:
-            pieces = min(len(vectors), 1 + len(vectors) * self.row_size // BATCH_NUMBERS)
-            sizes = [
-                sum(np.abs(joint.products(batch, u, part)[0]) for batch, u in points)
-                for part in np.array_split(vectors, pieces)
-            ]
-            return np.vstack(sizes) if points else np.ones(vectors.shape)
-
-        pattern = nonzero_pattern(multiply, size)
-        pattern = (pattern + pattern.T + sparse.eye_array(size, dtype=bool)).tocsr()
-        # Colouring a large dense pattern would itself take minutes.
-        if (coupled := int(np.median(np.diff(pattern.indptr)))) > 2 * MOST_COUPLED:
-            raise self._too_dense(coupled)
-        return pattern
