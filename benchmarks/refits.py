@@ -28,7 +28,8 @@ def ours(fitted, size, observed=np.nan):
 
     def run():
         seed = np.random.SeedSequence(0)
-        refitter.run([Request(fitted.estimate.centre, size, seed, observed=observed)])
+        point, is_exact = fitted.estimate.centre, bool(np.isnan(observed))
+        refitter.run([Request(point, size, seed, observed=observed, is_exact=is_exact)])
 
     return median_seconds(run, 7) / size
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.anchors import deep_enough, profile_law
-from pymc_im.engine.calibration.contours import as_marginal, profile_contour
+from pymc_im.engine.calibration.anchors import deep_enough, profile_law, tails_of
+from pymc_im.engine.calibration.contours import as_marginal, profile_contour, profile_tails
 from pymc_im.engine.calibration.laws import BlendedLaw
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.calibration.nuisance import ProfileSampler
@@ -174,32 +174,51 @@ def marginal_procedures(
         if not target.moving.size:
             return Marginal.constant(float(target.values(estimate.centre[None])[0, 0]))
         profile = Profile(estimate, paths[index])
-        law = _law_of_the_only_coordinate(joint, profile)
-        if law is not None:
-            return _marginal(deep_enough(profile, law), law, settings)
+        if known := _from_the_only_coordinate(joint, profile):
+            return _marginal(*known, settings)
         # Every feature gets the same stream, so its marginal does not depend on the others.
         seed = stream(settings.seed, "marginal")
         sampler = profile_sampler(estimate, target, index, settings, seed)
-        profile, law, _ = yield from profile_law(profile, sampler, settings.replicates)
-        return _marginal(profile, law, settings)
+        profile, law, anchors = yield from profile_law(profile, sampler, settings.replicates)
+        tails = yield from tails_of(profile, sampler, anchors, settings.replicates)
+        return _marginal(profile, law, tails, settings)
 
     return [procedure(index, target) for index, target in enumerate(targets)]
 
 
-def _law_of_the_only_coordinate(joint: Approximation | None, profile: Profile) -> BlendedLaw | None:
+def _from_the_only_coordinate(
+    joint: Approximation | None, profile: Profile
+) -> tuple[Profile, BlendedLaw, Array | None] | None:
     """With one coordinate, a monotone feature has the joint law; mirrored, if it decreases."""
-    law, target = joint.line_law if joint else None, profile.path.target
-    if law is None or target.normals is None:
+    target = profile.path.target
+    if joint is None or joint.line_law is None or target.normals is None:
         return None
-    return replace(law, positions=law.positions * target.sign)
+    law = replace(joint.line_law, positions=joint.line_law.positions * target.sign)
+    profile = deep_enough(profile, law)
+    if joint.line_tails is None:
+        return profile, law, None
+    positions, tails = joint.line_tails
+    tails = _regridded(tails[:, :: target.sign], positions, target.sign * profile.positions)
+    return profile, law, tails
 
 
-def _marginal(profile: Profile, law: BlendedLaw, settings: Settings) -> Marginal:
+def _regridded(tails: Array, old: Array, new: Array) -> Array:
+    return np.apply_along_axis(lambda row: np.interp(new, old, row), -1, tails)
+
+
+def _marginal(
+    profile: Profile, law: BlendedLaw, tails: Array | None, settings: Settings
+) -> Marginal:
     contour, wilks = (profile_contour(profile, one) for one in (law, BlendedLaw.chi_square(1)))
+    normal = profile_tails(profile, [])
     if profile.estimate.unbounded:
         # A replicate that was left out may have had a regular maximum that its refit missed.
         contour = np.maximum(contour, wilks)
+        tails = None if tails is None else np.maximum(tails, normal)
     marginal = as_marginal(profile, contour, settings.alpha)
     error = law.error(profile.positions[:, None], contour)
-    marginal = replace(marginal, error=error, wilks=replace(marginal, contour=wilks))
-    return settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
+    marginal = replace(marginal, error=error, wilks=replace(marginal, contour=wilks, tails=normal))
+    final = settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
+    if tails is not None and final.values is not marginal.values:
+        tails = _regridded(tails, marginal.values, final.values)
+    return replace(final, tails=tails)

@@ -15,6 +15,7 @@ from pymc_im.bayes.nuts import NUTS_KEYWORDS, Nuts, NutsSettings
 from pymc_im.bayes.posterior import checked_hypotheses
 from pymc_im.bayes.study import Hypothesis, Record, Study
 from pymc_im.concerns.fitting import FAILED_SHARE, model_concerns
+from pymc_im.engine.calibration.marginals import TAILS
 from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, logger, warn
@@ -28,7 +29,14 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.space import EDGE
 from pymc_im.model.starts import starting_points
 from pymc_im.progress.bar import progress_bar
-from pymc_im.settings import Settings, checked_cores, compile_options, ignored_keywords, whole
+from pymc_im.settings import (
+    Settings,
+    checked_cores,
+    compile_options,
+    ignored_keywords,
+    one_of,
+    whole,
+)
 
 # Each data set keeps a record in memory.
 MOST_DATASETS = 10**6
@@ -44,6 +52,7 @@ def calibrate(
     *,
     datasets: int = 500,
     bayes: bool = True,
+    tails: str = "likelihood",
     model: Any = None,
     **fit_kwargs: Any,
 ) -> xr.Dataset:
@@ -64,6 +73,8 @@ def calibrate(
         How many data sets to simulate.
     bayes : bool
         Whether to sample each posterior too, by NUTS, under the model's priors.
+    tails : {"likelihood", "equal", "upper", "lower"}
+        As for `summary`. One-sided limits are one-sided for every method.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     **fit_kwargs
@@ -95,6 +106,7 @@ def calibrate(
     )
     cores = checked_cores(options["cores"], options["executor"])
     nuts_settings = NutsSettings.checked(fit_kwargs) if bayes else None
+    one_of("tails", tails, *TAILS)
     datasets = whole("datasets", datasets, 1, MOST_DATASETS)
     hypotheses, model = checked_hypotheses(hypotheses or {}), pm.modelcontext(model)
     if ignored and not quiet:
@@ -113,7 +125,7 @@ def calibrate(
         claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
         shapes = {block.name: block.shape for block in problem.space.blocks}
         nuts = Nuts(model, problem.data_values, shapes, nuts_settings) if nuts_settings else None
-        study = Study(problem, z, elements, claims, settings, nuts)
+        study = Study(problem, z, elements, claims, settings, nuts, tails)
         concerns = list(model_concerns(problem))
         if study.nuts is not None and options["executor"] is None:
             study.nuts.compile()
@@ -196,6 +208,7 @@ def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Datas
         "alpha": settings.alpha,
         "family": settings.family.name,
         "replicates": settings.replicates,
+        "tails": study.tails,
     }
     sampler = study.nuts.settings.nuts_sampler if study.nuts else "none"
     return xr.Dataset(variables, coords, {**attrs, "nuts_sampler": sampler})

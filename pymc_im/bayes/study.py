@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from pymc_im.arrays import Array
 from pymc_im.bayes.nuts import Nuts
-from pymc_im.bayes.posterior import equal_tailed
 from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.expressions.features import Element, Expression
@@ -51,6 +50,14 @@ class Study:
     hypotheses: list[Hypothesis]
     settings: Settings
     nuts: Nuts | None
+    tails: str
+
+    @property
+    def _quantiles(self) -> Array:
+        """Where the ends lie in a posterior, or in Wald's normal law."""
+        alpha = self.settings.alpha
+        one_sided = {"upper": [0, 1 - alpha], "lower": [alpha, 1]}
+        return np.array(one_sided.get(self.tails, [alpha / 2, 1 - alpha / 2]))
 
     def run(self, numbers: Sequence[int]) -> list[Record]:
         return [self._one(number) for number in numbers]
@@ -89,23 +96,25 @@ class Study:
         truth = inference.estimate.surface.chart.from_z(self.truth[None])
         record.contour = float(approximation.contour(truth)[0])
         record.failed_share = inference.simulation.failed / max(inference.simulation.replicates, 1)
-        reach = ndtri([alpha / 2, 1 - alpha / 2])
+        marginals = [m.with_tails(self.tails) for m in inference.marginals]
+        large_sample = [(m.wilks or m).with_tails(self.tails) for m in inference.marginals]
         intervals = {
-            "im": [m.interval(alpha) for m in inference.marginals],
-            "wilks": [(m.wilks or m).interval(alpha) for m in inference.marginals],
-            "wald": [m.mle + reach * m.se for m in inference.marginals],
+            "im": [m.interval(alpha) for m in marginals],
+            "wilks": [m.interval(alpha) for m in large_sample],
+            "wald": [m.mle + ndtri(self._quantiles) * m.se for m in marginals],
         }
         record.intervals.update(
             {name: np.reshape(ends, (-1, 2)) for name, ends in intervals.items()}
         )
         if not inference.converged or approximation.concerns:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
-        record.unverified = any(m.unverified(alpha) for m in inference.marginals)
+        record.unverified = any(m.unverified(alpha) for m in marginals)
 
     def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None
         draws, record.divergences = self.nuts.sample(list(problem.data_values.values()), rng)
         z = problem.space.coordinates(draws, check=False)
         record.posterior_probability = np.array([h.expression(z).mean() for h in self.hypotheses])
-        ends = [equal_tailed(element(z), self.settings.alpha) for element in self.elements]
-        record.intervals["bayes"] = np.reshape(ends, (-1, 2))
+        ends = np.reshape([np.quantile(e(z), self._quantiles) for e in self.elements], (-1, 2))
+        has_limit = (self._quantiles > 0) & (self._quantiles < 1)
+        record.intervals["bayes"] = np.where(has_limit, ends, [-np.inf, np.inf])

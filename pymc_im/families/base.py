@@ -134,6 +134,11 @@ class Approximation(ABC):
         """The law along a single coordinate, which monotone features can reuse."""
         return None
 
+    @property
+    def line_tails(self) -> tuple[Array, Array] | None:
+        """Positions along that coordinate, and `Marginal.tails` at them."""
+        return None
+
 
 class Family(ABC):
     """A way to approximate the contour. Subclass `ScaledFamily` to add one."""

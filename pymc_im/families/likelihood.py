@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.anchors import profile_law
+from pymc_im.engine.calibration.anchors import profile_law, tails_of
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.profile import Profile
@@ -56,6 +56,8 @@ class Likelihood(Family):
             profile, law, anchors = yield from profile_law(profile, tuning.line, tuning.replicates)
             places = estimate.surface.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
+            tails = yield from tails_of(profile, tuning.line, anchors, tuning.replicates)
+            state["line_tails"] = ("line_measure", "side", "line_point"), tails
         else:
             anchors, pool = yield from joint_anchors(tuning)
             law = BlendedLaw.from_anchors(anchors, estimate.dimension, pool)
@@ -101,6 +103,12 @@ class _Blend(Approximation):
     @property
     def line_law(self) -> BlendedLaw | None:
         return self.law if "line" in self.state else None
+
+    @property
+    def line_tails(self) -> tuple[Array, Array] | None:
+        if "line_tails" not in self.state:
+            return None
+        return self.state["line"][1][1], self.state["line_tails"][1]
 
     def contour(self, points: Array) -> Array:
         return self._contour(points, self._statistic(points))

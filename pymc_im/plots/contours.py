@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.bayes.posterior import coordinates_of, element_draws, posterior_of
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import Marginal, tail_contour
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.features import FeatureLike
 from pymc_im.plots.style import (
@@ -19,7 +19,8 @@ from pymc_im.plots.style import (
 )
 from pymc_im.queries.exact_marginals import exact_marginal
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.marginals import level_of, marginal, one_marginal
+from pymc_im.queries.lookup import one_marginal, require_method
+from pymc_im.queries.marginals import level_of, marginal
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, one_of, whole
 
@@ -35,6 +36,7 @@ def plot_contour(
     feature: FeatureLike | tuple[FeatureLike, FeatureLike] | None = None,
     *,
     method: str = "profile",
+    tails: str = "likelihood",
     exact: bool | int = False,
     bayes: Any = None,
     ci_prob: float | None = None,
@@ -52,14 +54,14 @@ def plot_contour(
         A result of `fit_im`.
     feature : str, expression, or a tuple of two, optional
         As for `marginal`. It may be left out if the fit stored only one or two marginals.
-    method, random_seed, model
+    method, tails, random_seed, model
         As for `marginal`.
     exact : bool or int
         Add this many points (15 for True), each simulated where it stands. Needs the model.
     bayes : optional
-        A result of `pm.sample`. One feature's posterior is drawn as its two-sided tail
-        probability, which meets the α line at the ends of the equal-tailed interval. A pair's is
-        drawn as points.
+        A result of `pm.sample`. One feature's posterior is drawn as its tail probability, which
+        meets the α line at the ends of the equal-tailed or one-sided interval. A pair's is drawn
+        as points.
     ci_prob : float, optional
         One minus the marked level. By default, ``1 - alpha`` of the fit.
     ax : matplotlib.axes.Axes, optional
@@ -77,20 +79,21 @@ def plot_contour(
             raise ValueError(f"Name a feature to plot, or a pair: the fit has {len(labels)}.")
         feature = labels[0] if len(labels) == 1 else (labels[0], labels[1])
     features = list(feature) if isinstance(feature, tuple | list) else [feature]
+    require_method(method, tails, is_pair=len(features) > 1)
     draws = None if bayes is None else [_posterior_draws(saved, bayes, f, model) for f in features]
     if isinstance(feature, tuple | list):
         surface = marginal(idata, feature, method=method, random_seed=random_seed, model=model)
         ax = axes_or_new(ax)
         places = _draw_surface(ax, surface, level, draws, count)
     else:
-        label, curve = one_marginal(idata, feature, method, random_seed, model)
+        label, curve = one_marginal(idata, feature, method, random_seed, model, tails)
         ax = axes_or_new(ax)
-        places = _draw_curve(ax, label, curve, level, draws, count)
+        places = _draw_curve(ax, label, curve, level, draws, count, tails)
     if count:
         with quiet_numerics():
             fitted = Fitted.open(idata, model, random_seed)
             elements = [fitted.features.scalar(f) for f in features]
-            heights, errors = exact_marginal(fitted, elements, places, method)
+            heights, errors = exact_marginal(fitted, elements, places, method, tails)
         _draw_exact(ax, places, heights, errors)
     add_legend(ax)
     return ax
@@ -117,9 +120,16 @@ def _window(curve: Marginal, level: float) -> tuple[float, float]:
 
 
 def _draw_curve(
-    ax: Any, label: str, curve: Marginal, level: float, draws: list[Array] | None, count: int
+    ax: Any,
+    label: str,
+    curve: Marginal,
+    level: float,
+    draws: list[Array] | None,
+    count: int,
+    tails: str,
 ) -> Array:
-    low, high = _window(curve, level)
+    # One side of a one-sided contour never falls.
+    low, high = _window(curve if tails == "likelihood" else curve.with_tails("equal"), level)
     places = np.linspace(low, high, count + 2)[1:-1, None]
     if draws is not None:
         low, high = min(low, np.quantile(draws[0], 0.002)), max(high, np.quantile(draws[0], 0.998))
@@ -131,8 +141,8 @@ def _draw_curve(
     ax.fill_between(values, heights, where=inside, color=IM_COLOUR, alpha=0.15, lw=0, label=name)
     if draws is not None:
         below = np.searchsorted(np.sort(draws[0]), values) / len(draws[0])
-        tails = 2 * np.minimum(below, 1 - below)
-        ax.plot(values, tails, "--", color=BAYES_COLOUR, label="Posterior tails")
+        chances = tail_contour(below, 1 - below, tails)
+        ax.plot(values, chances, "--", color=BAYES_COLOUR, label="Posterior tails")
     level_line(ax, level)
     ax.set(xlabel=text(label), ylabel="Possibility", ylim=(0, 1.04))
     return places

@@ -6,6 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.calibration.laws import Anchor
+from pymc_im.engine.calibration.marginals import tail_contour
+from pymc_im.engine.calibration.tails import SIDES, tail_value
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.p_values import contour_value
@@ -17,7 +20,11 @@ from pymc_im.queries.fitted import Fitted
 
 
 def exact_marginal(
-    fitted: Fitted, elements: Sequence[Element], values: Array, method: str
+    fitted: Fitted,
+    elements: Sequence[Element],
+    values: Array,
+    method: str,
+    tails: str = "likelihood",
 ) -> tuple[Array, Array]:
     """Return the contour at the constrained estimate for each row of `values`, and its error."""
     estimate, settings = fitted.estimate, fitted.settings
@@ -33,6 +40,18 @@ def exact_marginal(
         sampler = profile_sampler(
             replace(estimate, allows_controls=False), target, 0, settings, seed
         )
+        sampler = replace(sampler, is_exact=True)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
-        contour[possible] = list(map(contour_value, samples, observed[possible]))
-    return contour, np.sqrt(contour * (1 - contour) / size)
+        contour[possible] = list(
+            map(contour_value, (s.statistics for s in samples), observed[possible])
+        )
+        if tails != "likelihood":
+            signs = np.sign(target.values(estimate.centre[None])[0] - values[possible, 0])
+            rows = zip(samples, observed[possible], signs, strict=True)
+            anchors = [
+                Anchor(np.zeros(1), s.statistics, t, True, s.roots, sign) for s, t, sign in rows
+            ]
+            low, high = (np.array([tail_value(a, side) for a in anchors]) for side in SIDES)
+            contour[possible] = tail_contour(low, high, tails)
+    # An equal-tailed contour is twice a share of the replicates.
+    return contour, np.sqrt(contour * (1 + (tails == "equal") - contour) / size)

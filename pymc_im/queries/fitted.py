@@ -104,20 +104,23 @@ class Fitted:
     def probes(self) -> Array:
         return self.estimate.surface.chart.to_z(self.probe_points)
 
-    def profiles(self, features: Sequence[Element]) -> list[Marginal]:
+    def profiles(self, features: Sequence[Element], tails: str = "likelihood") -> list[Marginal]:
         """Return profile marginals: the stored one for a feature that has it, else a new one."""
         known: dict[int, Marginal] = {}
         for index, feature in enumerate(features):
             feature.require_continuous(self.estimate)
             values = feature(self.probes)
             for (_, marginal), stored in zip(self.stored, self._stored_values, strict=True):
-                if same_values(values, stored):
+                if same_values(values, stored) and marginal.has(tails):
                     known[index] = marginal
         new = [index for index in range(len(features)) if index not in known]
         targets = [make_target(self.estimate, features[index]) for index in new]
-        procedures = marginal_procedures(self.estimate, targets, self.settings, self.approximation)
+        # Before format 4, the joint contour kept no tails.
+        serves = tails == "likelihood" or self.approximation.line_tails is not None
+        joint = self.approximation if serves else None
+        procedures = marginal_procedures(self.estimate, targets, self.settings, joint)
         known.update(zip(new, self.simulate(procedures, targets), strict=True))
-        return [known[index] for index in range(len(features))]
+        return [known[index].with_tails(tails) for index in range(len(features))]
 
 
 def _require_same_data(saved: Saved, model: Any) -> None:
@@ -139,7 +142,9 @@ def _require_same_data(saved: Saved, model: Any) -> None:
 def _changed(what: str) -> ModelError:
     return ModelError(
         f"The data changed since this result was fitted: {what} now holds other values. Restore "
-        "them with pm.set_data, pass the model that was fitted, or fit again."
+        "them with pm.set_data, pass the model that was fitted, or fit again. To predict at new "
+        "values, leave the fitted ones in the model, and pass the new ones as `data=` to "
+        "pim.predict."
     )
 
 

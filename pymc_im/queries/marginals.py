@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_im.concerns.ranges import end_concerns
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.errors import listed, warn
-from pymc_im.expressions.features import SHOWN_LABELS, FeatureLike
-from pymc_im.expressions.selection import VarNames, name_list
+from pymc_im.errors import warn
+from pymc_im.expressions.features import FeatureLike
+from pymc_im.expressions.selection import VarNames
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.projection import joint_marginal, surface
-from pymc_im.result.containers import group
-from pymc_im.result.saved import Saved, StoredMarginal
-from pymc_im.settings import RandomSeed, one_of, probability
+from pymc_im.queries.lookup import labelled_marginals, one_marginal, require_method
+from pymc_im.queries.projection import surface
+from pymc_im.result.saved import Saved
+from pymc_im.settings import RandomSeed, probability
 
 
 def level_of(saved: Saved, ci_prob: float | None) -> float:
@@ -30,6 +29,7 @@ def summary(
     var_names: VarNames = None,
     *,
     ci_prob: float | None = None,
+    tails: str = "likelihood",
     mc_error: bool = False,
     random_seed: RandomSeed = None,
     model: Any = None,
@@ -49,13 +49,17 @@ def summary(
     ci_prob : float, optional
         The coverage. By default, ``1 - alpha`` of the fit, where the calibration is closest. For a
         much higher one, fit again with that `alpha`.
+    tails : {"likelihood", "equal", "upper", "lower"}
+        ``"likelihood"`` cuts the likelihood ratio, and bounds only the total chance of a miss.
+        ``"equal"`` misses equally often on each side, and is shorter where the estimate is biased.
+        ``"upper"`` and ``"lower"`` give one-sided limits, with the other end at the support's edge.
     mc_error : bool
         Whether to add ``lower_mc_error`` and ``upper_mc_error``: about how far each end would move
         with another seed, as a standard error. They are NaN for a result saved before format 3.
     random_seed : int or numpy.random.Generator, optional
         For marginals that were not stored. By default the seed comes from the fit.
     model : pymc.Model, optional
-        Needed only for marginals that were not stored.
+        Needed only for marginals that were not stored, and for `tails` before format 4.
 
     Returns
     -------
@@ -64,7 +68,7 @@ def summary(
     """
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
-    rows = labelled_marginals(saved, var_names, model, random_seed)
+    rows = labelled_marginals(saved, var_names, model, random_seed, tails)
     _warn_of_ends([(row.label, row.marginal) for row in rows], level, saved)
     table = pd.DataFrame(
         [(r.marginal.mle, r.marginal.se, *r.marginal.interval(level)) for r in rows],
@@ -77,70 +81,11 @@ def summary(
         table["lower_mc_error"], table["upper_mc_error"] = errors.T
     table.attrs = {
         "ci_prob": 1 - level,
+        "tails": tails,
         "validity": saved.attrs["validity"],
         "warnings": saved.warnings,
     }
     return table
-
-
-def labelled_marginals(
-    saved: Saved, var_names: VarNames, model: Any, random_seed: RandomSeed
-) -> list[StoredMarginal]:
-    wanted = name_list(var_names)
-    if wanted is None:
-        return saved.marginals
-    rows = {name: _stored(saved, name) for name in wanted}
-    absent = [name for name, found in rows.items() if not found]
-    if absent:
-        _require_model(saved, absent, model)
-        with quiet_numerics():
-            fitted = Fitted.open(saved.idata, model, random_seed)
-            for name in absent:
-                elements = fitted.features.lookup(name)
-                found = zip(elements, fitted.profiles(elements), strict=True)
-                rows[name] = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in found]
-    return [row for found in rows.values() for row in found]
-
-
-def _stored(saved: Saved, name: str) -> list[StoredMarginal]:
-    """Return the stored marginals for a label or a whole variable; none if any is lacking."""
-    entries, estimates = saved.marginals, group(saved.idata, "mle")
-    found = [entry for entry in entries if entry.label == name][:1]
-    if not found and estimates is not None and name in estimates:
-        found = [entry for entry in entries if entry.variable == name]
-        return found if len(found) == estimates[name].size else []
-    return found
-
-
-def _require_model(saved: Saved, names: list[str], model: Any) -> None:
-    if model is None and pm.Model.get_context(error_if_none=False) is None:
-        raise KeyError(
-            f"No marginal is stored for {listed(names)}. The stored ones are "
-            f"{listed(e.label for e in saved.marginals)}. For any other variable of the model, "
-            "pass `model=`."
-        )
-
-
-def one_marginal(
-    idata: Any, feature: FeatureLike, method: str, random_seed: RandomSeed, model: Any
-) -> tuple[str, Marginal]:
-    saved = Saved(idata)
-    if one_of("method", method, "profile", "joint") == "profile" and isinstance(feature, str):
-        found = _stored(saved, feature)
-        if len(found) == 1:
-            return found[0].label, found[0].marginal
-        if found:
-            raise ValueError(
-                "A feature must be a scalar. Choose one element: "
-                f"{listed((e.label for e in found), SHOWN_LABELS)}."
-            )
-        _require_model(saved, [feature], model)
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed)
-        element = fitted.features.scalar(feature)
-        if method == "joint":
-            return element.label, joint_marginal(fitted, element)
-        return element.label, fitted.profiles([element])[0]
 
 
 def marginal(
@@ -148,6 +93,7 @@ def marginal(
     feature: FeatureLike | tuple[FeatureLike, FeatureLike],
     *,
     method: str = "profile",
+    tails: str = "likelihood",
     random_seed: RandomSeed = None,
     model: Any = None,
 ) -> xr.Dataset:
@@ -164,6 +110,8 @@ def marginal(
         ``"profile"`` calibrates the feature's own profile likelihood, and is valid for a feature
         chosen in advance. ``"joint"`` maximises the joint contour; it is wider, and valid for all
         features at once.
+    tails : {"likelihood", "equal", "upper", "lower"}
+        As for `summary`. All but the first need a single feature and the profile method.
     random_seed : int or numpy.random.Generator, optional
         By default the seed comes from the fit.
     model : pymc.Model, optional
@@ -178,7 +126,7 @@ def marginal(
     if isinstance(feature, tuple | list):
         if len(feature) != 2:
             raise ValueError(f"A marginal is of one feature or of a pair, not of {len(feature)}.")
-        one_of("method", method, "profile", "joint")
+        require_method(method, tails, is_pair=True)
         with quiet_numerics():
             fitted = Fitted.open(idata, model, random_seed)
             return surface(
@@ -186,14 +134,14 @@ def marginal(
                 (fitted.features.scalar(feature[0]), fitted.features.scalar(feature[1])),
                 method,
             )
-    label, result = one_marginal(idata, feature, method, random_seed, model)
+    label, result = one_marginal(idata, feature, method, random_seed, model, tails)
     values, where = np.unique(result.values, return_inverse=True)
     heights = np.zeros(len(values))
     np.maximum.at(heights, where, result.contour)
     return xr.Dataset(
         {"contour": ("value", heights), "xi": result.xi, "mle": result.mle},
         {"value": values},
-        {"feature": label, "method": method},
+        {"feature": label, "method": method, "tails": tails},
     )
 
 
@@ -203,6 +151,7 @@ def interval(
     *,
     ci_prob: float | None = None,
     method: str = "profile",
+    tails: str = "likelihood",
     random_seed: RandomSeed = None,
     model: Any = None,
 ) -> tuple[float, float]:
@@ -213,7 +162,7 @@ def interval(
 
     Parameters
     ----------
-    idata, feature, method, random_seed, model
+    idata, feature, method, tails, random_seed, model
         As for `marginal`, with a single feature.
     ci_prob : float, optional
         The coverage. By default, ``1 - alpha`` of the fit.
@@ -224,7 +173,13 @@ def interval(
         An end that the data do not bound is the edge of the support, which may be infinite.
     """
     pieces = region(
-        idata, feature, ci_prob=ci_prob, method=method, random_seed=random_seed, model=model
+        idata,
+        feature,
+        ci_prob=ci_prob,
+        method=method,
+        tails=tails,
+        random_seed=random_seed,
+        model=model,
     )
     return pieces[0][0], pieces[-1][1]
 
@@ -235,6 +190,7 @@ def region(
     *,
     ci_prob: float | None = None,
     method: str = "profile",
+    tails: str = "likelihood",
     random_seed: RandomSeed = None,
     model: Any = None,
 ) -> list[tuple[float, float]]:
@@ -246,7 +202,7 @@ def region(
 
     Parameters
     ----------
-    idata, feature, ci_prob, method, random_seed, model
+    idata, feature, ci_prob, method, tails, random_seed, model
         As for `interval`, which is the hull of this set.
 
     Returns
@@ -261,7 +217,7 @@ def region(
     """
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
-    label, result = one_marginal(idata, feature, method, random_seed, model)
+    label, result = one_marginal(idata, feature, method, random_seed, model, tails)
     _warn_of_ends([(label, result)], level, saved)
     return result.region(level)
 

@@ -124,7 +124,7 @@ def _calibrated(
         gaps = np.linalg.norm(positions - wanted[:, None], axis=2)
         rows = np.unique(np.argmin(np.nan_to_num(gaps, nan=np.inf), axis=1))
         samples = yield from sampler.sample(points[rows], -(-settings.replicates // 2))
-        return list(map(Anchor, positions[rows], samples, statistics[rows]))
+        return list(map(Anchor, positions[rows], (s.statistics for s in samples), statistics[rows]))
 
     measured, pool = [], True
     if settings.replicates:

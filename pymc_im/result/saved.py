@@ -25,7 +25,7 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # A query recognises the model by its log-likelihood at this many points.
 PROBES = 8
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
@@ -117,6 +117,8 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
             "value": (("feature", "grid"), stacked("values")),
             "doubtful": (("feature", "grid"), stacked("doubtful").astype(np.int8)),
             "mc_error": (("feature", "grid"), stacked("error")),
+            "tail": (("feature", "side", "grid"), stacked("tails")[:, 0]),
+            "tail_mc_error": (("feature", "side", "grid"), stacked("tails")[:, 1]),
             "limit": (("feature", "side"), stacked("limits")),
             **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
             "variable": (("feature",), np.array([entry.variable for entry in entries])),
@@ -156,6 +158,9 @@ class Saved:
         arrays.append(stored.get("doubtful", 0 * stored["contour"]).to_numpy() > 0)
         # Nor had format 2 of the Monte Carlo error.
         arrays.append(stored.get("mc_error", np.nan * stored["contour"]).to_numpy())
+        # Nor had format 3 of the tails.
+        if "tail" in stored:
+            arrays.append(np.stack([stored["tail"], stored["tail_mc_error"]], axis=1))
         names = [stored[name].to_numpy() for name in ("feature", "variable", "element")]
         return [
             StoredMarginal(str(label), str(variable), int(index), Marginal(*row))

@@ -21,8 +21,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.contours import cut_ends, profile_contour
+from pymc_im.engine.calibration.contours import cut_ends, profile_contour, profile_tails
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.calibration.marginals import hull
 from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.replicates.simulation import Procedure
@@ -41,6 +42,7 @@ ATOMIC_RADII = np.arange(0.2, 3.1, 0.2)  # a law with atoms says little of its n
 ATOMIC_REACH = 0.01  # so an anchor must be on the end itself
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
 REPEATS_FACTOR = 4  # times all replicates where data sets often repeat, and so need no refit
+LIMIT_FACTOR = 16  # and at their one-sided limits, which tables give to three digits
 END_ROUNDS = 4  # an end moves less in each round, and this bounds the cost
 PRECISE_SHARE = 0.8  # an anchor that is worth this share of the replicates can serve an end
 WIDER_CUT = 3  # a law that changes cannot be carried outwards, so alpha over this gets anchors too
@@ -97,7 +99,24 @@ def anchors_at(
         return []
     samples = yield from sampler.sample(points[valid], size)
     rows = zip(positions[valid, None], samples, observed[valid], strict=True)
-    return [Anchor(*row, pointwise) for row in rows]
+    return [
+        Anchor(place, sample.statistics, statistic, pointwise, sample.roots, -np.sign(place[0]))
+        for place, sample, statistic in rows
+    ]
+
+
+def tails_of(
+    profile: Profile, sampler: ProfileSampler, anchors: list[Anchor], replicates: int
+) -> Procedure[Array]:
+    """Read the tails from the anchors; where replicates cost little, from more at the limits."""
+    tails = profile_tails(profile, anchors)
+    if not (sampler.estimate.surface.problem.few_outcomes and any(a.has_atoms for a in anchors)):
+        return tails
+    levels = sampler.alpha, sampler.alpha / 2
+    limits = [hull(profile.positions, tail, level) for tail in tails[0] for level in levels]
+    places = profile.within(np.extract(np.isfinite(limits), limits))
+    more = yield from anchors_at(profile, sampler, places, LIMIT_FACTOR * replicates)
+    return profile_tails(profile, anchors + more)
 
 
 def deep_enough(profile: Profile, law: BlendedLaw) -> Profile:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.laws import BlendedLaw
+from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
 from pymc_im.engine.calibration.marginals import Marginal, hull, pieces
+from pymc_im.engine.calibration.tails import tail_contours
 from pymc_im.engine.observed.profile import GRID_SIZE, Profile
 
 # No end of a grid is infinite, so that it can be interpolated.
@@ -15,6 +16,11 @@ HUGE = 1e300
 def profile_contour(profile: Profile, law: BlendedLaw) -> Array:
     """Return the chance, at each level, of a statistic at least as large as the observed one."""
     return law.survival(profile.positions[:, None], profile.roots**2)
+
+
+def profile_tails(profile: Profile, anchors: list[Anchor]) -> Array:
+    """Return what `Marginal.tails` holds."""
+    return tail_contours(anchors, profile.positions[:, None], profile.signed_roots)
 
 
 def cut_ends(profile: Profile, law: BlendedLaw, alpha: float) -> Array:

@@ -45,13 +45,16 @@ class Anchor:
 
     An anchor is `local` if its law says little about its neighbours: it `has_atoms`, which move
     with the parameter, or changes so quickly that it is used `pointwise`. Only its own `contour`
-    then carries over.
+    then carries over. On a profile it has the signed `roots` at each nuisance value tried, and the
+    `sign` of the observed root.
     """
 
     position: Array
     statistics: Array
     observed: float
     pointwise: bool = False
+    roots: tuple[Array, ...] = ()
+    sign: float = 1.0
 
     @property
     def contour(self) -> float:

@@ -8,6 +8,8 @@ from scipy.special import ndtri
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.observed.profile import GRID_SIZE
 
+TAILS = "likelihood", "equal", "upper", "lower"
+
 
 @dataclass(frozen=True)
 class Marginal:
@@ -16,6 +18,7 @@ class Marginal:
     `limits` holds what the feature tends to beyond each end of the grid: the end of a cut that
     is still open there. `doubtful` marks the values at which no fit could be checked, so that the
     contour there is only an upper bound. `error` is the contour's Monte Carlo standard error.
+    `tails` holds the one-sided p-values that give the lower and the upper limit, then their errors.
     `wilks` is the large-sample contour, which a saved result does not keep.
     """
 
@@ -27,6 +30,7 @@ class Marginal:
     xi: float
     doubtful: Array
     error: Array
+    tails: Array | None = None
     wilks: "Marginal | None" = None
 
     @classmethod
@@ -41,6 +45,31 @@ class Marginal:
             1.0,
             sure,
             np.zeros(GRID_SIZE),
+            np.array([np.ones((2, GRID_SIZE)), np.zeros((2, GRID_SIZE))]),
+        )
+
+    def has(self, tails: str) -> bool:
+        return tails == "likelihood" or self.tails is not None
+
+    def with_tails(self, kind: str) -> "Marginal":
+        """Return the marginal whose cuts have one of `TAILS`."""
+        if kind == "likelihood":
+            return self
+        assert self.tails is not None
+        (low, high), errors = self.tails
+        if kind == "equal":
+            contour = tail_contour(low, high, kind)
+            return replace(self, contour=contour, error=2 * np.where(low < high, *errors))
+        # The side with no limit is all plausible, whatever lies between its peaks.
+        inwards = slice(None, None, 1 if kind == "lower" else -1)
+        chances, error = self.tails[:, int(kind == "upper"), inwards]
+        contour = np.r_[np.maximum.accumulate(chances[:-1]), 1.0]
+        bounded = np.arange(len(contour)) <= np.argmax(contour > 1 / 2)
+        return replace(
+            self,
+            contour=contour[inwards],
+            error=error[inwards],
+            doubtful=self.doubtful & bounded[inwards],
         )
 
     def interval(self, alpha: float) -> tuple[float, float]:
@@ -89,6 +118,11 @@ class Marginal:
         """Interpolate the contour. Between the grid and a limit it keeps its last value."""
         inside = (values >= self.limits[0]) & (values <= self.limits[1])
         return np.where(inside, np.interp(values, self.values, self.contour), 0.0)
+
+
+def tail_contour(low: Array, high: Array, kind: str) -> Array:
+    """Combine the p-values that give the lower and the upper limit."""
+    return {"lower": low, "upper": high}.get(kind, np.minimum(2 * np.minimum(low, high), 1))
 
 
 def hull(places: Array, contour: Array, alpha: float) -> tuple[float, float]:

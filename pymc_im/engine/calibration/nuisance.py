@@ -46,6 +46,14 @@ FAILED_STATISTIC, NO_SPREAD, SINGULAR = 1e6, 1e-4, 1e-12
 
 
 @dataclass(frozen=True)
+class Replicates:
+    """`statistics` at the least favourable nuisance value, and signed `roots` at each one tried."""
+
+    statistics: Array
+    roots: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
 class ProfileSampler:
     """Simulates the profile statistic of target number `index` at constrained maxima."""
 
@@ -55,38 +63,37 @@ class ProfileSampler:
     alpha: float
     supremum: bool
     seed: np.random.SeedSequence
+    is_exact: bool = False
 
-    def sample(self, points: Array, size: int) -> Procedure[list[Array]]:
+    def sample(self, points: Array, size: int) -> Procedure[list[Replicates]]:
         """Return a sample of the statistic for each point, worth `size` replicates or more."""
         observed = self.estimate.statistic(points)
         has_nuisance = self.estimate.dimension > len(self.target.features)
         if not (self.supremum and has_nuisance and size >= FEWEST_TO_SPLIT):
-            return [s.statistics for s in (yield from self._measure(points, size, observed))]
+            samples = yield from self._measure(points, size, observed)
+            return [Replicates(s.statistics, (s.roots,)) for s in samples]
         half = -(-size // 2)
         near = yield from self._measure(points, half, observed, Controls.MEAN_AND_SLOPES)
         edges = self._plausible_edges(points, self._heavier_directions(points, near, observed))
         far = yield from self._measure(edges, half, observed, like=near)
 
-        leads = np.array(list(map(_lead, far, near, observed)))
-        kept = [
-            b.statistics
-            if lead >= EVIDENCE_FOR_EDGE
-            else a.statistics
-            if lead <= -EVIDENCE
-            else np.r_[a.statistics, b.statistics]
-            for a, b, lead in zip(near, far, leads, strict=True)
-        ]
-        uneven = (leads <= -EVIDENCE) | (leads >= EVIDENCE_FOR_EDGE)
+        pairs = [[a.roots, b.roots] for a, b in zip(near, far, strict=True)]
+        chosen = [heavier(a**2, b**2, t) for (a, b), t in zip(pairs, observed, strict=True)]
         # Fresh replicates dilute the bias of that choice, unless it was between precise samples.
-        short = np.flatnonzero(uneven & [len(sample) < 2 * size for sample in kept])
-        if short.size:
-            places = np.where(leads[:, None] > 0, edges, points)[short]
+        short = [
+            k for k, own in enumerate(chosen) if len(own) == 1 and len(pairs[k][own[0]]) < 2 * size
+        ]
+        if short:
+            places = np.array([(points, edges)[chosen[k][0]][k] for k in short])
             extra = yield from self._measure(
                 places, half, observed[short], like=[far[k] for k in short]
             )
-            for number, sample in zip(short, extra, strict=True):
-                kept[number] = np.r_[kept[number], sample.statistics]
-        return kept
+            for k, sample in zip(short, extra, strict=True):
+                pairs[k][chosen[k][0]] = np.r_[pairs[k][chosen[k][0]], sample.roots]
+        return [
+            Replicates(np.concatenate([pair[place] for place in own]) ** 2, tuple(pair))
+            for pair, own in zip(pairs, chosen, strict=True)
+        ]
 
     def _measure(
         self,
@@ -96,7 +103,7 @@ class ProfileSampler:
         controls: Controls = Controls.MEAN,
         like: Sequence[Sample] = (),
     ) -> Procedure[list[Sample]]:
-        requests = requests_at(points, size, self.seed, self.index, observed)
+        requests = requests_at(points, size, self.seed, self.index, observed, self.is_exact)
         return measure(self.estimate, requests, len(self.target.features), controls, like)
 
     @property
@@ -112,7 +119,7 @@ class ProfileSampler:
             scores, slopes = np.clip(sample.scores, -SQUARABLE, SQUARABLE), sample.slopes
             if slopes is None:
                 # The derivative of a mean in the parameter is its covariance with the score.
-                slopes = _tail_weight(sample.statistics, statistic) @ scores
+                slopes = tail_weight(sample.statistics, statistic) @ scores
             # Both lie along the axes, and are turned back to the coordinates.
             scores, slopes = scores @ self.estimate.whitener, slopes @ self.estimate.whitener
             directions.append(_heavier_direction(scores, slopes, normal, longest))
@@ -142,11 +149,11 @@ class ProfileSampler:
         return np.where(np.isfinite(drop)[:, None], edges, points)
 
 
-def _lead(first: Sample, second: Sample, observed: float) -> float:
-    """Return by how many standard errors the first law is the heavier, by `_tail_weight`."""
-    weights = _tail_weight(np.r_[second.statistics, first.statistics], observed)
-    behind, ahead = np.split(weights, [len(second.statistics)])
-    return float((ahead.mean() - behind.mean()) / np.sqrt(1 / len(behind) + 1 / len(ahead)))
+def heavier(near: Array, far: Array, observed: float) -> list[int]:
+    """Return which of two samples to keep: the one with the heavier tail, or both if they agree."""
+    behind, ahead = np.split(tail_weight(np.r_[near, far], observed), [len(near)])
+    lead = (ahead.mean() - behind.mean()) / np.sqrt(1 / len(near) + 1 / len(far))
+    return [1] if lead >= EVIDENCE_FOR_EDGE else [0] if lead <= -EVIDENCE else [0, 1]
 
 
 def _heavier_direction(scores: Array, slopes: Array, normals: Array, longest: Array) -> Array:
@@ -172,7 +179,7 @@ def _inverse_root(scores: Array) -> Array:
     return vectors / np.sqrt(np.maximum(values, SINGULAR)) @ vectors.T
 
 
-def _tail_weight(statistics: Array, observed: float) -> Array:
+def tail_weight(statistics: Array, observed: float) -> Array:
     """Return a standardised, smooth version of whether each statistic exceeds the observed one."""
     roots = np.sqrt(np.minimum(statistics, FAILED_STATISTIC))
     middle = np.clip(np.sqrt(observed), *np.quantile(roots, TELLING_QUANTILES))

@@ -31,16 +31,20 @@ WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost s
 
 @dataclass(frozen=True)
 class Sample:
-    """A law, as a sample of the statistic.
+    """A law, as a sample of the statistic's signed root.
 
     `scores` are those of the replicates. For a smooth law, `slopes` may hold the gradient of its
     mean, along the same axes, and `needed` says how many replicates would do without those.
     """
 
-    statistics: Array
+    roots: Array
     scores: Array
     slopes: Array | None = None
     needed: int = 0
+
+    @property
+    def statistics(self) -> Array:
+        return self.roots**2
 
 
 def measure(
@@ -55,7 +59,7 @@ def measure(
     Laws `like` theirs, one for each, tell how many replicates to begin with, which saves a round.
     """
     if not requests or not _is_worthwhile(estimate, requests):
-        return [Sample(outcome.statistics, outcome.scores) for outcome in (yield requests)]
+        return [Sample(outcome.roots, outcome.scores) for outcome in (yield requests)]
     size, samples = requests[0].size, {}
     first = max(min(size // FIRST_SHARE, FIRST_NUMBERS // max(estimate.work.numbers, 1)), FEWEST)
     firsts = [max(first, sample.needed) for sample in like] or [first] * len(requests)
@@ -73,9 +77,7 @@ def measure(
             if law and law.is_believed and have * law.worth >= size * margin:
                 worth = math.ceil(min(have * law.worth, MOST_WORTH * size))
                 needed = math.ceil(OVERSHOOT * size / law.worth)
-                samples[k] = Sample(
-                    law.quantiles(worth), outcome.scores, law.slopes(outcome), needed
-                )
+                samples[k] = Sample(law.roots(worth), outcome.scores, law.slopes(outcome), needed)
             elif look < LOOKS and have < (total := _next_look(law, size, margin)) < size:
                 more[k] = replace(requests[k], size=total - have, controls=controls)
             else:
@@ -87,8 +89,8 @@ def measure(
             if request.controls:
                 live[k] = Outcome.join([before[k], new])
             else:
-                statistics = np.r_[before[k].statistics, new.statistics]
-                samples[k] = Sample(statistics, np.r_[before[k].scores, new.scores])
+                roots = np.r_[before[k].roots, new.roots]
+                samples[k] = Sample(roots, np.r_[before[k].scores, new.scores])
     return [samples[k] for k in range(len(requests))]
 
 

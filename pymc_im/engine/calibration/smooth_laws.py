@@ -63,11 +63,12 @@ class SmoothLaw:
     def spread(self) -> float:
         return math.sqrt((self.mean - self.shift**2) / self.freedom)
 
-    def quantiles(self, count: int) -> Array:
+    def roots(self, count: int) -> Array:
+        """Return evenly spaced quantiles of the root, which has a sign only for one feature."""
         roots = ndtri((np.arange(count) + 1 / 2) / count)
         if self.freedom > 1:
             roots = np.interp(roots, PROBITS, _root_quantiles(self.freedom))
-        return (self.shift + self.spread * roots) ** 2
+        return self.shift + self.spread * roots
 
     def slopes(self, outcome: Outcome) -> Array | None:
         """Return the gradient of the mean along the scores' axes, if its controls are there."""

@@ -85,6 +85,11 @@ class Profile:
         levels, order = np.unique(np.r_[levels, beside], return_index=True)
         return levels, np.r_[roots, roots[low]][order], np.r_[doubtful, doubtful[low]][order]
 
+    @property
+    def signed_roots(self) -> Array:
+        """The roots, positive at the levels below the estimate's."""
+        return np.where(self.levels < self.origin, self.roots, -self.roots)
+
     def deepened(self, depth: float) -> "Profile":
         self.estimate.survey.deepen([self.path], depth)
         return Profile(self.estimate, self.path, depth)

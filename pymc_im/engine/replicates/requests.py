@@ -24,8 +24,8 @@ class Controls(IntEnum):
 class Request:
     """Replicates wanted at one point. With a `target`, the statistic is the profile one.
 
-    If the `observed` statistic is given, only replicates that may tie with it are refitted to
-    full precision.
+    If it `is_exact`, every replicate is refitted in full, and from nothing but its own data. If
+    not, only those that may tie with the `observed` statistic are.
     """
 
     point: Array
@@ -34,11 +34,7 @@ class Request:
     target: int | None = None
     observed: float = np.nan
     controls: Controls = Controls.NONE
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether every replicate is treated in full, and from nothing but its own data."""
-        return bool(np.isnan(self.observed)) and not self.controls
+    is_exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +93,11 @@ def requests_at(
     seed: np.random.SeedSequence,
     target: int | None = None,
     observed: Array | None = None,
+    is_exact: bool = False,
 ) -> list[Request]:
     observed = np.full(len(points), np.nan) if observed is None else observed
     rows = zip(points, seed.spawn(len(points)), observed, strict=True)
-    return [Request(point, size, own, target, statistic) for point, own, statistic in rows]
+    return [
+        Request(point, size, own, target, statistic, is_exact=is_exact)
+        for point, own, statistic in rows
+    ]

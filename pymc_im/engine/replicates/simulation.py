@@ -94,7 +94,7 @@ def exact_contour(
     possible = np.flatnonzero(np.isfinite(observed))
     contour, ties = np.zeros((2, len(points)))
     for rows in np.array_split(possible, 1 + len(possible) * size // MOST_HELD):
-        outcomes = yield requests_at(points[rows], size, seed)
+        outcomes = yield requests_at(points[rows], size, seed, is_exact=True)
         for row, outcome in zip(rows, outcomes, strict=True):
             contour[row] = contour_value(outcome.statistics, observed[row])
             ties[row] = tie_count(outcome.statistics, observed[row]) / len(outcome.statistics)

@@ -1,0 +1,91 @@
+"""One-sided laws of the signed root, for equal tails and one-sided limits.
+
+The root is positive where the estimate is above the value under test. Its upper tail, of `side` 1,
+refutes low values and so gives the lower limit. Its lower tail, of `side` -1, gives the upper one.
+
+An increasing map puts each tail on a χ²'s scale, where its samples are pooled, blended and extended
+as those of the unsigned statistic are.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri, log_ndtr, ndtri_exp
+
+from pymc_im.arrays import Array
+from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.calibration.nuisance import heavier
+
+SIDES = 1, -1
+# A root this small is the refits' error, and its sign means nothing.
+NO_SIGN = 0.01
+# A law that is nearly one atom is scaled by this, and not by its own spread.
+LEAST_SPREAD = 0.5
+# Laws at two nuisance values are compared here, about where a one-sided limit lies.
+COMPARED_AT = chdtri(1, 0.1)
+# One tail has no jumps, so neighbours help even where the law has atoms. This is the variance of a
+# quantile from one replicate, 4, over that of its drift along a unit of position, 0.01.
+ATOMIC_NUGGET = 400
+
+
+@dataclass(frozen=True)
+class TailLaw:
+    """The law of `side` times the root, which has about this `middle` and `spread`."""
+
+    side: int
+    law: BlendedLaw
+    middle: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def scaled_to(cls, anchors: list[Anchor], side: int) -> "TailLaw":
+        """Return a normal law like that of the anchors; with none, the standard one."""
+        roots = side * np.concatenate([[], *(sample for a in anchors for sample in a.roots)])
+        roots, law = roots[np.isfinite(roots)], BlendedLaw.chi_square(1)
+        if not roots.size:
+            return cls(side, law)
+        return cls(side, law, roots.mean(), max(roots.std(), LEAST_SPREAD))
+
+    @classmethod
+    def from_anchors(cls, anchors: list[Anchor], side: int) -> "TailLaw":
+        tail, anchors = cls.scaled_to(anchors, side), [a for a in anchors if a.roots]
+        if not anchors:
+            return tail
+        folded = list(map(tail.folded_anchor, anchors))
+        law = BlendedLaw.from_anchors(folded, 1, can_pool(folded))
+        if any(a.has_atoms for a in folded) and not any(a.pointwise for a in folded):
+            law = replace(law, nugget=ATOMIC_NUGGET / law.sizes)
+        return replace(tail, law=law)
+
+    def chance(self, positions: Array, roots: Array) -> Array:
+        """Return the chance, at each position, of a root at least as far to this side."""
+        return self.law.survival(positions, self._folded(roots))
+
+    def _folded(self, roots: Array) -> Array:
+        """Return χ² values with the same tail as a normal root. A failed refit's is infinite."""
+        signed = np.where(np.abs(roots) < NO_SIGN, 0, self.side * roots)
+        scores = np.where(np.isinf(roots), np.inf, (signed - self.middle) / self.spread)
+        return ndtri_exp(log_ndtr(-scores) - np.log(2)) ** 2
+
+    def folded_anchor(self, anchor: Anchor) -> Anchor:
+        samples = list(map(self._folded, anchor.roots))
+        kept = heavier(samples[0], samples[1], COMPARED_AT) if len(samples) > 1 else [0]
+        return Anchor(
+            anchor.position,
+            np.concatenate([samples[place] for place in kept]),
+            float(self._folded(np.array(anchor.sign * np.sqrt(anchor.observed)))),
+            anchor.pointwise,
+        )
+
+
+def tail_value(anchor: Anchor, side: int) -> float:
+    """Return an anchor's own one-sided Monte Carlo p-value."""
+    return TailLaw.scaled_to([anchor], side).folded_anchor(anchor).contour
+
+
+def tail_contours(anchors: list[Anchor], positions: Array, roots: Array) -> Array:
+    """Return both sides' chances at these signed roots, and then their Monte Carlo errors."""
+    tails = [TailLaw.from_anchors(anchors, side) for side in SIDES]
+    chances = [tail.chance(positions, roots) for tail in tails]
+    errors = [t.law.error(positions, chance) for t, chance in zip(tails, chances, strict=True)]
+    return np.array([chances, errors])

@@ -1,0 +1,100 @@
+"""Find the marginals that a query names: in the result if they are stored, else from the model."""
+
+from dataclasses import replace
+from typing import Any
+
+import pymc as pm
+
+from pymc_im.engine.calibration.marginals import TAILS, Marginal
+from pymc_im.engine.replicates.workers import quiet_numerics
+from pymc_im.errors import listed
+from pymc_im.expressions.features import SHOWN_LABELS, FeatureLike
+from pymc_im.expressions.selection import VarNames, name_list
+from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.projection import joint_marginal
+from pymc_im.result.containers import group
+from pymc_im.result.saved import Saved, StoredMarginal
+from pymc_im.settings import RandomSeed, one_of
+
+
+def require_method(method: str, tails: str, is_pair: bool = False) -> None:
+    one_of("method", method, "profile", "joint")
+    if one_of("tails", tails, *TAILS) != "likelihood" and (is_pair or method == "joint"):
+        raise ValueError(
+            f'`tails={tails!r}` needs a single feature and `method="profile"`, since a joint '
+            "statistic has no sign. Leave `tails` out, or ask for each feature's own profile."
+        )
+
+
+def labelled_marginals(
+    saved: Saved, var_names: VarNames, model: Any, random_seed: RandomSeed, tails: str
+) -> list[StoredMarginal]:
+    one_of("tails", tails, *TAILS)
+    wanted, entries = name_list(var_names), saved.marginals
+    if wanted is None and all(entry.marginal.has(tails) for entry in entries):
+        return [replace(entry, marginal=entry.marginal.with_tails(tails)) for entry in entries]
+    wanted = [entry.label for entry in entries] if wanted is None else wanted
+    rows = {name: _stored(saved, name, tails) for name in wanted}
+    absent = [name for name, found in rows.items() if not found]
+    if absent:
+        _require_model(saved, absent, model)
+        with quiet_numerics():
+            fitted = Fitted.open(saved.idata, model, random_seed)
+            for name in absent:
+                elements = fitted.features.lookup(name)
+                found = zip(elements, fitted.profiles(elements, tails), strict=True)
+                rows[name] = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in found]
+    return [row for found in rows.values() for row in found]
+
+
+def one_marginal(
+    idata: Any,
+    feature: FeatureLike,
+    method: str,
+    random_seed: RandomSeed,
+    model: Any,
+    tails: str = "likelihood",
+) -> tuple[str, Marginal]:
+    saved = Saved(idata)
+    require_method(method, tails)
+    if method == "profile" and isinstance(feature, str):
+        found = _stored(saved, feature, tails)
+        if len(found) == 1:
+            return found[0].label, found[0].marginal
+        if found:
+            raise ValueError(
+                "A feature must be a scalar. Choose one element: "
+                f"{listed((e.label for e in found), SHOWN_LABELS)}."
+            )
+        _require_model(saved, [feature], model)
+    with quiet_numerics():
+        fitted = Fitted.open(idata, model, random_seed)
+        element = fitted.features.scalar(feature)
+        if method == "joint":
+            return element.label, joint_marginal(fitted, element)
+        return element.label, fitted.profiles([element], tails)[0]
+
+
+def _stored(saved: Saved, name: str, tails: str = "likelihood") -> list[StoredMarginal]:
+    """Return the stored marginals for a label or a whole variable; none if any is lacking."""
+    entries = [entry for entry in saved.marginals if entry.marginal.has(tails)]
+    found, estimates = [e for e in entries if e.label == name][:1], group(saved.idata, "mle")
+    if not found and estimates is not None and name in estimates:
+        found = [entry for entry in entries if entry.variable == name]
+        found = found if len(found) == estimates[name].size else []
+    return [replace(entry, marginal=entry.marginal.with_tails(tails)) for entry in found]
+
+
+def _require_model(saved: Saved, names: list[str], model: Any) -> None:
+    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
+        return
+    if all(_stored(saved, name) for name in names):
+        raise TypeError(
+            f"This result has format {saved.attrs['format_version']}, which does not store the "
+            "tails. Pass `model=`, call this inside `with model:`, or fit again."
+        )
+    raise KeyError(
+        f"No marginal is stored for {listed(names)}. The stored ones are "
+        f"{listed(e.label for e in saved.marginals)}. For any other variable of the model, such "
+        "as a latent, pass `model=`."
+    )
