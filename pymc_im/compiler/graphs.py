@@ -14,10 +14,20 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_im.upstream.names import SHAPES
+from pymc_im.upstream.names import SHAPES, Ops
 from pymc_im.upstream.private import CheckParameterValue
 
 _rewriting = threading.RLock()
+STEPS = (
+    Ops.Floor,
+    Ops.Ceil,
+    Ops.Trunc,
+    Ops.RoundHalfToEven,
+    Ops.RoundHalfAwayFromZero,
+    Ops.Sign,
+    Ops.IntDiv,
+    Ops.Mod,
+)
 
 
 @contextmanager
@@ -94,8 +104,13 @@ def plain(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]
     stand_ins = {old: typed_like(old, new) for old, new in replacements.items()}
     tensors = [as_tensor(output) for output in rebuild(outputs, stand_ins)]
     if any(has_dims(variable) for variable in ancestors(tensors)):
-        tensors = rewritten(tensors, "lower_xtensor")
+        tensors = rewritten(rebuild(tensors, {}, _without_views), "lower_xtensor")
     return tensors
+
+
+def _without_views(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A Deterministic is a view, which PyTensor does not lower."""
+    return inputs if operation(node.outputs[0]) == Ops.ViewOp else None
 
 
 def guard_parameters(outputs: Sequence[Variable]) -> list[Any]:
@@ -136,6 +151,16 @@ def descendants(inputs: Iterable[Variable], outputs: Sequence[Variable]) -> set[
         if found.intersection(node.inputs):
             found.update(node.outputs)
     return found
+
+
+def is_piecewise(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:
+    """Whether graphs compare or round the inputs, and so may jump."""
+    steps = [
+        v
+        for v in ancestors(outputs)
+        if not getattr(v.type, "dtype", "float").startswith("float") or operation(v) in STEPS
+    ]
+    return bool(depends_on(steps, inputs, through_shapes=False))
 
 
 def is_sparse(op: Any) -> bool:

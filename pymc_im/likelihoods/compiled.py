@@ -86,8 +86,7 @@ class CompiledModel:
             v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in (*roles.observed, *limits)
         }
         given = {**self.constants, **self.space.values}
-        sources = {**given, **{v: self.outcomes[v] for v in limits}}
-        self.draws = pick_from_vectors(plain(roles.observed, sources))
+        self.draws = self.drawing(roles.observed)
         self.penalties = (
             PenaltyGraphs(roles.penalties, self.space, given) if roles.penalties else None
         )
@@ -96,7 +95,7 @@ class CompiledModel:
         if roles.latent:
             latents = Space({rv: supports[rv] for rv in roles.latent}, shapes)
             self.joint = JointGraphs(roles, self.space, latents, self.outcomes, given, not mismatch)
-            self.full_draws = pick_from_vectors(plain([*roles.observed, *roles.latent], sources))
+            self.full_draws = self.drawing([*roles.observed, *roles.latent])
             self.reference = guard_parameters([self.joint.reference])[0]
             self.density, self.has_gradient = self.joint.density, self.joint.has_gradient
             return
@@ -112,6 +111,13 @@ class CompiledModel:
             gradient = None
         self.has_gradient = gradient is not None
         self.density = Density(self.space.inputs, data, [total, *(gradient or ())], not mismatch)
+
+    def drawing(self, variables: Sequence[Variable]) -> list[Any]:
+        """Return graphs that draw these together, given the parameters and any random limits."""
+        limits = {v: self.outcomes[v] for v, _ in self.roles.limits}
+        return pick_from_vectors(
+            plain(variables, {**self.constants, **self.space.values, **limits})
+        )
 
     @cached_property
     def elementwise(self) -> list[Any]:

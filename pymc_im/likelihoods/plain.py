@@ -93,7 +93,7 @@ class ModelProblem(Problem):
             self.validity = "approximate: finite-sample given the censoring law, which is estimated"
         self.outcomes: Data = tuple(value[None] for value in outcomes)
         self._prepare = batched_program(*compiled.density.prepare, fixed)
-        self._simulator = self._simulator_of(compiled.draws)
+        self._simulator = self.simulator_of(compiled.draws)
         self._is_native = bool(compile_options)
         self._bind(compile_options)
         self._observe(self.outcomes)
@@ -108,7 +108,7 @@ class ModelProblem(Problem):
             return False
         return self.work(np.zeros(self.dimension)).calls >= CALLS_WORTH_COMPILING
 
-    def _simulator_of(self, draws: Sequence[Variable]) -> Simulator:
+    def simulator_of(self, draws: Sequence[Variable]) -> Simulator:
         limits = [self.compiled.outcomes[limit] for limit, _ in self.compiled.roles.limits]
         return Simulator(self.space.inputs, limits, draws, self.fixed)
 
@@ -149,6 +149,11 @@ class ModelProblem(Problem):
     def data_values(self) -> dict[Variable, Array]:
         """The value of each observed variable, and of each set of random limits."""
         return {v: value[0] for v, value in zip(self.compiled.outcomes, self.outcomes, strict=True)}
+
+    @property
+    def data_inputs(self) -> dict[Variable, Array]:
+        """The same values, by the graphs' inputs for them."""
+        return {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
 
     @property
     def observed_values(self) -> dict[Variable, Array]:
@@ -195,7 +200,7 @@ class ModelProblem(Problem):
 
     @property
     def _reference_data(self) -> dict[Variable, Array]:
-        return {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
+        return self.data_inputs
 
     def _own_values(self, z: Array) -> list[Array]:
         data = tuple(array.repeat(len(z), axis=0) for array in self.observed)
@@ -252,6 +257,13 @@ class ModelProblem(Problem):
 
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> Data:
         return self._inside(z, self._drawn(z, size, rng))
+
+    def simulate_with(
+        self, simulator: Simulator, z: Array, size: int, rng: np.random.Generator
+    ) -> tuple[Data, Data]:
+        """Return raw data sets, and the further outputs of a `simulator_of` some graphs."""
+        drawn, count = self._drawn(z, size, rng, simulator), len(self.outcomes)
+        return self._inside(z, drawn[:count]), drawn[count:]
 
     def rounds_to_edge(self, z: Array) -> bool:
         """Whether data simulated at a point often round to an edge of their support."""

@@ -1,21 +1,61 @@
 """The observed variables of a model: their data and their log-likelihood terms."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymc.logprob.basic import conditional_logp
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_im.compiler.graphs import plain, rebuild, typed_like, without_compiler
+from pymc_im.compiler.graphs import operation, plain, rebuild, typed_like, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
 from pymc_im.model.roles import names
+from pymc_im.upstream.names import READS, WRITES
 from pymc_im.upstream.private import PartialObservedRV
 
 
 def observed_values(values: Sequence[Variable]) -> list[np.ndarray]:
     return [np.array(value) for value in evaluate(*plain(values, {}))]
+
+
+@dataclass(frozen=True)
+class Gapped:
+    """An outcome with missing values: the observed `part`, where it is `seen`, and the `whole`."""
+
+    part: Variable
+    seen: np.ndarray
+    whole: Variable
+
+
+def with_gaps(model: Any, name: str) -> Gapped | None:
+    """Undo PyMC's split of the outcome `name`, if it has missing values."""
+    part = model.named_vars.get(f"{name}_observed")
+    if part not in model.observed_RVs or f"{name}_unobserved" not in model.named_vars:
+        return None
+    node = part.owner
+    if isinstance(node.op, PartialObservedRV):
+        return Gapped(part, ~np.asarray(evaluate(node.inputs[1])[0], bool), node.inputs[0])
+    mask = next(
+        v.owner.inputs[2]
+        for v in ancestors([model[name]])
+        if operation(v) in WRITES and v.owner.inputs[1] is part
+    )
+    seen = np.asarray(evaluate(mask)[0], bool)
+
+    def unmasked(read: Apply, inputs: list[Any]) -> list[Any] | None:
+        is_masked = (
+            operation(read.outputs[0]) in READS and getattr(inputs[-1], "dtype", "") == "bool"
+        )
+        return inputs[:1] if is_masked and inputs[-1].ndim == inputs[0].ndim else None
+
+    known = {rv: rv for rv in (*model.basic_RVs, *model.deterministics)}
+    parameters = rebuild(node.op.dist_params(node), known, unmasked)
+    return Gapped(
+        part, seen, node.op.make_node(node.inputs[0], seen.shape, *parameters).outputs[-1]
+    )
 
 
 def log_density_terms(

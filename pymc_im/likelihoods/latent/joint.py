@@ -67,6 +67,8 @@ class JointGraphs:
     - ``curvature``: minus the Hessian in u, times v.
     - ``third order``: the gradient of w times ``curvature``, in the smooth hoisted values and in u.
     - ``gradient``: the gradient of f plus v times ``score``, in the smooth hoisted values.
+
+    With `mode_only`, the last two are empty.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class JointGraphs:
         outcomes: Mapping[Variable, Any],
         given: Mapping[Variable, Any],
         peepholes: bool,
+        mode_only: bool = False,
     ) -> None:
         self.latents, u, self._peepholes = latents, latents.inputs, peepholes
         self.values = dict(
@@ -101,12 +104,13 @@ class JointGraphs:
                 "differentiate twice."
             )
         self.is_quadratic = not depends_on(curvature, u, through_shapes=False)
-        third = gradient_of(_inner(w, curvature), smooth + ([] if self.is_quadratic else u))
-        gradient = gradient_of(bare if self.is_quadratic else bare + along, smooth)
         self.adjoints = [variable.type() for variable in smooth]
-        back = gradient_of(
-            _inner(self.adjoints, [h for h in self.hoisted if h.dtype != "bool"]), space.inputs
-        )
+        third = gradient = back = None
+        if not mode_only:
+            third = gradient_of(_inner(w, curvature), smooth + ([] if self.is_quadratic else u))
+            gradient = gradient_of(bare if self.is_quadratic else bare + along, smooth)
+            hoisted = [h for h in self.hoisted if h.dtype != "bool"]
+            back = gradient_of(_inner(self.adjoints, hoisted), space.inputs)
         self.has_gradient = None not in (third, gradient, back)
         self.back = rewritten(back, "canonicalize", "stabilize") if back else []
 

@@ -44,10 +44,9 @@ class LatentProblem(ModelProblem):
         assert self.compiled.joint is not None
         graphs = self.graphs = self.compiled.joint
         inputs, self.latents = self.space.inputs, graphs.latents
-        outcomes = {self.compiled.outcomes[v]: value for v, value in self.data_values.items()}
-        self.conditional = Conditional(graphs, self.space, self.fixed, outcomes)
+        self.conditional = Conditional(graphs, self.space, self.fixed, self.data_inputs)
         self._back = batched_program([*inputs, *graphs.adjoints], graphs.back, self.fixed)
-        self._full_simulator = self._simulator_of(self.compiled.full_draws)
+        self._full_simulator = self.simulator_of(self.compiled.full_draws)
         drawn = [*self.compiled.outcomes.values(), *graphs.natural]
         flags = [False] * len(inputs) + [True] * len(drawn)
         self._coordinates = Program([*inputs, *drawn], graphs.coordinates, self.fixed, flags)
@@ -120,10 +119,8 @@ class LatentProblem(ModelProblem):
     def simulate_fully(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
         if self.graphs.is_quadratic:
             return super().simulate_fully(z, size, rng)
-        drawn, count = self._drawn(z, size, rng, self._full_simulator), len(self.outcomes)
-        return self._inside(z, drawn[:count]), (
-            self.latents.join(self._coordinates(*self.space.split(z), *drawn)),
-        )
+        raw, latents = self.simulate_with(self._full_simulator, z, size, rng)
+        return raw, (self.latents.join(self._coordinates(*self.space.split(z), *raw, *latents)),)
 
     def exact_log_ratios(self, z: Array, others: Array, data: Data, hidden: Data) -> Array:
         """Use the joint density of the data and the true latents, standardised at their mode.
