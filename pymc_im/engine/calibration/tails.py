@@ -62,10 +62,10 @@ class TailLaw:
         return self.law.survival(positions, self._folded(roots))
 
     def _folded(self, roots: Array) -> Array:
-        """Return χ² values with the same tail as a normal root. A failed refit's is infinite."""
+        """A failed refit counts in both tails."""
         signed = np.where(np.abs(roots) < NO_SIGN, 0, self.side * roots)
-        scores = np.where(np.isinf(roots), np.inf, (signed - self.middle) / self.spread)
-        return ndtri_exp(log_ndtr(-scores) - np.log(2)) ** 2
+        scores = (signed - self.middle) / self.spread
+        return on_chi_square_scale(np.where(np.isinf(roots), np.inf, scores))
 
     def folded_anchor(self, anchor: Anchor) -> Anchor:
         samples = list(map(self._folded, anchor.roots))
@@ -76,6 +76,11 @@ class TailLaw:
             float(self._folded(np.array(anchor.sign * np.sqrt(anchor.observed)))),
             anchor.pointwise,
         )
+
+
+def on_chi_square_scale(scores: Array) -> Array:
+    """Return the χ² values that have the same upper tail as these normal scores."""
+    return ndtri_exp(log_ndtr(-scores) - np.log(2)) ** 2
 
 
 def tail_value(anchor: Anchor, side: int) -> float:

@@ -78,7 +78,7 @@ class Refitter:
         batch = Batch.of(estimate, sets).constrained(targets, parts)
         # A smooth law has no use for ties, and a law with atoms is refused at its first look.
         observed = np.repeat([np.nan if r.controls else r.observed for r in requests], sizes)
-        statistics, maxima = self._two_passes(batch, observed, requests[0].is_exact)
+        statistics, maxima = self.two_passes(batch, observed, requests[0].is_exact)
         hidden = joined([own.hidden for own in sets])
         wanted = [
             Wanted(r.controls, t, p) for r, t, p in zip(requests, targets, parts, strict=True)
@@ -118,7 +118,7 @@ class Refitter:
         raw, hidden = (tuple(array[distinct] for array in part) for part in (raw, hidden))
         return Drawn(request.point, raw, hidden, copies)
 
-    def _two_passes(self, batch: Batch, observed: Array, is_exact: bool) -> tuple[Array, Array]:
+    def two_passes(self, batch: Batch, observed: Array, is_exact: bool) -> tuple[Array, Array]:
         """Fit all replicates roughly, if the pilot allows, and fully those that fail or may tie."""
         if self.strategy.tolerance <= TOLERANCE or is_exact:
             return self._full.statistics(batch, is_exact)

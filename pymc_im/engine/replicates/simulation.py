@@ -73,7 +73,7 @@ class Simulation:
         )
         watcher().began(Stage.REFITS)
         watcher().served(planned, self.replicates)
-        for index, (outcomes, refits) in workers.map(Refitter.run, tasks, is_long):
+        for index, (outcomes, refits) in workers.map(type(self.refitter).run, tasks, is_long):
             finished[index] = outcomes
             self.refits += refits
             self.replicates += sum(len(outcome.statistics) for outcome in outcomes)

@@ -1,0 +1,141 @@
+"""Each unknown at the estimate: its best value, its standard error, and what that comes from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_im.arrays import TINY, Array, finite_or_zero
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.probing import probe_points
+from pymc_im.engine.optimisers.rays import find_crossing
+from pymc_im.engine.prediction.held import nudged, slopes_of
+from pymc_im.engine.prediction.unknowns import Unknowns
+
+# So many draws give a rough middle and spread to start from.
+DRAWS = 64
+# A median is found to this normal score, and is sought so many spreads out at most.
+PRECISION, FURTHEST = 1e-7, 1e12
+# A normal score's slope is taken over this share of the spread.
+SLOPE_STEP = 0.01
+# Rows are the same if they agree at so many points, to so many binary digits.
+PROBES, SAME_BITS = 6, 36
+
+
+@dataclass(frozen=True)
+class Centres:
+    """Has an entry for each distinct row that is not known exactly.
+
+    Attributes
+    ----------
+    numbers
+        That row's number.
+    entries
+        For every row, its entry, or -1 if it is known.
+    estimates
+        For every row, its best value.
+    units
+        The standard error, which includes the row's own noise.
+    directions
+        Unit vectors: the shares of that error from each of the estimate's axes, then from noise.
+    """
+
+    numbers: Array
+    entries: Array
+    estimates: Array
+    units: Array
+    directions: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, unknowns: Unknowns) -> "Centres":
+        rows, chart = np.arange(unknowns.count), estimate.surface.chart
+        guesses, spreads = np.zeros(len(rows)), np.ones(len(rows))
+        if unknowns.is_noisy:
+            draws = unknowns.simulate(chart.to_z(estimate.centre), DRAWS, np.random.default_rng(0))
+            low, guesses, high = np.nanquantile(np.nan_to_num(draws[2]), [0.16, 0.5, 0.84], axis=0)
+            spreads = np.where(high > low, (high - low) / 2, 1.0)
+        points = np.r_[[estimate.centre], probe_points(estimate, PROBES)]
+        numbers, entries = _distinct(unknowns, chart.to_z(points), guesses)
+        centres = np.tile(estimate.centre, (len(numbers), 1))
+        values = best_values(
+            estimate, unknowns, centres, numbers, guesses[numbers], spreads[numbers]
+        )
+        units, directions = _errors(estimate, unknowns, numbers, values, spreads[numbers])
+        varies = _varies(unknowns, chart.to_z(points), numbers, values)
+        places = np.where(varies, np.cumsum(varies) - 1, -1)
+        return cls(
+            numbers[varies], places[entries], values[entries], units[varies], directions[varies]
+        )
+
+    @property
+    def values(self) -> Array:
+        return self.estimates[self.numbers]
+
+
+def best_values(
+    estimate: Estimate,
+    unknowns: Unknowns,
+    points: Array,
+    numbers: Array,
+    guesses: Array,
+    spreads: Array,
+) -> Array:
+    """Return where the residual of each row, at its own point, is zero."""
+    z = estimate.surface.chart.to_z(points)[:, None]
+
+    def residuals(values: Array, rows: Array) -> Array:
+        return unknowns.of_observed(z[rows], numbers[rows, None], values[:, None])[0][:, 0, 0]
+
+    first = residuals(guesses, np.arange(len(z)))
+    if not unknowns.is_noisy:
+        return guesses - first
+    steps = np.where(first > 0, -spreads, spreads)
+
+    def excess(lengths: Array, rows: Array) -> Array:
+        return np.sign(steps[rows]) * residuals(guesses[rows] + lengths * steps[rows], rows)
+
+    start = np.clip(np.abs(np.nan_to_num(first)), PRECISION, 1)
+    return guesses + steps * find_crossing(excess, start, longest=FURTHEST, tolerance=PRECISION)[0]
+
+
+def _at_each(unknowns: Unknowns, z: Array, numbers: Array, values: Array) -> Array:
+    """Return the residuals, then the variances, of all these rows at each point."""
+    rows, values = (np.tile(array, (len(z), 1)) for array in (numbers, values))
+    return np.array(unknowns.of_observed(z[:, None], rows, values))[:, :, 0]
+
+
+def _distinct(unknowns: Unknowns, z: Array, guesses: Array) -> tuple[Array, Array]:
+    """Return the first of each set of equal rows, and which set each row is in."""
+    rows = np.arange(unknowns.count)
+    # Rows that are alike must be tried at one value, which some rows may never take.
+    tried = np.quantile(guesses, [0, 0.5, 1], method="nearest") + SLOPE_STEP * unknowns.is_noisy
+    table = np.concatenate([_at_each(unknowns, z, rows, np.full(len(rows), x)) for x in set(tried)])
+    table = table.reshape(-1, len(rows))
+    fractions, powers = np.frexp(table)
+    rounded = np.nan_to_num(np.ldexp(np.round(fractions * 2.0**SAME_BITS), powers - SAME_BITS))
+    # A row that is out of reach of all those values is like no other.
+    alone = np.where(np.isfinite(table[0]), -1, rows)
+    return np.unique(np.r_[rounded, [alone]].T, return_index=True, return_inverse=True, axis=0)[1:]
+
+
+def _varies(unknowns: Unknowns, z: Array, numbers: Array, values: Array) -> Array:
+    residuals, variances = _at_each(unknowns, z, numbers, values)
+    return np.any((residuals != residuals[0]) | (variances != 0), axis=0)
+
+
+def _errors(
+    estimate: Estimate, unknowns: Unknowns, numbers: Array, values: Array, spreads: Array
+) -> tuple[Array, Array]:
+    """Return the standard errors by the delta method, and their directions."""
+    z, steps = nudged(estimate, estimate.centre[None])
+    residuals, variances = unknowns.of_observed(z, numbers[None], values[None])
+    parts = finite_or_zero(
+        np.c_[slopes_of(residuals, steps)[0] @ estimate.axes, np.sqrt(variances[0, 0])]
+    )
+    sizes = np.linalg.norm(parts, axis=1)
+    units = sizes
+    if unknowns.is_noisy:
+        beside = values + SLOPE_STEP * spreads
+        rises = unknowns.of_observed(z[:, :1], numbers[None], beside[None])[0] - residuals[:, :1]
+        units = sizes * SLOPE_STEP * spreads / rises[0, 0]
+    units = np.where(np.isfinite(units) & (units > 0), units, spreads)
+    return units, parts / (sizes[:, None] + TINY)

@@ -1,0 +1,169 @@
+"""Maximise likelihoods, each with one unknown held at a value.
+
+A little is added to each residual's variance, so that one with none becomes a spring and needs no
+equation solved. What that takes from the statistic is put back, to first order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
+from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.tracing.fits import LEAST_ROOT, NARROWING, STIFFENINGS, WIDEST_SPRING
+from pymc_im.engine.optimisers.ascent import ascend, maximise
+from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
+from pymc_im.engine.optimisers.bfgs import bfgs
+from pymc_im.engine.optimisers.curvature import spanning_axes
+from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.problem import Data
+
+# A spring is this share of a standard error wide, and is narrowed where the profile is steeper.
+SPRING = 0.12
+# Forward differences take this share of a standard error, well above the error of a latent's mode.
+STEP = 3e-4
+# Far out on a ridge, a step is kept above rounding by this share of the coordinate.
+LEAST_STEP = 1e-8
+# A fit to the observed data may leave this much, which differences can still resolve.
+TOLERANCE = 1e-5
+
+
+def nudged(estimate: Estimate, points: Array) -> tuple[Array, Array]:
+    """Return the problem's coordinates of each point and then of its nudges, and those steps."""
+    steps = np.maximum(STEP * estimate.scale, LEAST_STEP * np.abs(points))
+    steps = np.where(points + steps > estimate.surface.box.upper, -steps, steps)
+    moves = np.eye(1 + points.shape[1], points.shape[1], -1) * steps[:, None]
+    return estimate.surface.chart.to_z(points[:, None] + moves), steps
+
+
+def slopes_of(values: Array, steps: Array) -> Array:
+    """Turn values at `nudged` points into gradients, with the axes (point, entry, coordinate)."""
+    return (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / steps[:, None]
+
+
+@dataclass(frozen=True)
+class Fits:
+    """`heights` are log-likelihoods less ρ² / 2V. `signs` are positive where a value is too low."""
+
+    points: Array
+    heights: Array
+    signs: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class Held:
+    """An objective. Its row i has the unknown `numbers[i]` at `values[i]`, on data set i.
+
+    `tops` are the likelihoods' free maxima. `softness` is the variance added, which `fits` adapts.
+    """
+
+    estimate: Estimate
+    surface: Surface
+    unknowns: Unknowns
+    data: Data
+    numbers: Array
+    values: Array
+    tops: Array
+    softness: Array
+
+    @classmethod
+    def observed(
+        cls, estimate: Estimate, unknowns: Unknowns, numbers: Array, values: Array, softness: Array
+    ) -> "Held":
+        data = tuple(np.broadcast_to(a, (len(values), *a.shape[1:])) for a in unknowns.observed)
+        surface = estimate.surface.for_climbs(len(values))
+        tops = np.full(len(values), estimate.maximum)
+        return cls(estimate, surface, unknowns, data, numbers, values, tops, softness)
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        assert rows is not None
+        residuals, variances = self._residuals(self.surface.chart.to_z(points)[:, None], rows)
+        scores = residuals[:, 0, 0] / np.sqrt(variances[:, 0, 0] + self.softness[rows])
+        return np.nan_to_num(
+            self.surface.value(points, rows) - scores**2 / 2, nan=-np.inf, neginf=-np.inf
+        )
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
+        assert rows is not None
+        z, steps = nudged(self.estimate, points)
+        return self._with_gradient(points, rows, *self._residuals(z, rows), steps)
+
+    def rounding_error(self, points: Array, rows: Array) -> Array:
+        return self.surface.rounding_error(points, rows)
+
+    def fits(self, starts: Array, metric: Array, tolerance: float | None = None) -> Fits:
+        """Climb from a start for each row: roughly to a `tolerance`, or else with every check.
+
+        `metric` is that of the likelihood alone.
+        """
+        count, dimension = starts.shape
+        metric = np.broadcast_to(metric, (count, dimension, dimension))
+        fits, rows = (
+            Fits(starts.copy(), np.empty(count), np.empty(count), np.zeros(count, bool)),
+            np.arange(count),
+        )
+        for attempt in range(STIFFENINGS):
+            best = self._climbed(fits.points[rows], metric[rows], rows, tolerance, not attempt)
+            z = self.surface.chart.to_z(best.points)[:, None]
+            residuals, variances = (a[:, 0, 0] for a in self._residuals(z, rows))
+            widths = np.sqrt(self.softness[rows])
+            stretch = finite_or_zero(np.abs(residuals) / (variances + widths**2) * widths)
+            fits.points[rows], fits.heights[rows] = best.points, best.values - stretch**2 / 2
+            fits.signs[rows] = np.where(residuals > 0, -1.0, 1.0)
+            fits.converged[rows] = best.status == Status.CONVERGED
+            roots = np.sqrt(2 * np.fmax(self.tops[rows] - fits.heights[rows], 0))
+            allowed = WIDEST_SPRING * (LEAST_ROOT + roots)
+            self.softness[rows] *= np.clip(allowed / 2 / stretch, *NARROWING) ** 2
+            rows = rows[stretch > allowed]
+            if not rows.size:
+                break
+        return fits
+
+    def _climbed(
+        self, starts: Array, metric: Array, rows: Array, tolerance: float | None, is_first: bool
+    ) -> Optimum:
+        z, steps = nudged(self.estimate, starts)
+        residuals, variances = self._residuals(z, rows)
+        normals = finite_or_zero(slopes_of(residuals, steps)[:, 0])
+        image = times(metric, normals)
+        reach = dot(image, normals)
+        if is_first:
+            self.softness[:] = np.maximum(SPRING**2 * reach, self.softness) + TINY
+        total = finite_or_zero(variances[:, 0, 0]) + self.softness[rows] + reach
+        metric, box = (
+            metric - image[:, :, None] * (image / total[:, None])[:, None],
+            self.surface.box,
+        )
+        if tolerance is None and not self.estimate.survey.is_plain:
+            return ascend(
+                self, box, starts, spanning_axes(metric), rows=rows, top=self.estimate.maximum
+            )
+        first = self._with_gradient(starts, rows, residuals, variances, steps)
+        if tolerance is None:
+            return maximise(self, box, starts, metric, tolerance=TOLERANCE, rows=rows, first=first)
+        limit = SHORT_RUN.evaluations(starts.shape[1])
+        return bfgs(
+            self,
+            box,
+            starts,
+            metric,
+            tolerance=tolerance,
+            evaluations=limit,
+            rows=rows,
+            first=first,
+        )
+
+    def _residuals(self, z: Array, rows: Array) -> tuple[Array, Array]:
+        data = tuple(array[rows] for array in self.data)
+        return self.unknowns.residuals(z, data, self.numbers[rows, None], self.values[rows, None])
+
+    def _with_gradient(
+        self, points: Array, rows: Array, residuals: Array, variances: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        # The score is close to linear where its square is steep.
+        scores = residuals / np.sqrt(variances + self.softness[rows, None, None])
+        values, gradients = self.surface.with_gradient(points, rows)
+        values = np.nan_to_num(values - scores[:, 0, 0] ** 2 / 2, nan=-np.inf, neginf=-np.inf)
+        return values, gradients - scores[:, 0] * slopes_of(scores, steps)[:, 0]

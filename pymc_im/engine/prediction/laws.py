@@ -1,0 +1,211 @@
+"""Calibrate many unknowns from a few of them.
+
+A row's law depends on where its error comes from, and on how lopsided its profile is. Rows that
+differ most in those are simulated, and their laws are pooled or blended for the others.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_im.arrays import Array
+from pymc_im.engine.calibration.anchors import DEEPEST, REACH
+from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.calibration.nuisance import ProfileSampler
+from pymc_im.engine.calibration.tails import TailLaw
+from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.prediction.ends import Follower, Front, spread_out
+from pymc_im.engine.prediction.refit import UnknownsRefitter
+from pymc_im.engine.prediction.sampler import PredictionSampler
+from pymc_im.engine.prediction.unknowns import Row
+from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.replicates.simulation import Procedure, stream
+
+# So many rows are simulated at most, and fewer once every other is this close to one of them.
+MOST_SAMPLED, ALIKE = 5, 0.25
+# They share this many times the replicates, as the two ends of one marginal do, but each has half.
+TOTAL_FACTOR, LEAST_SHARE = 2, 2
+# A profile whose sides differ by more than this factor is as lopsided as an open one.
+MOST_LOPSIDED = 10
+# A critical root is found to 60 / 2^20.
+HALVINGS = 21
+# A unit of root along a profile counts as this much of a difference between rows.
+PER_ROOT = 0.3
+# A band's one number is worth as many as a whole fit spends, and most of them need only one refit.
+BAND_FACTOR = 8
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How to calibrate. `simulate` runs procedures against a refitter."""
+
+    alpha: float
+    replicates: int
+    supremum: bool
+    seed: int
+    strategy: Strategy
+    simulate: Callable[[Refitter, Sequence[Procedure[Any]]], list[Any]]
+
+
+@dataclass(frozen=True)
+class RowLaws:
+    """The laws of the unsigned root, or with a `side`, of its tail there."""
+
+    follower: Follower
+    effort: Effort
+    together: bool
+    _known: dict[int, list[Anchor]] = field(default_factory=dict)
+
+    @cached_property
+    def wilks(self) -> Front:
+        """The large-sample ends: all the lower ones, then all the upper ones."""
+        count = len(self.follower.centres.numbers)
+        front = self.follower.begun(np.tile(np.arange(count), 2), np.repeat([-1, 1], count))
+        # They only place the anchors, and are starts for the real ends.
+        return self.follower.reach(
+            front, np.full(2 * count, -ndtri(self.effort.alpha / 2)), REACH / 3
+        )
+
+    def chances(self, side: int, entries: Array, roots: Array) -> tuple[Array, Array]:
+        """Return the p-values of these signed roots, and their Monte Carlo errors."""
+        return self._reader(side)(entries, roots)
+
+    def critical(self, side: int, level: float, ends: Array) -> Array:
+        """Return the roots, counted outwards, at which these rows of `wilks` have this p-value."""
+        read, entries, sides = self._reader(side), self.wilks.entries[ends], self.wilks.sides[ends]
+        low, high = np.full(len(ends), -DEEPEST if side else 0), np.full(len(ends), DEEPEST)
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            inside = read(entries, -sides * middle)[0] > level
+            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        return np.where(high < DEEPEST, high, np.inf)
+
+    def _reader(self, side: int) -> Callable[[Array, Array], tuple[Array, Array]]:
+        # A curve's profile sampler serves both tails.
+        key = side if self._is_global else 0
+        if key not in self._known:
+            self._known[key] = self._anchors(key) if self.effort.replicates else []
+        anchors = self._known[key]
+        tail = TailLaw.from_anchors(anchors, side) if side else None
+        law = (
+            tail.law
+            if tail
+            else BlendedLaw.from_anchors(anchors, 1, bool(anchors) and can_pool(anchors))
+        )
+
+        def read(entries: Array, roots: Array) -> tuple[Array, Array]:
+            places = self._positions(entries, roots)
+            chances = tail.chance(places, roots) if tail else law.survival(places, roots**2)
+            return chances, law.error(places, chances)
+
+        return read
+
+    @property
+    def _is_global(self) -> bool:
+        """Whether the law is the same at every value of a row."""
+        return self.together or self.follower.unknowns.is_random
+
+    @cached_property
+    def _traits(self) -> Array:
+        lengths = self.wilks.lengths / np.maximum(self.wilks.roots, REACH)
+        ratios = np.nan_to_num(np.divide(*lengths.reshape(2, -1)), nan=1)
+        lopsided = np.log(np.clip(ratios, 1 / MOST_LOPSIDED, MOST_LOPSIDED)) / np.log(MOST_LOPSIDED)
+        return np.c_[self.follower.centres.directions, lopsided]
+
+    def _positions(self, entries: Array, roots: Array) -> Array:
+        if self._is_global:
+            return self._traits[entries]
+        return np.c_[self._traits[entries] * np.sign(roots)[:, None], PER_ROOT * np.abs(roots)]
+
+    @cached_property
+    def _sampled(self) -> Array:
+        """Begin with the most central row."""
+        order = np.argsort(np.linalg.norm(self._traits - self._traits.mean(axis=0), axis=1))
+        return order[spread_out(self._traits[order], MOST_SAMPLED, ALIKE)]
+
+    def _anchors(self, side: int) -> list[Anchor]:
+        follower, effort, sampled = self.follower, self.effort, self._sampled
+        estimate, numbers = follower.estimate, follower.centres.numbers
+        size = math.ceil(effort.replicates * max(TOTAL_FACTOR / len(sampled), 1 / LEAST_SHARE))
+        if self.together:
+            size = effort.replicates * (
+                TOTAL_FACTOR if follower.unknowns.is_random else BAND_FACTOR
+            )
+        ends = self.wilks.take(np.r_[sampled, sampled + len(numbers)])
+        if not self._is_global:
+            return self._along_profiles(ends, -(-size // 2))
+        # An open side's last point is absurdly far away.
+        points = np.where(np.isfinite(ends.lengths)[:, None], ends.points, estimate.centre)
+        near = [points] if self.together else [points[ends.entries == entry] for entry in sampled]
+        every = (
+            np.flatnonzero(follower.centres.entries >= 0)
+            if follower.unknowns.is_random
+            else numbers
+        )
+        row_sets = (every, every) if self.together else (numbers[sampled], *numbers[sampled, None])
+        refitter = UnknownsRefitter(
+            estimate,
+            strategy=effort.strategy,
+            unknowns=follower.unknowns,
+            row_sets=row_sets,
+            together=self.together,
+            side=side,
+        )
+        seed, floor = (
+            stream(effort.seed, "prediction"),
+            ndtri(effort.alpha / (1 if side else 2)) ** 2,
+        )
+        sampler = PredictionSampler(
+            estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
+        )
+        (samples,) = effort.simulate(refitter, [sampler.sample(near, size)])
+        return [
+            Anchor(self._traits[entry], sample.statistics, 0.0, roots=sample.roots)
+            for entry, sample in zip(sampled, samples, strict=False)
+        ]
+
+    def _along_profiles(self, ends: Front, size: int) -> list[Anchor]:
+        """Anchor a curve at Wilks's ends, and again at those calibrated ones that lie far off."""
+        anchors = self._at_ends(ends, size)
+        if not anchors:
+            return anchors
+        self._known[0] = anchors
+        rows = np.flatnonzero(np.isin(self.wilks.entries, ends.entries))
+        wanted, ends = self.critical(0, self.effort.alpha, rows), self.wilks.take(rows)
+        far = np.flatnonzero((np.abs(wanted - ends.roots) > REACH) & np.isfinite(wanted))
+        return anchors + self._at_ends(self.follower.reach(ends.take(far), wanted[far]), size)
+
+    def _at_ends(self, ends: Front, size: int) -> list[Anchor]:
+        estimate, effort, numbers = (
+            self.follower.estimate,
+            self.effort,
+            self.follower.centres.numbers,
+        )
+        ends = ends.take(np.flatnonzero(np.isfinite(ends.lengths)))
+        entries = np.unique(ends.entries)
+        targets = [make_target(estimate, Row(self.follower.unknowns, numbers[e])) for e in entries]
+        fronts = [ends.take(ends.entries == entry) for entry in entries]
+        seeds = stream(effort.seed, f"curve {len(self._known)}").spawn(len(entries))
+        procedures = [
+            ProfileSampler(estimate, targets[k], k, effort.alpha, effort.supremum, seeds[k]).sample(
+                front.points, size
+            )
+            for k, front in enumerate(fronts)
+        ]
+        anchors = []
+        refitter = Refitter(estimate, tuple(targets), effort.strategy)
+        for front, samples in zip(fronts, effort.simulate(refitter, procedures), strict=True):
+            observed = estimate.statistic(front.points)
+            places = self._positions(front.entries, -front.sides * np.sqrt(observed))
+            anchors += [
+                Anchor(place, sample.statistics, statistic, False, sample.roots, -side)
+                for place, sample, statistic, side in zip(
+                    places, samples, observed, front.sides, strict=True
+                )
+            ]
+        return anchors

@@ -1,0 +1,130 @@
+"""Simulate data sets together with the unknowns, and return the statistics of their true values."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.engine.prediction.held import Held, nudged, slopes_of
+from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.problem import Data, SimulationError, joined
+from pymc_im.engine.replicates.batch import Batch, Drawn
+from pymc_im.engine.replicates.refit import Refitter
+from pymc_im.engine.replicates.requests import Outcome, Request
+
+# The two climbs are separate here, so their errors do not cancel as those of a profile do.
+LOOSEST_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnknownsRefitter(Refitter):
+    """A request's `target` is one of `row_sets`, whose rows its replicates take in turn.
+
+    If the rows are `together`, a replicate's root is the largest over them: in size, or towards
+    `side` if that is not zero. A statistic that is sure to be below the request's `observed` one
+    may be replaced by a bound.
+    """
+
+    unknowns: Unknowns
+    row_sets: tuple[Array, ...]
+    together: bool = False
+    side: int = 0
+
+    def kind(self, request: Request) -> Hashable:
+        return None
+
+    def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
+        chart, sets, truths, served = self.estimate.surface.chart, [], [], []
+        outcomes = [Outcome.failed(r.size, r, self.estimate.dimension) for r in requests]
+        for number, request in enumerate(requests):
+            rng = np.random.default_rng(request.seed)
+            try:
+                raw, hidden, values = self.unknowns.simulate(
+                    chart.to_z(request.point), request.size, rng
+                )
+            except SimulationError:
+                continue
+            sets.append(Drawn(request.point, raw, hidden, np.arange(request.size)))
+            truths.append(values)
+            served.append(number)
+        if not served:
+            return outcomes, 0
+        roots = self._roots([requests[number] for number in served], sets, truths)
+        ends = np.cumsum([len(values) for values in truths])
+        for number, own in zip(served, np.split(roots, ends[:-1]), strict=True):
+            signs = np.where(own < 0, -1.0, 1.0)
+            outcomes[number] = replace(outcomes[number], statistics=own**2, signs=signs)
+        return outcomes, len(roots) * (2 + self.together)
+
+    def _roots(self, requests: list[Request], sets: list[Drawn], truths: list[Array]) -> Array:
+        tolerance = min(self.strategy.tolerance, LOOSEST_TOLERANCE)
+        careful = replace(self, strategy=replace(self.strategy, tolerance=tolerance))
+        batch, sizes = Batch.of(self.estimate, sets), [request.size for request in requests]
+        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        joint, maxima = careful.two_passes(batch, np.full(len(batch.starts), np.nan), False)
+        data, values = (
+            self.unknowns.prepare(joined([own.raw for own in sets])),
+            np.concatenate(truths),
+        )
+        choices = []
+        for request, part in zip(requests, parts, strict=True):
+            rows, read = self.row_sets[request.target or 0], tuple(array[part] for array in data)
+            choices.append(
+                self._likeliest(batch, part, maxima[part], read, rows, values[part])
+                if self.together
+                else np.resize(rows, (1, request.size))
+            )
+        # No function of the parameters has a larger statistic than the joint one.
+        floors = np.repeat([request.observed for request in requests], sizes)
+        is_low = (joint < floors) & (not self.unknowns.is_random)
+        roots = np.where(is_low, (self.side or 1) * np.sqrt(joint), np.nan)
+        chosen = np.concatenate(choices, axis=1)
+        for turn, numbers in enumerate(chosen):
+            rows = np.flatnonzero(~is_low & ((numbers != chosen[0]) | (not turn)))
+            if not rows.size:
+                continue
+            own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
+            held = Held(
+                self.estimate,
+                own.surface.roughened(tolerance),
+                self.unknowns,
+                tuple(array[rows] for array in data),
+                numbers[rows],
+                values[rows, numbers[rows]],
+                tops,
+                np.zeros(len(rows)),
+            )
+            # A fit that stops short only enlarges the statistic.
+            fits = held.fits(own.starts, own.metric, tolerance)
+            found = fits.signs * np.sqrt(2 * np.maximum(tops - fits.heights, 0))
+            kept = self._towards_side(roots[rows]) > self._towards_side(found)
+            roots[rows] = np.where(kept, roots[rows], found)
+        return roots
+
+    def _towards_side(self, roots: Array) -> Array:
+        """A failed refit counts on both sides."""
+        return np.where(np.isinf(roots) | (not self.side), np.abs(roots), self.side * roots)
+
+    def _likeliest(
+        self, batch: Batch, part: Array, maxima: Array, data: Data, rows: Array, truths: Array
+    ) -> Array:
+        """Return two rows for each replicate, one of which should have the largest root."""
+        unknowns, chart, first = self.unknowns, self.estimate.surface.chart, part[:1]
+        numbers, values = np.broadcast_to(rows, (len(part), len(rows))), truths[:, rows]
+        z, steps = nudged(self.estimate, batch.starts[first])
+        # The slopes of one replicate serve for all.
+        beside = unknowns.residuals(z, tuple(a[:1] for a in data), numbers[:1], values[:1])[0]
+        slopes, metric = finite_or_zero(slopes_of(beside, steps)[0]), batch.metric[first[0]]
+        reach = np.sum(slopes @ metric * slopes, axis=1)
+
+        def ranked(residuals: Array, variances: Array | float = 0.0) -> Array:
+            sizes = self._towards_side(-residuals / np.sqrt(variances + reach))
+            return rows[np.argsort(-np.nan_to_num(sizes, nan=-np.inf), axis=1)].T
+
+        if unknowns.is_random:
+            found = unknowns.residuals(chart.to_z(maxima)[:, None], data, numbers, values)
+            return ranked(found[0][:, 0], found[1][:, 0])[:2]
+        # Along a curve neighbours are much alike, so Wald's test and the score test each pick one.
+        by_score = finite_or_zero(times(batch.metric[part], batch.first[1][part]))
+        return np.array([ranked(m @ slopes.T)[0] for m in (maxima - batch.starts[part], by_score)])
