@@ -1,0 +1,102 @@
+"""How new data reach one variable, and what to say when they do not fit it."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import CAReduce
+
+from pymc_im.compiler.graphs import depends_on, descendants, is_random, operation
+from pymc_im.errors import listed
+from pymc_im.model.roles import Roles, names
+from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
+from pymc_im.upstream.names import READS
+from pymc_im.upstream.private import CensoredRV
+
+
+class ScenarioError(ValueError):
+    """The variable cannot be predicted as asked."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The latents in `new` are drawn afresh, so their own inputs count too."""
+
+    name: str
+    target: Variable
+    roles: Roles
+    data: NewData
+    new: Collection[Variable]
+
+    @cached_property
+    def graph(self) -> list[Variable]:
+        return list(ancestors([self.target], self.roles.parameters))
+
+    @property
+    def indices(self) -> list[Variable]:
+        """The changed data that choose groups."""
+        reads = [v.owner for v in self.graph if operation(v) in READS]
+        return depends_on([i for node in reads for i in node.inputs[1:]], self.data.changed, False)
+
+    @property
+    def _needed(self) -> list[Variable]:
+        model, roles = self.data.model, self.roles
+        known = [*roles.parameters, *(rv for rv in roles.latent if rv not in self.new)]
+        found = depends_on([self.target], [*containers(model), *known], False)
+        return [v for v in found if v not in known and v not in outcome_holders(model)]
+
+    def require_whole_dimensions(self) -> None:
+        node, data = self.target.owner, self.data
+        limits = node.inputs[1:] if isinstance(node.op, CensoredRV) else []
+        for variable in self._needed:
+            stale = [dim for dim in data.dims(variable) if dim in data.resized]
+            if stale and variable not in data.values and not depends_on(limits, [variable]):
+                raise ScenarioError(
+                    f"{self.name} also needs {variable.name}, whose dimension {stale[0]} has a new "
+                    f"length. Give {variable.name} in `data` too."
+                )
+
+    def misfit(self, error: Exception) -> ScenarioError:
+        given, reason = self.data.values, str(error).strip().partition("\n")[0]
+        shapes = [
+            f"{v.name} {given.get(v, old_value(v)).shape}" + " as fitted" * (v not in given)
+            for v in self._needed
+        ]
+        latent = [str(rv.name) for rv in depends_on([self.target], self.roles.latent)]
+        groups = (
+            f" An index must be a whole number within {listed(latent)}; for a group not yet seen, "
+            f"use any index, and pass new={latent!r}."
+        ) * bool(latent)
+        return ScenarioError(
+            f"{self.name} cannot be evaluated on these data ({reason}). Its inputs are "
+            f"{listed(shapes) or 'constants'}. Every input with a value for each row must be a "
+            f"pm.Data, and be given with the same number of rows and its fitted columns.{groups}"
+        )
+
+    def concerns(self, continues: bool) -> Iterator[str]:
+        """If a series or a latent `continues`, the data may act through its length alone."""
+        changed = [v for v in self.data.changed if v not in outcome_holders(self.data.model)]
+        if changed and not continues and not set(changed) & set(self._needed):
+            fitted = [rv for rv in self.roles.latent if rv in self.graph and rv not in self.new]
+            yield f"{self.name} does not depend on {names(changed)}, so those data are ignored." + (
+                f" {names(fitted)} stands for the fitted groups: for others, name it in `new`."
+                if fitted
+                else " Check the names in `data`."
+            )
+        random = descendants(filter(is_random, self.graph), [self.target])
+        summaries = [
+            v
+            for v in self.graph
+            if v not in random
+            and isinstance(getattr(v.owner, "op", None), CAReduce)
+            and v.type.dtype != "bool"
+            and 0 in (v.owner.op.axis or [0])
+        ]
+        if summarised := depends_on(summaries, self.data.changed, False):
+            yield (
+                f"{self.name} uses a summary of all rows of {names(summarised)}, such as their "
+                "mean, which is now taken over the new rows, as pm.set_data would have it. If it "
+                "should be that of the fitted rows, compute it in NumPy."
+            )
