@@ -12,10 +12,12 @@ from pymc_im.model.truncation import watch_observed_data
 from pymc_im.plots.contours import plot_contour, plot_necessity
 from pymc_im.plots.diagnostics import plot_calibration, plot_tuning
 from pymc_im.plots.intervals import plot_intervals
+from pymc_im.plots.predictions import plot_prediction
 from pymc_im.queries.contours import check, contour
 from pymc_im.queries.expectations import decide, lower_expectation, upper_expectation
 from pymc_im.queries.hypotheses import necessity, possibility
 from pymc_im.queries.marginals import interval, marginal, region, summary
+from pymc_im.queries.predict import predict
 
 __version__ = version("pymc_im")
 __all__ = [
@@ -41,8 +43,10 @@ __all__ = [
     "plot_contour",
     "plot_intervals",
     "plot_necessity",
+    "plot_prediction",
     "plot_tuning",
     "possibility",
+    "predict",
     "region",
     "summary",
     "upper_expectation",

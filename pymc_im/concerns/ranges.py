@@ -93,12 +93,16 @@ def unverified_bound(subject: str) -> str:
 def end_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Iterator[str]:
     ends = [f"the {end} end of {label}" for label, m in marginals for end in m.unverified(alpha)]
     if ends:
-        yield (
-            f"The likelihood's maximum could not be verified at {listed(ends)}. Each such end was "
-            "moved outwards, to where a fit was verified or to the edge of the support, so the "
-            "interval may be too wide. Rescale or reparametrise the model, or bound the parameter "
-            "where the likelihood is unbounded or overflows."
-        )
+        yield unverified_ends(listed(ends))
+
+
+def unverified_ends(which: str) -> str:
+    return (
+        f"The likelihood's maximum could not be verified at {which}. Each such end was moved "
+        "outwards, to where a fit was verified or to the edge of the support, so the interval may "
+        "be too wide. Rescale or reparametrise the model, or bound the parameter where the "
+        "likelihood is unbounded or overflows."
+    )
 
 
 def _bound_concerns(

@@ -1,6 +1,7 @@
 """Turn names, labels and expressions into functions of the coordinates."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,9 +14,10 @@ from pytensor.printing import pprint
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_im.arrays import Array
-from pymc_im.compiler.graphs import depends_on, is_random, operation, plain, rebuild
+from pymc_im.compiler.graphs import is_piecewise, is_random, plain, rebuild
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.reference import BY_PYTENSOR
+from pymc_im.compiler.shapes import shape_of
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_jumps
 from pymc_im.errors import ModelError, listed, warn
@@ -24,7 +26,6 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.labels import element_labels
 from pymc_im.model.roles import names
 from pymc_im.model.space import Space
-from pymc_im.upstream.names import Ops
 
 FeatureLike: TypeAlias = str | Variable
 # Expressions are evaluated on this many numbers at a time.
@@ -33,16 +34,6 @@ CHUNK = 2**22
 LEAST_WORK = 1024
 # For messages: the longest formula that serves as a label, and the labels made and shown.
 LONGEST_FORMULA, MOST_LABELLED, SHOWN_LABELS = 40, 20, 6
-STEPS = (
-    Ops.Floor,
-    Ops.Ceil,
-    Ops.Trunc,
-    Ops.RoundHalfToEven,
-    Ops.RoundHalfAwayFromZero,
-    Ops.Sign,
-    Ops.IntDiv,
-    Ops.Mod,
-)
 
 
 @dataclass(frozen=True)
@@ -64,13 +55,7 @@ class Expression:
     @cached_property
     def piecewise(self) -> bool:
         """Whether the graph compares or rounds the parameters, and so may jump."""
-        steps = [
-            v
-            for node in self.program.nodes
-            for v in node.outputs
-            if not getattr(v.type, "dtype", "float").startswith("float") or operation(v) in STEPS
-        ]
-        return bool(depends_on(steps, self.space.inputs, through_shapes=False))
+        return is_piecewise(self.program.outputs, self.space.inputs)
 
     def __call__(self, z: Array) -> Array:
         rows = max(1, CHUNK // max(self.size, LEAST_WORK))
@@ -108,8 +93,7 @@ class Features:
     def __init__(self, model: Any, problem: ModelProblem) -> None:
         self.model, self.problem = model, problem
         self._known: dict[Variable, Expression] = {}
-        data = {problem.compiled.outcomes[v]: value for v, value in problem.data_values.items()}
-        self._fixed = {**problem.fixed, **data}
+        self._fixed = {**problem.fixed, **problem.data_inputs}
 
     def graph(self, variable: Variable) -> Any:
         """Return `variable` in terms of the coordinates, with the observed data filled in."""
@@ -138,8 +122,8 @@ class Features:
             foreign = self.obstacles(variable)
             if latent := [v for v in foreign if v in self.problem.compiled.roles.latent]:
                 raise ValueError(
-                    f"The expression depends on the latent {names(latent)}. The IM is about the "
-                    "parameters; read latents from their draws in the `posterior` group."
+                    f"The expression depends on the latent {names(latent)}. A latent has no joint "
+                    "contour or hypothesis. Ask pim.interval or pim.summary for its profile."
                 )
             if foreign:
                 raise ValueError(
@@ -223,15 +207,7 @@ class Features:
             return self.elements(name)
         for candidate in (n for n in named if name.startswith(n + "[")):
             elements = self.elements(candidate)
-            matching = [
-                e for e in elements if e.label.replace(", ", ",") == name.replace(", ", ",")
-            ]
-            if matching:
-                return matching[:1]
-            raise KeyError(
-                f"{candidate} has no element {name!r}. Its labels are "
-                f"{listed(e.label for e in elements)}."
-            )
+            return [elements[_place(candidate, name, [e.label for e in elements])]]
         reason = (
             "is not a function of the parameters alone"
             if name in self.model.named_vars
@@ -263,8 +239,33 @@ class Features:
                 f"parameters, not {feature!r}."
             )
         if len(elements) != 1:
-            raise ValueError(
-                "A feature must be a scalar. Choose one element: "
-                f"{listed((e.label for e in elements), SHOWN_LABELS)}."
-            )
+            raise not_a_scalar(e.label for e in elements)
         return elements[0]
+
+    def with_latents(self, feature: FeatureLike) -> tuple[Variable | None, dict[int, str]]:
+        """Return a feature's variable and its labels by place, if it depends on latents."""
+        latent, conditional = set(self.problem.compiled.roles.latent), self.conditional
+        if isinstance(feature, Variable) and conditional.get(str(feature.name)) is not feature:
+            if not set() < set(self.obstacles(feature)) <= latent:
+                return None, {}
+            label, size = feature.name or self._formula(feature), math.prod(shape_of(feature))
+            return feature, {i: label if size == 1 else f"{label}[{i}]" for i in range(size)}
+        wanted = str(getattr(feature, "name", feature))
+        for name in (n for n in conditional if wanted == n or wanted.startswith(n + "[")):
+            labels = element_labels(self.model, name, shape_of(conditional[name]))
+            places = range(len(labels)) if wanted == name else [_place(name, wanted, labels)]
+            return conditional[name], {place: labels[place] for place in places}
+        return None, {}
+
+
+def not_a_scalar(labels: Iterable[str]) -> ValueError:
+    return ValueError(
+        f"A feature must be a scalar. Choose one element: {listed(labels, SHOWN_LABELS)}."
+    )
+
+
+def _place(name: str, wanted: str, labels: list[str]) -> int:
+    for place, label in enumerate(labels):
+        if label.replace(", ", ",") == wanted.replace(", ", ","):
+            return place
+    raise KeyError(f"{name} has no element {wanted!r}. Its labels are {listed(labels)}.")

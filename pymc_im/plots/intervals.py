@@ -31,7 +31,8 @@ def plot_intervals(
     bayes : optional
         A result of `pm.sample`, whose means and equal-tailed intervals are added.
     var_names, ci_prob, model
-        As for `summary`. All rows share one axis, so choose ones of similar scale.
+        As for `summary`. All rows share one axis, so choose ones of similar scale. Name a latent,
+        and give the model, for the effects of single groups.
     ax : matplotlib.axes.Axes, optional
 
     Returns

@@ -78,9 +78,10 @@ class Fitted:
     def simulate(
         self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
     ) -> list[Any]:
-        simulation = Simulation(
-            Refitter(self.estimate, tuple(targets), self.strategy), self.resources
-        )
+        return self.run(Refitter(self.estimate, tuple(targets), self.strategy), procedures)
+
+    def run(self, refitter: Refitter, procedures: Sequence[Procedure[Any]]) -> list[Any]:
+        simulation = Simulation(refitter, self.resources)
         results = simulation.run(procedures)
         for concern in refit_concerns(simulation, self.problem):
             warn(concern)

@@ -3,15 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_im.engine.calibration.marginals import TAILS, Marginal
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed
-from pymc_im.expressions.features import SHOWN_LABELS, FeatureLike
+from pymc_im.expressions.features import FeatureLike, not_a_scalar
 from pymc_im.expressions.selection import VarNames, name_list
+from pymc_im.prediction.new_data import NewData
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.projection import joint_marginal
+from pymc_im.queries.unknowns import Rows, scenario_at
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
 from pymc_im.settings import RandomSeed, one_of
@@ -41,9 +44,7 @@ def labelled_marginals(
         with quiet_numerics():
             fitted = Fitted.open(saved.idata, model, random_seed)
             for name in absent:
-                elements = fitted.features.lookup(name)
-                found = zip(elements, fitted.profiles(elements, tails), strict=True)
-                rows[name] = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in found]
+                rows[name] = _of_latents(fitted, name, tails) or _of_parameters(fitted, name, tails)
     return [row for found in rows.values() for row in found]
 
 
@@ -62,17 +63,38 @@ def one_marginal(
         if len(found) == 1:
             return found[0].label, found[0].marginal
         if found:
-            raise ValueError(
-                "A feature must be a scalar. Choose one element: "
-                f"{listed((e.label for e in found), SHOWN_LABELS)}."
-            )
+            raise not_a_scalar(e.label for e in found)
         _require_model(saved, [feature], model)
     with quiet_numerics():
         fitted = Fitted.open(idata, model, random_seed)
+        if method == "profile" and (found := _of_latents(fitted, feature, tails, True)):
+            return found[0].label, found[0].marginal
         element = fitted.features.scalar(feature)
         if method == "joint":
             return element.label, joint_marginal(fitted, element)
         return element.label, fitted.profiles([element], tails)[0]
+
+
+def _of_parameters(fitted: Fitted, name: str, tails: str) -> list[StoredMarginal]:
+    elements = fitted.features.lookup(name)
+    found = zip(elements, fitted.profiles(elements, tails), strict=True)
+    return [StoredMarginal(e.label, e.variable, e.index, marginal) for e, marginal in found]
+
+
+def _of_latents(
+    fitted: Fitted, feature: FeatureLike, tails: str, is_scalar: bool = False
+) -> list[StoredMarginal]:
+    """Return the marginals of a feature that depends on latents; for any other, none."""
+    variable, labels = fitted.features.with_latents(feature)
+    if variable is None:
+        return []
+    if is_scalar and len(labels) != 1:
+        raise not_a_scalar(labels.values())
+    name = str(variable.name or "The expression")
+    scenario = scenario_at(fitted, name, variable, NewData.checked(fitted.features.model))
+    found = Rows(fitted, name, scenario, np.array(list(labels))).marginals(tails)
+    rows = zip(labels.items(), found, strict=True)
+    return [StoredMarginal(label, name, index, marginal) for (index, label), marginal in rows]
 
 
 def _stored(saved: Saved, name: str, tails: str = "likelihood") -> list[StoredMarginal]:

@@ -38,14 +38,15 @@ def summary(
 
     Each interval is a cut of that row's profile IM. It covers the true value with probability
     `ci_prob` or more, up to Monte Carlo error and the treatment of nuisance parameters. The
-    intervals hold one at a time, not all together.
+    intervals hold one at a time, not all together. Those of latents, such as the effects of single
+    groups, cover on average over the effects' distribution, and not for each fixed effect.
 
     Parameters
     ----------
     idata
         A result of `fit_im`.
     var_names : list of str, optional
-        Variables or row labels. By default, all whose marginals the fit stored.
+        Variables or row labels, also of latents. By default, all whose marginals the fit stored.
     ci_prob : float, optional
         The coverage. By default, ``1 - alpha`` of the fit, where the calibration is closest. For a
         much higher one, fit again with that `alpha`.
@@ -105,7 +106,8 @@ def marginal(
         A result of `fit_im`.
     feature : str, expression, or a tuple of two
         A variable's name, a label as `summary` prints it, or a scalar PyTensor expression of
-        the parameters.
+        the parameters. For one profile it may also use latents, and is then valid on average over
+        their distribution.
     method : {"profile", "joint"}
         ``"profile"`` calibrates the feature's own profile likelihood, and is valid for a feature
         chosen in advance. ``"joint"`` maximises the joint contour; it is wider, and valid for all

@@ -1,0 +1,115 @@
+"""Calibrate a variable that may depend on latents or on new data."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_im.arrays import Array
+from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.prediction.centres import Centres
+from pymc_im.engine.prediction.ends import Follower
+from pymc_im.engine.prediction.laws import MOST_SAMPLED, Effort, RowLaws
+from pymc_im.engine.prediction.limits import limits, marginals
+from pymc_im.errors import ModelError, warn
+from pymc_im.expressions.features import Element
+from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.observations import with_gaps
+from pymc_im.prediction.inputs import Inputs
+from pymc_im.prediction.new_data import NewData
+from pymc_im.prediction.scenario import Scenario, scenario_of
+from pymc_im.prediction.unknowns import ModelUnknowns
+from pymc_im.queries.contours import DEFAULT_REPLICATES
+from pymc_im.queries.fitted import Fitted
+
+
+def scenario_at(
+    fitted: Fitted, name: str, variable: Variable, data: NewData, new: Collection[Variable] = ()
+) -> Scenario:
+    space, estimate = fitted.problem.space, fitted.estimate
+    natural = space.natural(estimate.surface.chart.to_z(estimate.centre[None]))
+    gapped = with_gaps(data.model, name)
+    target = variable if gapped is None else gapped.whole
+    inputs = Inputs(name, target, fitted.problem.compiled.roles, data, new)
+    scenario = scenario_of(inputs, {block.rv: natural[block.name][0] for block in space.blocks})
+    for concern in inputs.concerns(bool(scenario.continued)):
+        warn(concern)
+    return scenario
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The elements of a scenario's variable at these flat `places`."""
+
+    fitted: Fitted
+    name: str
+    scenario: Scenario
+    places: Array
+
+    def limits(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
+        """Return the estimates, the lower and the upper ends, and then which ends are doubtful."""
+        centres, together = self._centres, together and len(self.places) > 1
+        if not self._unknowns.is_random:
+            together &= len(centres.numbers) > 1
+            if not together and 0 < len(centres.numbers) <= MOST_SAMPLED:
+                return self._from_profiles(level, tails)
+            for element in self._elements(centres.numbers) if self._unknowns.is_piecewise else ():
+                element.require_continuous(self.fitted.estimate)
+        found = limits(self._laws(level, together), level, tails)
+        table = self._unknowns.natural(np.r_[[centres.estimates], found.ends])
+        # A link that ignores its input makes nothing of an infinite one.
+        return np.where(np.isnan(table), table[0], table), found.doubtful
+
+    def marginals(self, tails: str) -> list[Marginal]:
+        found = marginals(self._laws(self.fitted.settings.alpha, False), tails)
+        columns = [np.r_[m.mle, m.limits, m.mle - m.se, m.mle + m.se, m.values] for m in found]
+        table = self._unknowns.natural(np.array(columns).T).T
+        return [
+            replace(m, mle=row[0], limits=row[1:3], se=(row[4] - row[3]) / 2, values=row[5:])
+            for m, row in zip(found, table, strict=True)
+        ]
+
+    @cached_property
+    def _unknowns(self) -> ModelUnknowns:
+        fitted, estimate = self.fitted, self.fitted.estimate
+        model, z = fitted.features.model, estimate.surface.chart.to_z(estimate.centre)
+        problem = cast(ModelProblem, estimate.surface.problem)
+        return ModelUnknowns(self.name, model, problem, self.scenario, self.places, z)
+
+    @cached_property
+    def _centres(self) -> Centres:
+        centres = Centres.of(self.fitted.estimate, self._unknowns)
+        if (undefined := np.flatnonzero(~np.isfinite(centres.estimates))).size:
+            raise ModelError(
+                f"{self.name} is not finite at the estimate in {len(undefined):,} of its rows, the "
+                f"first being row {undefined[0]}. Check that the data keep it in range."
+            )
+        return centres
+
+    def _laws(self, level: float, together: bool) -> RowLaws:
+        fitted, settings = self.fitted, self.fitted.settings
+        # A band has no large-sample law that could be looked up.
+        replicates, supremum = (
+            settings.replicates or DEFAULT_REPLICATES * together,
+            settings.nuisance == "sup",
+        )
+        effort = Effort(level, replicates, supremum, settings.seed, fitted.strategy, fitted.run)
+        return RowLaws(Follower(fitted.estimate, self._unknowns, self._centres), effort, together)
+
+    def _elements(self, rows: Array) -> list[Element]:
+        expression = self.fitted.features.expression(self.scenario.variable)
+        return [Element(expression, place, self.name) for place in self.places[rows]]
+
+    def _from_profiles(self, level: float, tails: str) -> tuple[Array, Array]:
+        """A few functions of the parameters each get a marginal of their own."""
+        centres = self._centres
+        found = self.fitted.profiles(self._elements(centres.numbers), tails)
+        table = np.array([[m.mle, *m.interval(level)] for m in found]).T[:, centres.entries]
+        doubts = np.array(
+            [[end in m.unverified(level) for m in found] for end in ("lower", "upper")]
+        )
+        varies, known = centres.entries >= 0, self._unknowns.natural(centres.estimates[None])
+        return np.where(varies, table, known), doubts[:, centres.entries] & varies
