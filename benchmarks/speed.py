@@ -3,6 +3,7 @@
 import sys
 
 import backends
+import bands
 import refits
 import scaling
 import whole_fit
@@ -12,6 +13,7 @@ SECTIONS = {
     "warm": whole_fit.warm,
     "everyday": whole_fit.everyday,
     "cold": whole_fit.cold,
+    "bands": bands.against_the_fit,
     "refit": refits.against_loops,
     "numba": backends.against_numba,
     "grid": scaling.against_grid,
