@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.bayes.posterior import coordinates_of, element_draws, posterior_of
+from pymc_im.bayes.posterior import coordinates_of, element_draws, flat_draws, posterior_of
 from pymc_im.engine.calibration.marginals import Marginal, tail_contour
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.features import FeatureLike
@@ -106,6 +106,10 @@ def _posterior_draws(saved: Saved, bayes: Any, feature: FeatureLike, model: Any)
             return element_draws(posterior, entry)
     with quiet_numerics():
         fitted = Fitted.open(saved.idata, model)
+        variable, labels = fitted.features.with_latents(feature)
+        if variable is not None:
+            draws = flat_draws(posterior, str(variable.name or "such expression"))
+            return draws.reshape(len(draws), -1)[:, next(iter(labels))]
         return fitted.features.scalar(feature)(coordinates_of(posterior, fitted.problem.space))
 
 

@@ -56,8 +56,10 @@ def plot_prediction(prediction: xr.Dataset, x: Any = None, *, ax: Any = None) ->
     estimate, lower, upper = np.clip(table, bottom, top)
 
     kind = "simultaneous " * int(attrs["simultaneous"])
-    style = {"color": IM_COLOUR, "label": f"{100 * attrs['ci_prob']:.4g}% {kind}interval"}
-    if is_text or len(np.unique(places)) < max(len(places), FEWEST_FOR_A_BAND):
+    kind += f"{attrs['tails']} limit" if attrs["tails"] in ("lower", "upper") else "interval"
+    style = {"color": IM_COLOUR, "label": f"{100 * attrs['ci_prob']:.4g}% {kind}"}
+    is_unordered = is_text or name.startswith(f"{attrs['variable']}_dim_")
+    if is_unordered or len(np.unique(places)) < max(len(places), FEWEST_FOR_A_BAND):
         ax.vlines(places, lower, upper, linewidth=2, **style)
         ax.plot(places, estimate, "o", color=IM_COLOUR, label="Estimate")
     else:

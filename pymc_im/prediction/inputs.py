@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 
 from pymc_im.compiler.graphs import depends_on, descendants, is_random, operation
+from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import listed
 from pymc_im.model.roles import Roles, names
 from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
@@ -77,14 +78,28 @@ class Inputs:
 
     def concerns(self, continues: bool) -> Iterator[str]:
         """If a series or a latent `continues`, the data may act through its length alone."""
+        yield from () if continues else self._stale_concerns()
+        yield from self._summary_concerns()
+
+    def _stale_concerns(self) -> Iterator[str]:
         changed = [v for v in self.data.changed if v not in outcome_holders(self.data.model)]
-        if changed and not continues and not set(changed) & set(self._needed):
-            fitted = [rv for rv in self.roles.latent if rv in self.graph and rv not in self.new]
+        fitted = [rv for rv in self.roles.latent if rv in self.graph and rv not in self.new]
+        lengths = {old_value(v).shape[:1] for v in changed if v in self._needed} - {()}
+        per_row = [rv for rv in fitted if shape_of(rv)[:1] in lengths]
+        if per_row and not self.indices:
+            yield (
+                f"{names(per_row)} has a value for each row, and keeps those of the fitted rows, "
+                f"though {names(changed)} has changed. For new rows, pass "
+                f"new={[str(rv.name) for rv in per_row]!r}; for further steps, pass their `coords`."
+            )
+        if changed and not set(changed) & set(self._needed):
             yield f"{self.name} does not depend on {names(changed)}, so those data are ignored." + (
                 f" {names(fitted)} stands for the fitted groups: for others, name it in `new`."
                 if fitted
                 else " Check the names in `data`."
             )
+
+    def _summary_concerns(self) -> Iterator[str]:
         random = descendants(filter(is_random, self.graph), [self.target])
         summaries = [
             v

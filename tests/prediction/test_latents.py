@@ -102,6 +102,19 @@ def test_a_count_in_a_new_group_may_lie_far_out_in_its_own_noise():
     np.testing.assert_allclose(risks, expit(centre + np.array([-Z, Z]) * 1.5 * 1.2**0.5), atol=0.01)
 
 
+def test_a_latent_in_each_row_is_not_kept_in_silence():
+    with pm.Model():
+        x = pm.Data("x", np.arange(12.0))
+        effects = pm.Normal("e", pm.Flat("b") * x, pm.HalfFlat("s"), shape=x.shape)
+        pm.Normal("y", effects + x / 10, 0.1, observed=SERIES)
+        idata = fit(None, replicates=0)
+        with pytest.raises(pim.IMWarning, match=r"keeps those of the fitted rows.*new=\['e'\]"):
+            ends(idata, "y", data={"x": np.arange(12.0) + 1})
+        # With another number of rows, they can only be new.
+        found, afresh = (ends(idata, "y", data={"x": [3, 20]}, new=new) for new in ((), "e"))
+    np.testing.assert_allclose(found, afresh, atol=3e-3)
+
+
 def test_a_random_walk_is_forecast_by_students_t():
     with pm.Model(coords={"time": range(12)}):
         start = pm.Normal.dist()

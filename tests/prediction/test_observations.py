@@ -121,6 +121,23 @@ def test_the_ends_for_a_count_are_the_last_atoms_that_are_touched():
     assert ends(predicted(fitted, "y", data={"x": [1.5]}, tails="upper"))[0] == 0
 
 
+def test_an_end_beyond_the_gap_in_a_mixture():
+    rng = np.random.default_rng(1)
+    y = np.r_[rng.normal(0, 1, 30), rng.normal(6, 1, 20)]
+    with pm.Model() as model:
+        means = pm.Normal(
+            "m", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 5]
+        )
+        pm.NormalMixture("y", [0.6, 0.4], means, pm.HalfFlat("s"), observed=y)
+    for end in ends(predicted((model, fit(model, replicates=0)), "y"))[:, 0]:
+        root = brute_force_root(
+            lambda p: np.log(stats.norm.pdf(y[:, None], p[:2], p[2]) @ [0.6, 0.4]).sum(),
+            lambda p, end=end: ndtri(stats.norm.cdf(end, p[:2], p[2]) @ [0.6, 0.4]),
+            [0, 6, 1],
+        )
+        assert root == pytest.approx(Z, abs=5e-3)
+
+
 def test_a_binary_outcome_is_ruled_out_only_where_it_is_unlikely():
     x = np.linspace(-2, 2, 60)
     y = np.random.default_rng(0).random(60) < expit(2 * x)

@@ -16,14 +16,16 @@ from pymc_im.engine.prediction.centres import Centres, best_values
 from pymc_im.engine.prediction.held import Held
 from pymc_im.engine.prediction.unknowns import Unknowns
 
-# From a root this close, a step along the slope leaves about a tenth of the gap.
-CLOSE = 0.02
+# From a root this close, a step along the slope leaves a quarter of the gap at most.
+CLOSE = 0.005
 # A step goes at most so many times the way so far, and a side is open after so many errors.
 GROWTH, OPEN = 8.0, 1e7
 # A step keeps this share of a bracket away from its ends, and one that fails shrinks by the factor.
 INSIDE_BRACKET, RETREAT = 0.05, 3.0
-# A bracket this narrow, in shares of the way, holds a jump.
-NARROW = 1e-5
+# A bracket this narrow, in shares of the way, holds a jump. A step of so many such is short.
+NARROW, NEAR_JUMP = 1e-4, 200
+# A fit whose root is this much too large is far outside.
+FAR_OUTSIDE = 1.0
 MOST_STEPS = 90  # enough to go all the way out and then to close in on a wall
 # A spring is no narrower than this share of the way, or a ridge could not be followed.
 LEAST_SPRING = 0.01
@@ -61,6 +63,67 @@ class Front:
 
 
 @dataclass(frozen=True)
+class _Bracket:
+    """For each end, the furthest fit inside, and the length of the nearest one outside.
+
+    `leaps` say from how far that was reached, and `longest` is the longest step to try.
+    """
+
+    inner: Front
+    units: Array
+    outer: Array
+    leaps: Array
+    longest: Array
+
+    @classmethod
+    def of(cls, centre: Front, last: Front, wanted: Array) -> "_Bracket":
+        units, inside = 1 / centre.slopes, last.roots <= wanted
+        centre.put(inside, last.take(inside))
+        outer = np.where(inside, np.inf, last.lengths)
+        return cls(centre, units, outer, outer.copy(), np.full(len(units), np.inf))
+
+    def trial(self, rows: Array, proposals: Array) -> Array:
+        low, is_closed = self.inner.lengths[rows], np.isfinite(self.outer[rows])
+        room, steps = (
+            np.minimum(self.outer[rows] - low, GROWTH * (low + self.units[rows])),
+            proposals - low,
+        )
+        margin, astray = (
+            INSIDE_BRACKET * room * is_closed,
+            ~((steps > 0) & (steps < room)) & is_closed,
+        )
+        steps = np.where(astray, room / 2, np.clip(steps, margin, room - margin))
+        return low + np.minimum(steps, self.longest[rows])
+
+    def narrowed(self, rows: Array, found: Front, wanted: Array) -> Front:
+        """Take in new fits, and return those to go on from."""
+        steps, lost = found.lengths - self.inner.lengths[rows], np.isinf(found.roots)
+        # A start with no likelihood says nothing of the value, so the step is only shortened.
+        grown = np.fmax(self.longest[rows], RETREAT / 2 * steps)
+        self.longest[rows] = np.where(lost, steps / RETREAT, grown)
+        inside, beyond = found.roots <= wanted, ~lost & (found.roots > wanted)
+        self.outer[rows[beyond]], self.leaps[rows[beyond]] = found.lengths[beyond], steps[beyond]
+        self.inner.put(rows[inside], found.take(inside))
+        kept = found.take(np.arange(len(rows)))
+        kept.put(lost, self.inner.take(rows[lost]))
+        return kept
+
+    def unfinished(self, rows: Array, last: Front) -> Array:
+        """Write the ends that are open, stuck or on a jump to `last`, and return the other rows."""
+        low = self.inner.lengths[rows]
+        narrow = NARROW * (low + self.units[rows])
+        closed, stuck = self.outer[rows] - low < narrow, self.longest[rows] < narrow
+        last.put(rows[closed], self.inner.take(rows[closed]))
+        # A leap may have landed on another branch, so a jump counts only if seen from close by.
+        stale = closed & (self.leaps[rows] > NEAR_JUMP * narrow)
+        self.outer[rows[stale]], self.longest[rows[stale]] = np.inf, NEAR_JUMP / 2 * narrow[stale]
+        last.lengths[rows[stuck]], last.doubtful[rows[stuck]] = self.outer[rows[stuck]], True
+        is_open = low > OPEN * self.units[rows]
+        last.lengths[rows[is_open]] = np.inf
+        return rows[~(closed & ~stale | stuck | is_open)]
+
+
+@dataclass(frozen=True)
 class Follower:
     estimate: Estimate
     unknowns: Unknowns
@@ -89,53 +152,27 @@ class Follower:
         return front
 
     def _followed(self, last: Front, wanted: Array, close: float) -> Front:
-        """Take secant steps, within a bracket from `inner` to `outer` once there is one."""
+        """Take secant steps from the `last` fits, within a bracket once there is one."""
         # A side that was open to one root may end at a lower one.
         again = np.flatnonzero(np.isinf(last.lengths) & (last.roots > wanted))
         last.put(again, self.begun(last.entries[again], last.sides[again]))
-        inner, units = self.begun(last.entries, last.sides), self.centres.units[last.entries]
-        inside = np.flatnonzero(last.roots <= wanted)
-        inner.put(inside, last.take(inside))
-        outer, longest = (
-            np.where(last.roots > wanted, last.lengths, np.inf),
-            np.full(len(units), np.inf),
-        )
+        bracket = _Bracket.of(self.begun(last.entries, last.sides), last, wanted)
         live = np.flatnonzero(np.isfinite(last.lengths) & ~(np.abs(last.roots - wanted) < close))
         for _ in range(MOST_STEPS):
             if not live.size:
                 return last
-            low, own = inner.lengths[live], last.take(live)
-            room = np.minimum(outer[live] - low, GROWTH * (low + units[live]))
-            step = own.lengths + (wanted[live] - own.roots) / own.slopes - low
-            margin = np.where(np.isinf(outer[live]), 0, INSIDE_BRACKET * room)
-            astray = ~((step > 0) & (step < room)) & np.isfinite(outer[live])
-            step = np.where(astray, room / 2, np.clip(step, margin, room - margin))
-            step = np.minimum(step, longest[live])
-            found, is_checked = self._fitted(own, low + step)
-
-            # A start with no likelihood says nothing of the value, so the step is only shortened.
-            lost = np.isinf(found.roots)
-            longest[live] = np.where(
-                lost, step / RETREAT, np.fmax(longest[live], RETREAT / 2 * step)
-            )
-            beyond = ~lost & (found.roots > wanted[live])
-            found.doubtful |= beyond & ~is_checked
-            found.roots = np.where(beyond & ~is_checked, inner.roots[live], found.roots)
-            beyond &= is_checked
-            outer[live[beyond]] = found.lengths[beyond]
-            inner.put(live[~lost & ~beyond], found.take(~lost & ~beyond))
-            last.put(live[~lost], found.take(~lost))
-            last.put(live[lost], inner.take(live[lost]))
-
-            arrived, low = np.abs(found.roots - wanted[live]) < close, inner.lengths[live]
-            narrow = NARROW * (low + units[live])
-            jumps, stuck = (~arrived & (gap < narrow) for gap in (outer[live] - low, longest[live]))
-            last.put(live[jumps], inner.take(live[jumps]))
-            stuck, is_open = live[stuck & ~jumps], low > OPEN * units[live]
-            last.lengths[stuck], last.doubtful[stuck] = outer[stuck], True
-            last.lengths[live[is_open]] = np.inf
-            live = np.setdiff1d(live[~(arrived | jumps | is_open)], stuck)
-        last.lengths[live], last.doubtful[live] = outer[live], True
+            own, inner = last.take(live), bracket.inner.take(live)
+            lengths = bracket.trial(live, own.lengths + (wanted[live] - own.roots) / own.slopes)
+            # A fit far outside may be on another branch, which is no start for one further in.
+            is_far = own.roots > wanted[live] + FAR_OUTSIDE
+            own.points[is_far] = inner.points[is_far]
+            found, is_checked = self._fitted(own, lengths)
+            unchecked = np.isfinite(found.roots) & (found.roots > wanted[live]) & ~is_checked
+            found.doubtful |= unchecked
+            found.roots[unchecked] = inner.roots[unchecked]
+            last.put(live, bracket.narrowed(live, found, wanted[live]))
+            live = bracket.unfinished(live[~(np.abs(found.roots - wanted[live]) < close)], last)
+        last.lengths[live], last.doubtful[live] = bracket.outer[live], True
         return last
 
     def _fitted(self, before: Front, lengths: Array) -> tuple[Front, Array]:
@@ -147,7 +184,9 @@ class Follower:
         fits = held.fits(before.points, estimate.covariance)
         roots = np.sqrt(2 * np.maximum(estimate.maximum - fits.heights, 0))
         slopes = (roots - before.roots) / (lengths - before.lengths)
-        slopes = np.where(fits.converged & (slopes > 0), slopes, before.slopes / GROWTH)
+        slopes = np.where(
+            fits.converged & (slopes > 0) & np.isfinite(slopes), slopes, before.slopes / GROWTH
+        )
         found = Front(entries, before.sides, lengths, roots, slopes, fits.points, before.doubtful)
         return found, fits.converged
 

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from pymc_im.arrays import Array
@@ -38,6 +39,8 @@ HALVINGS = 21
 PER_ROOT = 0.3
 # A band's one number is worth as many as a whole fit spends, and most of them need only one refit.
 BAND_FACTOR = 8
+# Between these distances from them, a row comes to get the heaviest of their laws.
+UNLIKE = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -98,9 +101,15 @@ class RowLaws:
             else BlendedLaw.from_anchors(anchors, 1, bool(anchors) and can_pool(anchors))
         )
 
+        def at(places: Array, roots: Array) -> Array:
+            return tail.chance(places, roots) if tail else law.survival(places, roots**2)
+
         def read(entries: Array, roots: Array) -> tuple[Array, Array]:
             places = self._positions(entries, roots)
-            chances = tail.chance(places, roots) if tail else law.survival(places, roots**2)
+            chances, doubts = at(places, roots), self._doubts[entries]
+            if not law.pooled and doubts.any():
+                each = [at(np.broadcast_to(place, places.shape), roots) for place in law.positions]
+                chances += doubts * np.maximum(np.max(each, axis=0) - chances, 0)
             return chances, law.error(places, chances)
 
         return read
@@ -127,6 +136,12 @@ class RowLaws:
         """Begin with the most central row."""
         order = np.argsort(np.linalg.norm(self._traits - self._traits.mean(axis=0), axis=1))
         return order[spread_out(self._traits[order], MOST_SAMPLED, ALIKE)]
+
+    @cached_property
+    def _doubts(self) -> Array:
+        """How far each row is read against the heaviest law, for want of a sampled row like it."""
+        gaps = cdist(self._traits, self._traits[self._sampled]).min(axis=1)
+        return np.interp(gaps, UNLIKE, (0, 1))
 
     def _anchors(self, side: int) -> list[Anchor]:
         follower, effort, sampled = self.follower, self.effort, self._sampled
