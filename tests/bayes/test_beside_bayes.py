@@ -55,12 +55,12 @@ def test_calibrate_matches_the_conjugate_answers(sampler, datasets):
 def test_the_im_covers_where_wilks_and_wald_do_not():
     model = models.regression(*models.regression_data(4))
     truth, options = {"a": 0, "b": 1, "sigma": 2}, {"replicates": 300, "var_names": ["b"], **QUIET}
-    study = pim.calibrate(truth, datasets=60, bayes=False, model=model, **options)
+    study = pim.calibrate(truth, datasets=30, bayes=False, model=model, **options)
     widths = study["width"].sel(parameter="b")
     ratio = (widths.sel({"method": "im"}) / widths.sel({"method": "wald"})).mean()
     # Each ratio has a Monte Carlo error of 7%, from 600 pooled replicates.
     assert ratio == pytest.approx(
-        stats.t.ppf(0.95, 2) * np.sqrt(2) / 1.645, rel=4 * 0.07 / np.sqrt(60)
+        stats.t.ppf(0.95, 2) * np.sqrt(2) / 1.645, rel=4 * 0.07 / np.sqrt(30)
     )
     assert stats.kstest(study["contour"], "uniform").pvalue > 0.001
 

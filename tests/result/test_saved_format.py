@@ -56,8 +56,9 @@ CASES = {
 
 def answers(idata, model):
     draws = {name: values.to_numpy()[0] for name, values in idata["posterior"].items()}
+    tails = ["likelihood", *["equal", "upper"] * (int(idata["im"].attrs["format_version"]) > 3)]
     return [
-        *pim.summary(idata, ci_prob=0.8).to_numpy().ravel(),
+        *np.ravel([pim.summary(idata, ci_prob=0.8, tails=kind) for kind in tails]),
         *pim.contour(idata, draws, model=model),
     ]
 
