@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_im.engine.replicates.simulation import Resources
 from pymc_im.engine.replicates.workers import available_cores
 from pymc_im.families.base import Family, resolve_family
 
@@ -131,6 +132,10 @@ def checked_cores(cores: int | None, executor: Executor | None) -> int:
         if cores is None
         else whole("cores", cores, 1, MOST_CORES)
     )
+
+
+def resources_from(cores: int | None, executor: Executor | None) -> Resources:
+    return Resources(checked_cores(cores, executor), executor)
 
 
 def ignored_keywords(keywords: Mapping[str, Any], own: list[str]) -> list[str]:

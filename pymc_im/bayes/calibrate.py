@@ -29,6 +29,9 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.space import EDGE
 from pymc_im.model.starts import starting_points
 from pymc_im.progress.bar import progress_bar
+from pymc_im.queries.fitted import Fitted
+from pymc_im.result.containers import group
+from pymc_im.result.saved import Saved
 from pymc_im.settings import (
     Settings,
     checked_cores,
@@ -47,7 +50,7 @@ MOST_TASKS = 200
 
 
 def calibrate(
-    truth: Mapping[str, Any],
+    truth: Any,
     hypotheses: Mapping[str, Any] | None = None,
     *,
     datasets: int = 500,
@@ -65,8 +68,9 @@ def calibrate(
 
     Parameters
     ----------
-    truth : dict
-        The value of each parameter, on its natural scale.
+    truth : dict, or a result of `fit_im`
+        The value of each parameter, on its natural scale. For a result, the study is at its
+        estimate, and with its settings and marginals unless `fit_kwargs` give others.
     hypotheses : dict, optional
         Hypotheses by name, as for `possibility`.
     datasets : int
@@ -89,8 +93,8 @@ def calibrate(
         (dataset, hypothesis), and whether each hypothesis ``holds``; ``covered``, ``width``,
         ``lower`` and ``upper`` (dataset, method, parameter) for the methods ``im``, ``wilks``,
         ``wald`` and ``bayes``; ``failure`` (dataset, method) and ``divergences`` (dataset).
-        Select a method with ``.sel({"method": "im"})``: xarray's `sel` has a ``method`` keyword
-        of its own, so ``.sel(method="im")`` silently returns every method.
+        `summary` tabulates it. Select a method with ``.sel(procedure="im")``: xarray's `sel` has
+        a ``method`` keyword of its own, so ``.sel(method="im")`` silently returns every method.
 
     Warns
     -----
@@ -98,6 +102,8 @@ def calibrate(
         If any fit failed or diverged.
     """
     defaults = {k: p.default for k, p in inspect.signature(fit_im).parameters.items()}
+    if group(truth, "im") is not None:
+        truth, fit_kwargs = _as_fitted(truth, fit_kwargs, model)
     extra = {key: value for key, value in fit_kwargs.items() if key not in defaults}
     ignored = [key for key in ignored_keywords(extra, list(defaults)) if key not in NUTS_KEYWORDS]
     options, quiet = {**defaults, **fit_kwargs}, fit_kwargs.get("quiet")
@@ -146,6 +152,25 @@ def calibrate(
     for concern in (*concerns, *_study_concerns(records)):
         warn(concern)
     return result
+
+
+def _as_fitted(
+    idata: Any, given: dict[str, Any], model: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a result's estimate, and the keywords with which it was fitted."""
+    with quiet_numerics():
+        settings, saved, estimates = (
+            Fitted.open(idata, model).settings,
+            Saved(idata),
+            group(idata, "mle"),
+        )
+    if estimates is None:
+        raise ValueError("The result has lost its `mle` group. Give the truth as a dict.")
+    keywords = {
+        key: getattr(settings, key) for key in ("alpha", "family", "replicates", "nuisance")
+    }
+    keywords |= {"random_seed": settings.seed, "var_names": [e.label for e in saved.marginals]}
+    return {name: estimates[name].to_numpy() for name in saved.parameters}, keywords | given
 
 
 def _true_coordinates(problem: ModelProblem, truth: Any, model: Any) -> Array:
@@ -200,6 +225,7 @@ def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Datas
     coords = {
         "dataset": np.arange(len(records)),
         "method": methods,
+        "procedure": ("method", methods),
         "parameter": np.array([element.label for element in study.elements], str),
         "hypothesis": np.array([str(name) for name in names], str),
     }
@@ -211,7 +237,7 @@ def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Datas
         "tails": study.tails,
     }
     sampler = study.nuts.settings.nuts_sampler if study.nuts else "none"
-    return xr.Dataset(variables, coords, {**attrs, "nuts_sampler": sampler})
+    return xr.Dataset(variables, coords, {**attrs, "nuts_sampler": sampler}).set_xindex("procedure")
 
 
 def _study_concerns(records: list[Record]) -> Iterator[str]:

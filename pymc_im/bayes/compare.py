@@ -18,7 +18,7 @@ from pymc_im.expressions.logic import negated
 from pymc_im.expressions.selection import VarNames
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.hypotheses import possibility_of
-from pymc_im.queries.lookup import labelled_marginals
+from pymc_im.queries.lookup import Access, labelled_marginals
 from pymc_im.queries.marginals import level_of
 from pymc_im.result.saved import Saved
 from pymc_im.settings import one_of
@@ -72,7 +72,7 @@ def compare_bayes(
     one_of("method", method, "joint", "profile")
     rows = {}
     if hypotheses is None:
-        for entry in labelled_marginals(saved, var_names, model, None, "likelihood"):
+        for entry in labelled_marginals(saved, var_names, Access(model), "likelihood"):
             if (
                 entry.variable in posterior
                 or var_names is not None

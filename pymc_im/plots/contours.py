@@ -19,7 +19,7 @@ from pymc_im.plots.style import (
 )
 from pymc_im.queries.exact_marginals import exact_marginal
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.lookup import one_marginal, require_method
+from pymc_im.queries.lookup import Access, one_marginal, require_method
 from pymc_im.queries.marginals import level_of, marginal
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, one_of, whole
@@ -86,7 +86,7 @@ def plot_contour(
         ax = axes_or_new(ax)
         places = _draw_surface(ax, surface, level, draws, count)
     else:
-        label, curve = one_marginal(idata, feature, method, random_seed, model, tails)
+        label, curve = one_marginal(idata, feature, method, Access(model, random_seed), tails)
         ax = axes_or_new(ax)
         places = _draw_curve(ax, label, curve, level, draws, count, tails)
     if count:
@@ -225,7 +225,7 @@ def plot_necessity(
     saved, above = Saved(idata), one_of("side", side, "above", "below") == "above"
     level = level_of(saved, ci_prob)
     draws = None if bayes is None else np.sort(_posterior_draws(saved, bayes, feature, model))
-    label, curve = one_marginal(idata, feature, method, random_seed, model)
+    label, curve = one_marginal(idata, feature, method, Access(model, random_seed))
     low, high = _window(curve, level)
     values = np.union1d(np.linspace(low, high, 200), curve.values)
     heights = curve.at(values)

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_im.bayes.compare import compare_bayes
 from pymc_im.expressions.selection import VarNames
 from pymc_im.plots.style import BAYES_COLOUR, IM_COLOUR, add_legend, axes_or_new, text
-from pymc_im.queries.marginals import level_of, summary
+from pymc_im.queries.marginals import level_of
+from pymc_im.queries.summary import summary
 from pymc_im.result.saved import Saved
 
 

@@ -1,6 +1,7 @@
 """The joint contour, and a check of its approximation."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.queries.fitted import Fitted
 from pymc_im.result.containers import group
-from pymc_im.settings import MOST_REPLICATES, RandomSeed, whole
+from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
 
 # For exact contours of a fit that had no replicates: as in `fit_im`.
 DEFAULT_REPLICATES = 2000
@@ -31,6 +32,8 @@ def contour(
     exact: bool = False,
     replicates: int | None = None,
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
     model: Any = None,
 ) -> float | Array:
     """Evaluate the joint possibility contour.
@@ -51,6 +54,8 @@ def contour(
         M. By default, that of the fit.
     random_seed : int or numpy.random.Generator, optional
         By default the seed comes from the fit, so a call can be repeated.
+    cores, executor
+        As for `fit_im`.
     model : pymc.Model, optional
         The fitted model. By default, that of the enclosing ``with`` block.
 
@@ -62,7 +67,7 @@ def contour(
     if replicates is not None and not exact:
         raise ValueError("`replicates` has an effect only with `exact=True`.")
     with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed)
+        fitted = Fitted.open(idata, model, random_seed, resources_from(cores, executor))
         points, inside, batch = fitted.points(point)
         if (
             len(points)
@@ -101,6 +106,8 @@ def check(
     points: int = 50,
     replicates: int | None = None,
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
     model: Any = None,
 ) -> xr.Dataset:
     """Compare the fit's approximate joint contour with the exact one, at a sample of its draws.
@@ -115,6 +122,8 @@ def check(
         Data sets simulated at each. By default, as many as in the fit.
     random_seed : int or numpy.random.Generator, optional
         By default the seed comes from the fit.
+    cores, executor
+        As for `fit_im`.
     model : pymc.Model, optional
         The fitted model. By default, that of the enclosing ``with`` block.
 
@@ -133,7 +142,7 @@ def check(
     """
     points = whole("points", points, 1)
     with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed)
+        fitted = Fitted.open(idata, model, random_seed, resources_from(cores, executor))
         size, posterior = _size(fitted, replicates), group(idata, "posterior")
         assert posterior is not None
         total = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -25,7 +25,7 @@ from pymc_im.likelihoods.build import problem_of
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, Settings, checked_cores, seed_from
+from pymc_im.settings import RandomSeed, Settings, resources_from, seed_from
 
 # Relative and absolute: another machine or version of PyMC rounds differently.
 SAME_LIKELIHOOD = 1e-7, 1e-4
@@ -41,14 +41,21 @@ class Fitted:
         settings: Settings,
         strategy: Strategy,
         stored: Sequence[tuple[str, Marginal]] = (),
+        resources: Resources | None = None,
     ) -> None:
         self.features, self.problem = features, features.problem
         self.approximation, self.estimate = approximation, approximation.estimate
         self.settings, self.strategy, self.stored = settings, strategy, stored
-        self.resources = Resources(checked_cores(None, None))
+        self.resources = resources or resources_from(None, None)
 
     @classmethod
-    def open(cls, idata: Any, model: Any, random_seed: RandomSeed = None) -> "Fitted":
+    def open(
+        cls,
+        idata: Any,
+        model: Any,
+        random_seed: RandomSeed = None,
+        resources: Resources | None = None,
+    ) -> "Fitted":
         """Check that `model` is the one that was fitted. With no seed, the fit's own is used."""
         saved = Saved(idata)
         try:
@@ -65,7 +72,9 @@ class Fitted:
             settings = replace(settings, seed=seed_from(random_seed))
         approximation = settings.family.restore(saved.estimate(problem), problem.space, saved.state)
         stored = [(entry.label, entry.marginal) for entry in saved.marginals]
-        return cls(Features(model, problem), approximation, settings, saved.strategy, stored)
+        return cls(
+            Features(model, problem), approximation, settings, saved.strategy, stored, resources
+        )
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""

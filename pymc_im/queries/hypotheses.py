@@ -1,5 +1,6 @@
 """The possibility and necessity of a hypothesis."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,12 @@ from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
 from pymc_im.expressions.hypotheses import Reader, require_hypothesis
 from pymc_im.expressions.logic import Formula, negated, satisfied
+from pymc_im.progress.replicates import replicate_bar
+from pymc_im.queries.equalities import equality_cases, possibility_of_equalities
 from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.lookup import Access
 from pymc_im.queries.verified import joint_possibility
-from pymc_im.settings import RandomSeed, one_of
+from pymc_im.settings import RandomSeed, one_of, resources_from
 
 # A comparison is linear in the feature if it is so to this relative error.
 LINEAR = 1e-9
@@ -25,6 +29,9 @@ def possibility(
     *,
     method: str = "joint",
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    progressbar: bool = False,
     model: Any = None,
 ) -> float:
     """Measure how compatible a hypothesis is with the data.
@@ -43,9 +50,12 @@ def possibility(
         ``pt.eq(b[1:], 0).all()``.
     method : {"joint", "profile"}
         With ``"joint"`` the guarantee holds for all hypotheses at once, also ones that the data
-        suggested. ``"profile"`` is sharper, for hypotheses about one feature chosen in advance.
+        suggested. ``"profile"`` is sharper, for a hypothesis chosen in advance: about one feature,
+        or of several equalities.
     random_seed : int or numpy.random.Generator, optional
-        For a profile marginal that the fit did not store. By default the seed comes from the fit.
+        For a profile that the fit did not store. By default the seed comes from the fit.
+    cores, executor, progressbar
+        As for `fit_im`.
     model : pymc.Model, optional
         The fitted model. By default, that of the enclosing ``with`` block.
 
@@ -53,7 +63,8 @@ def possibility(
     -------
     float
     """
-    return _measure(idata, hypothesis, False, method, random_seed, model)
+    access = Access(model, random_seed, resources_from(cores, executor))
+    return _measure(idata, hypothesis, False, method, access, progressbar)
 
 
 def necessity(
@@ -62,6 +73,9 @@ def necessity(
     *,
     method: str = "joint",
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    progressbar: bool = False,
     model: Any = None,
 ) -> float:
     """Measure how strongly the data support a hypothesis.
@@ -71,23 +85,24 @@ def necessity(
 
     Parameters
     ----------
-    idata, hypothesis, method, random_seed, model
+    idata, hypothesis, method, random_seed, cores, executor, progressbar, model
         As for `possibility`.
 
     Returns
     -------
     float
     """
-    return 1 - _measure(idata, hypothesis, True, method, random_seed, model)
+    access = Access(model, random_seed, resources_from(cores, executor))
+    return 1 - _measure(idata, hypothesis, True, method, access, progressbar)
 
 
 def _measure(
-    idata: Any, hypothesis: Any, complement: bool, method: str, seed: RandomSeed, model: Any
+    idata: Any, hypothesis: Any, complement: bool, method: str, access: Access, progressbar: bool
 ) -> float:
     one_of("method", method, "joint", "profile")
     require_hypothesis(hypothesis)
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model, seed)
+    with replicate_bar(progressbar), quiet_numerics():
+        fitted = access.open(idata)
         reader = Reader(fitted.features)
         formula = reader.hypothesis(hypothesis)
         return possibility_of(fitted, reader, negated(formula) if complement else formula, method)
@@ -108,7 +123,13 @@ def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str
 def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tuple[float, bool]:
     """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
     subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
-    slopes, thresholds = np.array([_line(fitted, subject, d) for d in reader.differences]).T
+    lines = [_line(fitted, subject, difference) for difference in reader.differences]
+    if None in lines:
+        cases = [[reader.differences[k] for k in case] for case in equality_cases(formula)]
+        return max(
+            (possibility_of_equalities(fitted, case) for case in cases), default=(0.0, False)
+        )
+    slopes, thresholds = np.array(lines).T
     marginal = fitted.profiles([subject])[0]
     cuts = np.unique(thresholds[np.isfinite(thresholds)])
     edges = np.r_[-np.inf, cuts, np.inf]
@@ -123,8 +144,8 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tu
     return best
 
 
-def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float]:
-    """Return the slope's sign and the root of `difference` as a linear function of `subject`."""
+def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float] | None:
+    """Return the slope's sign and the root of `difference`, if it is linear in `subject`."""
     x, y = subject(fitted.probes), difference(fitted.probes)
     usable = np.isfinite(x) & np.isfinite(y)
     x, y = x[usable], y[usable]
@@ -136,9 +157,6 @@ def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float,
     roots, sizes = x - y / slope, np.abs(x) + np.abs(y / slope)
     root, size = roots[np.argmin(sizes)], sizes.min() or 1.0
     if not np.all(np.abs(roots - root) <= LINEAR * (sizes + size)):
-        raise ValueError(
-            'method="profile" needs a hypothesis about one feature, with the same expression in '
-            'every comparison, such as `(b > 0) & (b < 1)`. Use method="joint" for this one.'
-        )
+        return None
     # Rounding restores a threshold that was stated as the edge of the support.
     return float(np.sign(slope)), float(np.round(root, DIGITS - int(np.log10(size))))

@@ -1,12 +1,13 @@
 """Find the marginals that a query names: in the result if they are stored, else from the model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_im.engine.calibration.marginals import TAILS, Marginal
+from pymc_im.engine.replicates.simulation import Resources
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed
 from pymc_im.expressions.features import FeatureLike, not_a_scalar
@@ -20,6 +21,18 @@ from pymc_im.result.saved import Saved, StoredMarginal
 from pymc_im.settings import RandomSeed, one_of
 
 
+@dataclass(frozen=True)
+class Access:
+    """What is needed for a marginal that is not stored."""
+
+    model: Any
+    random_seed: RandomSeed = None
+    resources: Resources | None = None
+
+    def open(self, idata: Any) -> Fitted:
+        return Fitted.open(idata, self.model, self.random_seed, self.resources)
+
+
 def require_method(method: str, tails: str, is_pair: bool = False) -> None:
     one_of("method", method, "profile", "joint")
     if one_of("tails", tails, *TAILS) != "likelihood" and (is_pair or method == "joint"):
@@ -30,7 +43,7 @@ def require_method(method: str, tails: str, is_pair: bool = False) -> None:
 
 
 def labelled_marginals(
-    saved: Saved, var_names: VarNames, model: Any, random_seed: RandomSeed, tails: str
+    saved: Saved, var_names: VarNames, access: Access, tails: str
 ) -> list[StoredMarginal]:
     one_of("tails", tails, *TAILS)
     wanted, entries = name_list(var_names), saved.marginals
@@ -40,9 +53,9 @@ def labelled_marginals(
     rows = {name: _stored(saved, name, tails) for name in wanted}
     absent = [name for name, found in rows.items() if not found]
     if absent:
-        _require_model(saved, absent, model)
+        _require_model(saved, absent, access.model)
         with quiet_numerics():
-            fitted = Fitted.open(saved.idata, model, random_seed)
+            fitted = access.open(saved.idata)
             for name in absent:
                 rows[name] = _of_latents(fitted, name, tails) or _of_parameters(fitted, name, tails)
     return [row for found in rows.values() for row in found]
@@ -52,8 +65,7 @@ def one_marginal(
     idata: Any,
     feature: FeatureLike,
     method: str,
-    random_seed: RandomSeed,
-    model: Any,
+    access: Access,
     tails: str = "likelihood",
 ) -> tuple[str, Marginal]:
     saved = Saved(idata)
@@ -64,9 +76,9 @@ def one_marginal(
             return found[0].label, found[0].marginal
         if found:
             raise not_a_scalar(e.label for e in found)
-        _require_model(saved, [feature], model)
+        _require_model(saved, [feature], access.model)
     with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed)
+        fitted = access.open(idata)
         if method == "profile" and (found := _of_latents(fitted, feature, tails, True)):
             return found[0].label, found[0].marginal
         element = fitted.features.scalar(feature)

@@ -1,9 +1,9 @@
-"""Marginal contours, intervals and the summary table."""
+"""Marginal contours, and their intervals and regions."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_im.concerns.ranges import end_concerns
@@ -11,82 +11,15 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import FeatureLike
-from pymc_im.expressions.selection import VarNames
-from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.lookup import labelled_marginals, one_marginal, require_method
+from pymc_im.queries.lookup import Access, one_marginal, require_method
 from pymc_im.queries.projection import surface
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, probability
+from pymc_im.settings import RandomSeed, probability, resources_from
 
 
 def level_of(saved: Saved, ci_prob: float | None) -> float:
     """Return the contour's level at the ends of an interval with this coverage."""
     return saved.alpha if ci_prob is None else 1 - probability("ci_prob", ci_prob)
-
-
-def summary(
-    idata: Any,
-    var_names: VarNames = None,
-    *,
-    ci_prob: float | None = None,
-    tails: str = "likelihood",
-    mc_error: bool = False,
-    random_seed: RandomSeed = None,
-    model: Any = None,
-) -> pd.DataFrame:
-    """Tabulate estimates and calibrated intervals.
-
-    Each interval is a cut of that row's profile IM. It covers the true value with probability
-    `ci_prob` or more, up to Monte Carlo error and the treatment of nuisance parameters. The
-    intervals hold one at a time, not all together. Those of latents, such as the effects of single
-    groups, cover on average over the effects' distribution, and not for each fixed effect.
-
-    Parameters
-    ----------
-    idata
-        A result of `fit_im`.
-    var_names : list of str, optional
-        Variables or row labels, also of latents. By default, all whose marginals the fit stored.
-    ci_prob : float, optional
-        The coverage. By default, ``1 - alpha`` of the fit, where the calibration is closest. For a
-        much higher one, fit again with that `alpha`.
-    tails : {"likelihood", "equal", "upper", "lower"}
-        ``"likelihood"`` cuts the likelihood ratio, and bounds only the total chance of a miss.
-        ``"equal"`` misses equally often on each side, and is shorter where the estimate is biased.
-        ``"upper"`` and ``"lower"`` give one-sided limits, with the other end at the support's edge.
-    mc_error : bool
-        Whether to add ``lower_mc_error`` and ``upper_mc_error``: about how far each end would move
-        with another seed, as a standard error. They are NaN for a result saved before format 3.
-    random_seed : int or numpy.random.Generator, optional
-        For marginals that were not stored. By default the seed comes from the fit.
-    model : pymc.Model, optional
-        Needed only for marginals that were not stored, and for `tails` before format 4.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The columns ``mle``, ``se``, ``lower`` and ``upper``, with ArviZ's row labels.
-    """
-    saved = Saved(idata)
-    level = level_of(saved, ci_prob)
-    rows = labelled_marginals(saved, var_names, model, random_seed, tails)
-    _warn_of_ends([(row.label, row.marginal) for row in rows], level, saved)
-    table = pd.DataFrame(
-        [(r.marginal.mle, r.marginal.se, *r.marginal.interval(level)) for r in rows],
-        index=[row.label for row in rows],
-        columns=["mle", "se", "lower", "upper"],
-        dtype=float,
-    )
-    if mc_error:
-        errors = np.reshape([row.marginal.end_errors(level) for row in rows], (-1, 2))
-        table["lower_mc_error"], table["upper_mc_error"] = errors.T
-    table.attrs = {
-        "ci_prob": 1 - level,
-        "tails": tails,
-        "validity": saved.attrs["validity"],
-        "warnings": saved.warnings,
-    }
-    return table
 
 
 def marginal(
@@ -96,6 +29,8 @@ def marginal(
     method: str = "profile",
     tails: str = "likelihood",
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
     model: Any = None,
 ) -> xr.Dataset:
     """Compute the marginal contour of a feature, or of a pair of them.
@@ -116,6 +51,8 @@ def marginal(
         As for `summary`. All but the first need a single feature and the profile method.
     random_seed : int or numpy.random.Generator, optional
         By default the seed comes from the fit.
+    cores, executor
+        As for `fit_im`.
     model : pymc.Model, optional
         Needed unless the fit stored this marginal and `feature` is its name.
 
@@ -125,18 +62,19 @@ def marginal(
         ``contour`` over the coordinate ``value`` (``value_0`` and ``value_1`` for a pair), and
         ``xi``, the factor on the large-sample radius at the fit's `alpha`.
     """
+    access = Access(model, random_seed, resources_from(cores, executor))
     if isinstance(feature, tuple | list):
         if len(feature) != 2:
             raise ValueError(f"A marginal is of one feature or of a pair, not of {len(feature)}.")
         require_method(method, tails, is_pair=True)
         with quiet_numerics():
-            fitted = Fitted.open(idata, model, random_seed)
+            fitted = access.open(idata)
             return surface(
                 fitted,
                 (fitted.features.scalar(feature[0]), fitted.features.scalar(feature[1])),
                 method,
             )
-    label, result = one_marginal(idata, feature, method, random_seed, model, tails)
+    label, result = one_marginal(idata, feature, method, access, tails)
     values, where = np.unique(result.values, return_inverse=True)
     heights = np.zeros(len(values))
     np.maximum.at(heights, where, result.contour)
@@ -155,6 +93,8 @@ def interval(
     method: str = "profile",
     tails: str = "likelihood",
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
     model: Any = None,
 ) -> tuple[float, float]:
     """Compute a calibrated interval for a feature of the parameters.
@@ -164,7 +104,7 @@ def interval(
 
     Parameters
     ----------
-    idata, feature, method, tails, random_seed, model
+    idata, feature, method, tails, random_seed, cores, executor, model
         As for `marginal`, with a single feature.
     ci_prob : float, optional
         The coverage. By default, ``1 - alpha`` of the fit.
@@ -181,6 +121,8 @@ def interval(
         method=method,
         tails=tails,
         random_seed=random_seed,
+        cores=cores,
+        executor=executor,
         model=model,
     )
     return pieces[0][0], pieces[-1][1]
@@ -194,6 +136,8 @@ def region(
     method: str = "profile",
     tails: str = "likelihood",
     random_seed: RandomSeed = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
     model: Any = None,
 ) -> list[tuple[float, float]]:
     """Compute a calibrated confidence set for a feature, which may come in separate pieces.
@@ -204,7 +148,7 @@ def region(
 
     Parameters
     ----------
-    idata, feature, ci_prob, method, tails, random_seed, model
+    idata, feature, ci_prob, method, tails, random_seed, cores, executor, model
         As for `interval`, which is the hull of this set.
 
     Returns
@@ -218,13 +162,16 @@ def region(
         If an outer end could not be verified, and was moved outwards.
     """
     saved = Saved(idata)
-    level = level_of(saved, ci_prob)
-    label, result = one_marginal(idata, feature, method, random_seed, model, tails)
-    _warn_of_ends([(label, result)], level, saved)
+    level, access = (
+        level_of(saved, ci_prob),
+        Access(model, random_seed, resources_from(cores, executor)),
+    )
+    label, result = one_marginal(idata, feature, method, access, tails)
+    warn_of_ends([(label, result)], level, saved)
     return result.region(level)
 
 
-def _warn_of_ends(marginals: list[tuple[str, Marginal]], level: float, saved: Saved) -> None:
+def warn_of_ends(marginals: list[tuple[str, Marginal]], level: float, saved: Saved) -> None:
     """Warn of unverified ends, unless the fit has already done so in the same words."""
     for concern in end_concerns(marginals, level):
         if concern not in saved.warnings:

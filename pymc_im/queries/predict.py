@@ -11,20 +11,20 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_ends
 from pymc_im.engine.calibration.marginals import TAILS
-from pymc_im.engine.replicates.simulation import Resources
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.model.roles import names
 from pymc_im.prediction.new_data import NewData, suggestion
 from pymc_im.prediction.scenario import Scenario
+from pymc_im.progress.replicates import replicate_bar
 from pymc_im.queries.backdrop import with_backdrop
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.marginals import level_of
 from pymc_im.queries.unknowns import Rows, scenario_at
 from pymc_im.result.containers import labelled
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, checked_cores, one_of
+from pymc_im.settings import RandomSeed, one_of, resources_from
 
 
 def predict(
@@ -40,6 +40,7 @@ def predict(
     random_seed: RandomSeed = None,
     cores: int | None = None,
     executor: Executor | None = None,
+    progressbar: bool = True,
     model: Any = None,
 ) -> xr.Dataset:
     """Compute calibrated intervals for new observations, a curve, or the effects of groups.
@@ -71,7 +72,7 @@ def predict(
         groups.
     random_seed : int or numpy.random.Generator, optional
         By default the seed comes from the fit.
-    cores, executor
+    cores, executor, progressbar
         As for `fit_im`.
     model : pymc.Model, optional
         The fitted model, with the fitted data. By default, that of the enclosing ``with`` block.
@@ -89,10 +90,10 @@ def predict(
     """
     saved, together = Saved(idata), bool(simultaneous)
     level, tails = level_of(saved, ci_prob), one_of("tails", tails, *TAILS)
-    resources = Resources(checked_cores(cores, executor), executor)
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed)
-        fitted.resources, model = resources, fitted.features.model
+    resources = resources_from(cores, executor)
+    with replicate_bar(progressbar), quiet_numerics():
+        fitted = Fitted.open(idata, model, random_seed, resources)
+        model = fitted.features.model
         name, given = _name(model, var_name), NewData.checked(model, data, coords)
         scenario = scenario_at(fitted, name, model[name], given, _afresh(fitted, new))
         shape = scenario.shapes[scenario.variable]

@@ -13,13 +13,15 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import cache, cached_property
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from pymc_im.upstream.executors import dask_client
 
 CAN_FORK = sys.platform == "linux"
 # Workers start once this many seconds of work are in sight. A spawned one imports PyMC first.
@@ -129,7 +131,6 @@ class Workers:
         self._executor = executor
         self._pool: ProcessPoolExecutor | None = None
         self._token = uuid.uuid4().hex
-        self._packed: bytes | None = None
         self._busy = 0.0
 
     def __enter__(self) -> "Workers":
@@ -181,7 +182,7 @@ class Workers:
         if not waiting:
             return
         executor = self._executor or self._start_pool()
-        packed = self._pack() if self._executor else None
+        packed = self._parcel if self._executor else None
         futures: dict[Future[Any], int] = {}
         try:
             with (
@@ -202,14 +203,22 @@ class Workers:
                 for future in futures:
                     future.cancel()
 
-    def _pack(self) -> bytes:
-        if self._packed is None:
-            self._packed = cloudpickle.dumps(self.context)
-        return self._packed
+    @cached_property
+    def _packed(self) -> bytes:
+        return cloudpickle.dumps(self.context)
+
+    @cached_property
+    def _parcel(self) -> Any:
+        """The context as it goes with each task. Dask fetches a future once for each worker."""
+        client = dask_client(self._executor)
+        if client is None:
+            return self._packed
+        # Unlike scattered data, a task's result is made again if its workers are lost.
+        return client.submit(bytes, self._packed, key=f"pymc_im-model-{self._token}")
 
     def _start_pool(self) -> ProcessPoolExecutor:
         if self._pool is None:
-            context, packed = (self.context, None) if CAN_FORK else (None, self._pack())
+            context, packed = (self.context, None) if CAN_FORK else (None, self._packed)
             self._pool = ProcessPoolExecutor(
                 self._cores,
                 multiprocessing.get_context("fork" if CAN_FORK else "spawn"),

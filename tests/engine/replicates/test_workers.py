@@ -64,7 +64,15 @@ def test_results_do_not_depend_on_where_they_run():
         "dashboard_address": None,
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
+        submit, sent = client.submit, []
+
+        def counting(function, *arguments, **options):
+            sent.extend(argument for argument in arguments if isinstance(argument, bytes))
+            return submit(function, *arguments, **options)
+
+        client.submit = counting
         assert_same_fit(alone, fit(model, executor=client.get_executor()))
+        assert len(sent) == 1
         victim, killed = next(iter(client.run(os.getpid).values())), threading.Event()
 
         def kill_during_the_study():
