@@ -18,11 +18,11 @@ from pymc_im.arrays import Array
 from pymc_im.engine.calibration.anchors import DEEPEST, REACH
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.nuisance import ProfileSampler
+from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.calibration.tails import TailLaw
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.prediction.ends import Follower, Front, spread_out
 from pymc_im.engine.prediction.refit import UnknownsRefitter
-from pymc_im.engine.prediction.sampler import PredictionSampler
 from pymc_im.engine.prediction.unknowns import Row
 from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, stream
@@ -175,7 +175,7 @@ class RowLaws:
             stream(effort.seed, "prediction"),
             ndtri(effort.alpha / (1 if side else 2)) ** 2,
         )
-        sampler = PredictionSampler(
+        sampler = RacingSampler(
             estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
         )
         (samples,) = effort.simulate(refitter, [sampler.sample(near, size)])

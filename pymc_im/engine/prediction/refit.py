@@ -10,6 +10,7 @@ from pymc_im.engine.prediction.held import Held, nudged, slopes_of
 from pymc_im.engine.prediction.unknowns import Unknowns
 from pymc_im.engine.problem import Data, SimulationError, joined
 from pymc_im.engine.replicates.batch import Batch, Drawn
+from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Outcome, Request
 
@@ -59,10 +60,9 @@ class UnknownsRefitter(Refitter):
 
     def _roots(self, requests: list[Request], sets: list[Drawn], truths: list[Array]) -> Array:
         tolerance = min(self.strategy.tolerance, LOOSEST_TOLERANCE)
-        careful = replace(self, strategy=replace(self.strategy, tolerance=tolerance))
-        batch, sizes = Batch.of(self.estimate, sets), [request.size for request in requests]
+        batch, joint, maxima = self.refitted(sets, tolerance)
+        sizes = [request.size for request in requests]
         parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        joint, maxima = careful.two_passes(batch, np.full(len(batch.starts), np.nan), False)
         data, values = (
             self.unknowns.prepare(joined([own.raw for own in sets])),
             np.concatenate(truths),
@@ -87,7 +87,7 @@ class UnknownsRefitter(Refitter):
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
             held = Held(
                 self.estimate,
-                own.surface.roughened(tolerance),
+                own.surface.roughened(tolerance) if tolerance > TOLERANCE else own.surface,
                 self.unknowns,
                 tuple(array[rows] for array in data),
                 numbers[rows],

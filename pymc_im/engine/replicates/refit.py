@@ -5,7 +5,7 @@ feature's profile statistic, the latter is maximised too, with the feature fixed
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -68,6 +68,13 @@ class Refitter:
             count += len(outcome.statistics) * (1 + has_nuisance)
         return outcomes, count
 
+    def refitted(self, sets: list[Drawn], tolerance: float) -> tuple[Batch, Array, Array]:
+        """Return a batch, its joint statistics and its maxima, to this tolerance or better."""
+        strategy = replace(self.strategy, tolerance=min(self.strategy.tolerance, tolerance))
+        batch = Batch.of(self.estimate, sets)
+        unknown = np.full(len(batch.starts), np.nan)
+        return batch, *replace(self, strategy=strategy)._two_passes(batch, unknown, False)
+
     def _target(self, request: Request) -> Target | None:
         return None if request.target is None else self.targets[request.target]
 
@@ -78,7 +85,7 @@ class Refitter:
         batch = Batch.of(estimate, sets).constrained(targets, parts)
         # A smooth law has no use for ties, and a law with atoms is refused at its first look.
         observed = np.repeat([np.nan if r.controls else r.observed for r in requests], sizes)
-        statistics, maxima = self.two_passes(batch, observed, requests[0].is_exact)
+        statistics, maxima = self._two_passes(batch, observed, requests[0].is_exact)
         hidden = joined([own.hidden for own in sets])
         wanted = [
             Wanted(r.controls, t, p) for r, t, p in zip(requests, targets, parts, strict=True)
@@ -118,7 +125,7 @@ class Refitter:
         raw, hidden = (tuple(array[distinct] for array in part) for part in (raw, hidden))
         return Drawn(request.point, raw, hidden, copies)
 
-    def two_passes(self, batch: Batch, observed: Array, is_exact: bool) -> tuple[Array, Array]:
+    def _two_passes(self, batch: Batch, observed: Array, is_exact: bool) -> tuple[Array, Array]:
         """Fit all replicates roughly, if the pilot allows, and fully those that fail or may tie."""
         if self.strategy.tolerance <= TOLERANCE or is_exact:
             return self._full.statistics(batch, is_exact)

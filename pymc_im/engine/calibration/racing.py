@@ -1,4 +1,4 @@
-"""The law of a prediction's statistic at its least favourable plausible parameter.
+"""The law of a statistic at its least favourable plausible parameter, with no feature held fixed.
 
 Here every parameter is a nuisance. The scores cannot show which way the law grows heavier, since
 that of a latent's scale is all noise near zero. So points at the edge of the plausible set race on
@@ -29,10 +29,11 @@ CUT_FACTOR = 2
 
 
 @dataclass(frozen=True)
-class PredictionSampler:
-    """Row set 0 of the refitter is all that are sampled, and set k + 1 is the one numbered k.
+class RacingSampler:
+    """The race's requests have the target 0, and those of set k have k + 1.
 
-    The statistic's law is not wanted below `floor`.
+    With a `side`, that tail of the signed root counts. The law is not wanted below the statistic
+    `floor`. It matters most at the `observed` root, or else where its tail is `alpha`.
     """
 
     estimate: Estimate
@@ -41,10 +42,11 @@ class PredictionSampler:
     supremum: bool
     seed: np.random.SeedSequence
     side: int
-    floor: float
+    floor: float = np.nan
+    observed: float | None = None
 
     def sample(self, near: list[Array], size: int) -> Procedure[list[Replicates]]:
-        """Return `size` replicates or so for each set, whose constrained maxima are `near`."""
+        """Return `size` replicates or so for each set, whose likeliest parameters are `near`."""
         searches = self.supremum and size >= FEWEST_TO_SPLIT
         edge = (yield from self._heaviest()) if searches else None
         half = -(-size // 2) if searches else size
@@ -110,4 +112,6 @@ class PredictionSampler:
         return on_chi_square_scale(np.where(np.isinf(roots), np.inf, self.side * roots))
 
     def _cut(self, roots: Array) -> float:
+        if self.observed is not None:
+            return float(self._sizes(np.array(self.observed)))
         return float(np.quantile(self._sizes(roots), 1 - self.alpha, method="lower"))
