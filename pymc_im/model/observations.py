@@ -68,7 +68,7 @@ def log_density_terms(
     for rv, value in zip(rvs, values.values(), strict=True):
         mask = None
         if isinstance(rv.owner.op, PartialObservedRV):
-            rv, value, mask = _fill_missing(rv, value)
+            rv, value, mask = fill_missing(rv, value)
         given[rv] = typed_like(rv, value)
         keys.append(given[rv])
         masks.append(mask)
@@ -86,7 +86,7 @@ def log_density_terms(
     ]
 
 
-def _fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
+def fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
     """Return the whole distribution, its value padded with valid entries, and the terms to keep."""
     whole, mask = rv.owner.inputs
     missing = np.asarray(evaluate(mask)[0], bool)

@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.backends.arviz import find_constants
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV, support_point
+from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.distributions.multivariate import CARRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logccdf_helper as logccdf
@@ -22,6 +23,7 @@ __all__ = [
     "CensoredRV",
     "CheckParameterValue",
     "PartialObservedRV",
+    "distribution_mean",
     "find_constants",
     "logccdf",
     "logcdf",

@@ -1,0 +1,1 @@
+"""Check a model against its data, by residuals whose law is simulated."""

@@ -1,0 +1,154 @@
+"""Refit data sets from the estimate, and take the same statistics of them as of the data."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_im.arrays import Array
+from pymc_im.checking.residuals import Arguments, Residuals, Variate
+from pymc_im.checking.statistics import built_in, curve_through, places_of
+from pymc_im.engine.problem import Data, SimulationError
+from pymc_im.engine.replicates.batch import Drawn
+from pymc_im.engine.replicates.refit import Refitter
+from pymc_im.errors import ModelError
+from pymc_im.likelihoods.latent.laplace import LatentProblem
+from pymc_im.likelihoods.latent.modes import ROUGH_AIM
+from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.data_checks import fixed_inputs
+
+# A refit that leaves this much moves a statistic by a twentieth of its spread.
+TOLERANCE = 1e-3
+# So many data sets show each row's spread, or as few as the second if they hold too many numbers.
+PILOT, FEWEST, PILOT_NUMBERS = 400, 20, 2**20
+# The plots' curves are kept at so many points at most.
+QUANTILES, GRID = 100, np.linspace(-1, 1, 41)
+# Trends are sought along so many inputs at most, since each dilutes the others.
+MOST_INPUTS = 10
+
+Column = tuple[str, str]
+"""A statistic's name, and the variable that it is of. One of the user's has none."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For each data set: its statistics, its residuals' quantiles, and their trend with the fit."""
+
+    statistics: dict[Column, Array]
+    quantiles: Array
+    curves: Array
+
+
+@dataclass
+class Checker:
+    """All that a worker needs."""
+
+    refitter: Refitter
+    own: Mapping[str, Callable[[Any], Any]]
+    variates: list[Variate] = field(init=False)
+    inputs: list[dict[str, Array]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        problem, estimate = self.problem, self.refitter.estimate
+        size = int(np.clip(PILOT_NUMBERS // problem.row_size, FEWEST, PILOT))
+        raw = self._simulated(size, np.random.default_rng(0))[0]
+        pilot, observed = (
+            self._arguments(np.tile(estimate.centre, (size, 1)), raw),
+            problem.observed_values,
+        )
+        self.variates = [Variate(problem, rv, pilot) for rv in observed]
+        self.inputs = [_inputs_of(problem, rv, values.size) for rv, values in observed.items()]
+
+    @property
+    def problem(self) -> ModelProblem:
+        return cast(ModelProblem, self.refitter.estimate.surface.problem)
+
+    @property
+    def kept_ranks(self) -> Array:
+        """Which of the ordered residuals are kept: all, or some that are even as normal scores."""
+        count = sum(values.size for values in self.problem.observed_values.values())
+        if count <= QUANTILES:
+            return np.arange(count)
+        reach = -ndtri(1 / (2 * count))
+        return np.unique((count * ndtr(np.linspace(-reach, reach, QUANTILES))).astype(int))
+
+    def observed(self, rng: np.random.Generator) -> tuple[Findings, list[Residuals]]:
+        return self._findings(self.refitter.estimate.centre[None], self.problem.outcomes, rng)
+
+    def run(self, task: tuple[int, np.random.SeedSequence]) -> tuple[Findings | None, int, int]:
+        """Also count the refits that failed, and the data sets with no regular maximum."""
+        size, rng = task[0], np.random.default_rng(task[1])
+        drawn = Drawn(self.refitter.estimate.centre, *self._simulated(size, rng), np.arange(size))
+        _, joint, maxima = self.refitter.refitted([drawn], TOLERANCE)
+        kept, irregular = np.isfinite(joint), int(np.isnan(joint).sum())
+        raw = tuple(array[kept] for array in drawn.raw)
+        findings = self._findings(maxima[kept], raw, rng)[0] if kept.any() else None
+        return findings, int(np.isinf(joint).sum()), irregular
+
+    def _simulated(self, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
+        estimate = self.refitter.estimate
+        try:
+            return self.problem.simulate_fully(
+                estimate.surface.chart.to_z(estimate.centre), size, rng
+            )
+        except SimulationError as error:
+            raise ModelError(
+                f"{self.problem.data_names} cannot be simulated at the estimate ({error}), so the "
+                "model cannot be checked. Simplify it."
+            ) from error
+
+    def _arguments(self, points: Array, raw: Data) -> Arguments:
+        problem, z, latents = self.problem, self.refitter.estimate.surface.chart.to_z(points), []
+        if isinstance(problem, LatentProblem):
+            prepared = tuple(problem.conditional.prepare(*raw))
+            latents = problem.latents.split(
+                problem.conditional.mode(z, prepared, None, ROUGH_AIM)[1].u
+            )
+        return [*problem.space.split(z), *latents, *raw]
+
+    def _findings(
+        self, points: Array, raw: Data, rng: np.random.Generator
+    ) -> tuple[Findings, list[Residuals]]:
+        arguments, statistics = self._arguments(points, raw), dict[Column, Array]()
+        found = [variate.residuals(arguments, rng) for variate in self.variates]
+        for variate, residuals, inputs in zip(self.variates, found, self.inputs, strict=True):
+            statistics |= {(k, variate.name): x for k, x in built_in(residuals, inputs).items()}
+        for name, function in self.own.items():
+            statistics[name, ""] = np.array(
+                [self._own(name, function, one) for one in zip(*raw, strict=True)]
+            )
+        scores = np.concatenate([residuals.randomised for residuals in found], axis=1)
+        places = np.concatenate([places_of(residuals.fits) for residuals in found], axis=1)
+        curves = np.polynomial.legendre.legval(
+            GRID, curve_through(places, np.nan_to_num(scores))[0].T
+        )
+        return Findings(statistics, np.sort(scores, axis=1)[:, self.kept_ranks], curves), found
+
+    def _own(self, name: str, function: Callable[[Any], Any], arrays: Data) -> float:
+        outcomes = {v.name: np.array(x) for v, x in zip(self.variates, arrays, strict=False)}
+        value = np.asarray(function(outcomes if len(outcomes) > 1 else outcomes.popitem()[1]))
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise ValueError(
+                f"The statistic {name} must return one number for a data set, not {value.dtype} of "
+                f"shape {value.shape}."
+            )
+        return float(value.item())
+
+
+def _inputs_of(problem: ModelProblem, rv: Any, count: int) -> dict[str, Array]:
+    """Return the places of the rows along each fixed input that has a value for each of them."""
+    roles, found = problem.compiled.roles, dict[str, Array]()
+    for variable, value in fixed_inputs(rv.owner.inputs, roles.boundary):
+        columns: Any = (
+            value.reshape(count, -1).T if value.shape[:1] == (count,) and value.ndim < 3 else []
+        )
+        for number, column in enumerate(columns):
+            name = variable.name or f"the input that begins {column[0]:.4g}"
+            name = f"column {number} of {variable.name or 'an input'}" if len(columns) > 1 else name
+            places = places_of(column.astype(float))
+            is_new = not any(np.array_equal(np.abs(places), np.abs(x)) for x in found.values())
+            if np.ptp(places) and is_new and len(found) < MOST_INPUTS:
+                found[name] = places
+    return found
