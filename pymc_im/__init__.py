@@ -12,12 +12,16 @@ from pymc_im.model.truncation import watch_observed_data
 from pymc_im.plots.contours import plot_contour, plot_necessity
 from pymc_im.plots.diagnostics import plot_calibration, plot_tuning
 from pymc_im.plots.intervals import plot_intervals
+from pymc_im.plots.model_check import plot_model_check
 from pymc_im.plots.predictions import plot_prediction
+from pymc_im.queries.check_model import check_model
+from pymc_im.queries.compare_models import compare_models
 from pymc_im.queries.contours import check, contour
 from pymc_im.queries.expectations import decide, lower_expectation, upper_expectation
 from pymc_im.queries.hypotheses import necessity, possibility
-from pymc_im.queries.marginals import interval, marginal, region, summary
+from pymc_im.queries.marginals import interval, marginal, region
 from pymc_im.queries.predict import predict
+from pymc_im.queries.summary import summary
 
 __version__ = version("pymc_im")
 __all__ = [
@@ -28,7 +32,9 @@ __all__ = [
     "RandomCensored",
     "calibrate",
     "check",
+    "check_model",
     "compare_bayes",
+    "compare_models",
     "contour",
     "decide",
     "declare",
@@ -42,6 +48,7 @@ __all__ = [
     "plot_calibration",
     "plot_contour",
     "plot_intervals",
+    "plot_model_check",
     "plot_necessity",
     "plot_prediction",
     "plot_tuning",
