@@ -4,6 +4,7 @@ import sys
 
 import backends
 import bands
+import checks
 import refits
 import scaling
 import whole_fit
@@ -14,6 +15,8 @@ SECTIONS = {
     "everyday": whole_fit.everyday,
     "cold": whole_fit.cold,
     "bands": bands.against_the_fit,
+    "check": checks.against_the_fit,
+    "pbkrtest": checks.against_pbkrtest,
     "refit": refits.against_loops,
     "numba": backends.against_numba,
     "grid": scaling.against_grid,
