@@ -30,7 +30,7 @@ ALPHA = 0.05
 # Statistics tie within this, relatively. A climb may stop that short of an edge.
 TIE = 1e-3
 # Beyond this statistic, the alternative's survey of the data may not have come near the null.
-FAR_APART = 10
+FAR_APART = 20
 
 
 def compare_models(

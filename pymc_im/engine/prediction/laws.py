@@ -25,7 +25,7 @@ from pymc_im.engine.prediction.ends import Follower, Front, spread_out
 from pymc_im.engine.prediction.refit import UnknownsRefitter
 from pymc_im.engine.prediction.unknowns import Row
 from pymc_im.engine.replicates.refit import Refitter, Strategy
-from pymc_im.engine.replicates.simulation import Procedure, stream
+from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
 
 # So many rows are simulated at most, and fewer once every other is this close to one of them.
 MOST_SAMPLED, ALIKE = 5, 0.25
@@ -37,8 +37,9 @@ MOST_LOPSIDED = 10
 HALVINGS = 21
 # A unit of root along a profile counts as this much of a difference between rows.
 PER_ROOT = 0.3
-# A band's one number is worth as many as a whole fit spends, and most of them need only one refit.
-BAND_FACTOR = 8
+# A band or a single row rests on one law, which gets up to this many times them if they are cheap.
+# A random row's replicates cost about the second times as much as a curve's.
+CHEAP_FACTOR, RANDOM_COST = 8, 3
 # Between these distances from them, a row comes to get the heaviest of their laws.
 UNLIKE = 0.5, 1.0
 
@@ -147,10 +148,12 @@ class RowLaws:
         follower, effort, sampled = self.follower, self.effort, self._sampled
         estimate, numbers = follower.estimate, follower.centres.numbers
         size = math.ceil(effort.replicates * max(TOTAL_FACTOR / len(sampled), 1 / LEAST_SHARE))
-        if self.together:
-            size = effort.replicates * (
-                TOTAL_FACTOR if follower.unknowns.is_random else BAND_FACTOR
+        if self.together or self._is_global and len(sampled) == 1:
+            cost = max(estimate.work.numbers, 1) * (
+                RANDOM_COST if follower.unknowns.is_random else 1
             )
+            least, most = TOTAL_FACTOR * effort.replicates, CHEAP_FACTOR * effort.replicates
+            size = min(max(LONG_ROUND // cost, least), most)
         ends = self.wilks.take(np.r_[sampled, sampled + len(numbers)])
         if not self._is_global:
             return self._along_profiles(ends, -(-size // 2))
