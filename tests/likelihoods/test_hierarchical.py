@@ -71,7 +71,7 @@ def test_eight_schools(centred):
         idata = fit(model, draws=1000)
         assert pim.possibility(idata, pt.eq(tau, 0)) == 1
         with pytest.raises(ValueError, match="latent u"):
-            pim.interval(idata, theta[0])
+            pim.interval(idata, theta[0], method="joint")
     row = pim.summary(idata).loc["tau"]
     assert row["mle"] == row["lower"] == 0 and 5 < row["upper"] < 20
     assert float(idata["mle"]["mu"]) == pytest.approx(np.average(y, weights=se**-2), abs=1e-3)
