@@ -92,10 +92,8 @@ class Variate:
         )
         base = law.owner.inputs[0] if isinstance(law.owner.op, CensoredRV) else law
         self._mean = rows_of(lambda: distribution_mean(base))
-        self._spreads, self._reference = (
-            draws.std(axis=0) + ~draws.std(axis=0).astype(bool),
-            np.median(draws),
-        )
+        spreads, self._reference = draws.std(axis=0), np.median(draws)
+        self._spreads = np.where(spreads == 0, 1.0, spreads)
         density = partial(pm.logp, law, value, warn_rvs=False)
         if not self._is_joint:
             self._density = rows_of(density)

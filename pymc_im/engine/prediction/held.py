@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
 from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.targets import LEAST_SHARE
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.tracing.fits import LEAST_ROOT, NARROWING, STIFFENINGS, WIDEST_SPRING
 from pymc_im.engine.optimisers.ascent import ascend, maximise
@@ -23,15 +24,13 @@ from pymc_im.engine.problem import Data
 SPRING = 0.12
 # Forward differences take this share of a standard error, well above the error of a latent's mode.
 STEP = 3e-4
-# Far out on a ridge, a step is kept above rounding by this share of the coordinate.
-LEAST_STEP = 1e-8
 # A fit to the observed data may leave this much, which differences can still resolve.
 TOLERANCE = 1e-5
 
 
 def nudged(estimate: Estimate, points: Array) -> tuple[Array, Array]:
     """Return the problem's coordinates of each point and then of its nudges, and those steps."""
-    steps = np.maximum(STEP * estimate.scale, LEAST_STEP * np.abs(points))
+    steps = np.maximum(STEP * estimate.scale, LEAST_SHARE * np.abs(points))
     steps = np.where(points + steps > estimate.surface.box.upper, -steps, steps)
     moves = np.eye(1 + points.shape[1], points.shape[1], -1) * steps[:, None]
     return estimate.surface.chart.to_z(points[:, None] + moves), steps
@@ -72,7 +71,7 @@ class Held:
     def observed(
         cls, estimate: Estimate, unknowns: Unknowns, numbers: Array, values: Array, softness: Array
     ) -> "Held":
-        data = tuple(np.broadcast_to(a, (len(values), *a.shape[1:])) for a in unknowns.observed)
+        data = unknowns.observed_copies(len(values))
         surface = estimate.surface.for_climbs(len(values))
         tops = np.full(len(values), estimate.maximum)
         return cls(estimate, surface, unknowns, data, numbers, values, tops, softness)

@@ -53,8 +53,10 @@ class Unknowns(ABC):
 
     def of_observed(self, z: Array, rows: Array, values: Array) -> tuple[Array, Array]:
         """Return `residuals` for the observed data."""
-        data = tuple(np.broadcast_to(a, (len(z), *a.shape[1:])) for a in self.observed)
-        return self.residuals(z, data, rows, values)
+        return self.residuals(z, self.observed_copies(len(z)), rows, values)
+
+    def observed_copies(self, count: int) -> Data:
+        return tuple(np.broadcast_to(a, (count, *a.shape[1:])) for a in self.observed)
 
 
 @dataclass(frozen=True)
