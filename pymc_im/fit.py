@@ -13,7 +13,7 @@ from pymc_im.concerns.fitting import fit_concerns, model_concerns
 from pymc_im.concerns.ranges import range_concerns
 from pymc_im.engine.geometry.sharing import threads
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.replicates.simulation import Resources
+from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.engine.stages import Stage, watched_by
 from pymc_im.errors import listed, logger, warn
@@ -23,7 +23,7 @@ from pymc_im.families.base import Family
 from pymc_im.inference import Inference, draw, infer
 from pymc_im.likelihoods.build import faithfully
 from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.roles import names
+from pymc_im.model.labels import names
 from pymc_im.model.starts import InitialValues, starting_points
 from pymc_im.progress.bar import progress_bar
 from pymc_im.progress.forecast import Forecast
@@ -158,7 +158,9 @@ def fit_im(
 
         z = estimate.surface.chart.to_z(points)
         values = {name: expression(z) for name, expression in selection.stored.items()}
-        values.update({n: features.given_latents(n, z, latents) for n in selection.conditional})
+        rng = np.random.default_rng(stream(settings.seed, "states"))
+        states = problem.draw_states(z, latents, problem.outcomes, rng)
+        values |= {n: features.given_latents(n, z, latents, states) for n in selection.conditional}
         if idata_kwargs.get("include_transformed"):
             values.update(problem.transformed_values(model, z))
         entries = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in marginals]
@@ -197,6 +199,7 @@ def _log_plan(
     remedy = "Ask for them with `var_names`."
     notes = {
         "Latent, so integrated out and drawn anew for each replicate: [%s]": roles.latent,
+        "Latent, so summed out and drawn anew for each replicate: [%s]": roles.summed,
         "Calibrating %s by the bootstrap, which is valid only asymptotically.": roles.losses,
         "Ignoring the MCMC arguments %s.": ignored,
         "Missing outcomes are left out: %s.": roles.missing,

@@ -26,6 +26,7 @@ from pymc_im.expressions.selection import select
 from pymc_im.fit import fit_im
 from pymc_im.likelihoods.build import faithfully
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
 from pymc_im.model.starts import starting_points
 from pymc_im.progress.bar import progress_bar
@@ -121,6 +122,7 @@ def calibrate(
     def checked(problem: ModelProblem) -> tuple[ModelProblem, Array]:
         problem.starts = starting_points(model, problem.space, options["initvals"])
         z = _true_coordinates(problem, truth, model)
+        require_room(problem, z)
         problem.require_faithful(np.r_[problem.probes, [z]])
         return problem, z
 

@@ -53,9 +53,9 @@ class Checker:
     def __post_init__(self) -> None:
         problem, estimate = self.problem, self.refitter.estimate
         size = int(np.clip(PILOT_NUMBERS // problem.row_size, FEWEST, PILOT))
-        raw = self._simulated(size, np.random.default_rng(0))[0]
+        raw = self._simulated(size, rng := np.random.default_rng(0))[0]
         pilot, observed = (
-            self._arguments(np.tile(estimate.centre, (size, 1)), raw),
+            self._arguments(np.tile(estimate.centre, (size, 1)), raw, rng),
             problem.observed_values,
         )
         self.variates = [Variate(problem, rv, pilot) for rv in observed]
@@ -99,19 +99,19 @@ class Checker:
                 "model cannot be checked. Simplify it."
             ) from error
 
-    def _arguments(self, points: Array, raw: Data) -> Arguments:
-        problem, z, latents = self.problem, self.refitter.estimate.surface.chart.to_z(points), []
+    def _arguments(self, points: Array, raw: Data, rng: np.random.Generator) -> Arguments:
+        problem, z = self.problem, self.refitter.estimate.surface.chart.to_z(points)
+        u, latents = np.empty((len(z), 0)), []
         if isinstance(problem, LatentProblem):
             prepared = tuple(problem.conditional.prepare(*raw))
-            latents = problem.latents.split(
-                problem.conditional.mode(z, prepared, None, ROUGH_AIM)[1].u
-            )
-        return [*problem.space.split(z), *latents, *raw]
+            u = problem.conditional.mode(z, prepared, None, ROUGH_AIM)[1].u
+            latents = problem.latents.split(u)
+        return [*problem.space.split(z), *latents, *problem.draw_states(z, u, raw, rng), *raw]
 
     def _findings(
         self, points: Array, raw: Data, rng: np.random.Generator
     ) -> tuple[Findings, list[Residuals]]:
-        arguments, statistics = self._arguments(points, raw), dict[Column, Array]()
+        arguments, statistics = self._arguments(points, raw, rng), dict[Column, Array]()
         found = [variate.residuals(arguments, rng) for variate in self.variates]
         for variate, residuals, inputs in zip(self.variates, found, self.inputs, strict=True):
             statistics |= {(k, variate.name): x for k, x in built_in(residuals, inputs).items()}
@@ -148,7 +148,7 @@ def _inputs_of(problem: ModelProblem, rv: Any, count: int) -> dict[str, Array]:
             name = variable.name or f"the input that begins {column[0]:.4g}"
             name = f"column {number} of {variable.name or 'an input'}" if len(columns) > 1 else name
             places = places_of(column.astype(float))
-            is_new = not any(np.array_equal(np.abs(places), np.abs(x)) for x in found.values())
+            is_new = not any(np.allclose(places, s * x) for x in found.values() for s in (1, -1))
             if np.ptp(places) and is_new and len(found) < MOST_INPUTS:
                 found[name] = places
     return found

@@ -1,4 +1,6 @@
-"""Quantile residuals of an observed variable, given the parameters and the latents' modes.
+"""Quantile residuals of an observed variable, given the parameters and the latents.
+
+Continuous latents are at their mode, and discrete ones are drawn given the data.
 
 An independent row has the normal quantile of its cdf. In an atom, that is taken at a random place.
 A series or a multivariate row has no such cdf, so each element gets the slope of the log-density
@@ -62,10 +64,16 @@ class Variate:
     def __init__(self, problem: ModelProblem, rv: Variable, pilot: Arguments) -> None:
         compiled, self.name = problem.compiled, str(rv.name).removesuffix("_observed")
         latents = compiled.joint.latents.inputs if compiled.joint else []
-        inputs = [*problem.space.inputs, *latents, *compiled.outcomes.values()]
+        inputs = [
+            *problem.space.inputs,
+            *latents,
+            *compiled.discrete.inputs.values(),
+            *compiled.outcomes.values(),
+        ]
         self._place, own = inputs.index(compiled.outcomes[rv]), compiled.outcomes[rv]
         given = {**compiled.constants, **compiled.space.values, **compiled.outcomes}
         given |= compiled.joint.values if compiled.joint else {}
+        given |= compiled.discrete.inputs
         del given[rv]
         law, value, kept = plain([rv], given)[0], own, ...
         if isinstance(law.owner.op, PartialObservedRV):

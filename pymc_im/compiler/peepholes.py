@@ -1,6 +1,6 @@
 """Local rewrites that make a log-density cheaper or more precise than PyTensor leaves it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,11 @@ def exact_tails(outputs: Sequence[Variable]) -> list[Any]:
     return rebuild(outputs, {}, edit)
 
 
-def maps_as_arrays(outputs: Sequence[Variable]) -> list[Any]:
+def maps_as_arrays(
+    outputs: Sequence[Variable],
+    guard: Callable[[Sequence[Variable]], list[Any]] = guard_parameters,
+    despite_indices: bool = False,
+) -> list[Any]:
     """Do all steps of a loop at once, if none needs another's result.
 
     That is so for the log-density of an observed series, however it was simulated.
@@ -69,10 +73,12 @@ def maps_as_arrays(outputs: Sequence[Variable]) -> list[Any]:
             *(v[:steps] for v in inputs[1 : 1 + count]),
             *inputs[1 + count + op.info.n_nit_sot :],
         ]
-        if not count or any(map(is_random, ancestors(op.inner_outputs))) or _has_moving_shape(op):
+        if not count or any(map(is_random, ancestors(op.inner_outputs))):
+            return None
+        if not despite_indices and _has_moving_shape(op):
             return None
         roots, body = inner_graph(op)
-        arrays = vectorize_graph(guard_parameters(body), dict(zip(roots, outer, strict=True)))
+        arrays = vectorize_graph(guard(body), dict(zip(roots, outer, strict=True)))
         whole = all(a.ndim == v.ndim for a, v in zip(arrays, node.outputs, strict=True))
         return arrays if whole else None
 

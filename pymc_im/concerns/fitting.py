@@ -11,8 +11,8 @@ from pymc_im.errors import FREQUENCY_WEIGHTS, listed, logger
 from pymc_im.inference import Inference
 from pymc_im.likelihoods.fidelity import mismatch_message
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.labels import names
 from pymc_im.model.reuse import reused_outcomes
-from pymc_im.model.roles import names
 
 # This share of failed refits raises a contour by more than its Monte Carlo error.
 FAILED_SHARE = 0.01
@@ -22,8 +22,8 @@ OPEN = 0.05
 
 def model_concerns(problem: ModelProblem) -> Iterator[str]:
     roles = problem.compiled.roles
-    if problem.compiled.mismatch:
-        yield mismatch_message(problem.compiled.mismatch)
+    if problem.adjustments.mismatch:
+        yield mismatch_message(problem.adjustments.mismatch)
     if roles.unused:
         yield (
             f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is "

@@ -170,6 +170,10 @@ class Problem(ABC):
         """Draw the latents' coordinates given each row of `z`."""
         return np.empty((len(z), 0))
 
+    def is_cut_short(self, z: Array) -> Array:
+        """Mark the points at which a sum stops too soon for the likelihood to be the model's."""
+        return np.zeros(len(z), bool)
+
     def rounding_error(self, z: Array, data: Data) -> Array:
         """Estimate how far rounding may have moved `log_likelihood`."""
         return np.zeros(len(z))

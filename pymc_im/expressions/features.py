@@ -23,8 +23,7 @@ from pymc_im.engine.observed.probing import has_jumps
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
 from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.labels import element_labels
-from pymc_im.model.roles import names
+from pymc_im.model.labels import element_labels, names
 from pymc_im.model.space import Space
 
 FeatureLike: TypeAlias = str | Variable
@@ -120,7 +119,7 @@ class Features:
     def expression(self, variable: Variable) -> Expression:
         if variable not in self._known:
             foreign = self.obstacles(variable)
-            if latent := [v for v in foreign if v in self.problem.compiled.roles.latent]:
+            if latent := [v for v in foreign if v in self.problem.compiled.roles.hidden]:
                 raise ValueError(
                     f"The expression depends on the latent {names(latent)}. A latent has no joint "
                     "contour or hypothesis. Ask pim.interval or pim.summary for its profile."
@@ -177,23 +176,24 @@ class Features:
     @property
     def conditional(self) -> dict[str, Variable]:
         """The latents, then the Deterministics that need them too."""
-        latent = self.problem.compiled.roles.latent
+        latent = self.problem.compiled.roles.hidden
         needs = {v: set(self.obstacles(v)) for v in self.model.deterministics} if latent else {}
         variables = [*latent, *(v for v, found in needs.items() if found and found <= set(latent))]
         return {str(variable.name): variable for variable in variables}
 
-    def given_latents(self, name: str, z: Array, u: Array) -> Array:
-        """Evaluate one of `conditional` at rows of coordinates and of the latents' coordinates."""
-        joint, space = self.problem.compiled.joint, self.problem.space
-        assert joint is not None
-        graph = self.graph(plain([self.model[name]], {**joint.values, **space.values})[0])
-        program = batched_program([*space.inputs, *joint.latents.inputs], [graph], self._fixed)
+    def given_latents(self, name: str, z: Array, u: Array, states: list[Array]) -> Array:
+        """Evaluate one of `conditional` at rows of coordinates, and of both kinds of latents."""
+        compiled, space = self.problem.compiled, self.problem.space
+        joint, discrete = compiled.joint, compiled.discrete.inputs
+        given = {**(joint.values if joint else {}), **discrete, **space.values}
+        inputs = [*space.inputs, *(joint.latents.inputs if joint else ()), *discrete.values()]
+        graph = self.graph(plain([self.model[name]], given)[0])
+        program = batched_program(inputs, [graph], self._fixed)
+        arguments = [*space.split(z), *(joint.latents.split(u) if joint else ()), *states]
         parts = np.array_split(
             np.arange(len(z)), min(len(z), 1 + len(z) * self.problem.row_size // CHUNK)
         )
-        return np.concatenate(
-            [program(*space.split(z[i]), *joint.latents.split(u[i]))[0] for i in parts]
-        )
+        return np.concatenate([program(*(array[i] for array in arguments))[0] for i in parts])
 
     def elements(self, name: str) -> list[Element]:
         expression = self.expression(self.model[name])
@@ -244,7 +244,7 @@ class Features:
 
     def with_latents(self, feature: FeatureLike) -> tuple[Variable | None, dict[int, str]]:
         """Return a feature's variable and its labels by place, if it depends on latents."""
-        latent, conditional = set(self.problem.compiled.roles.latent), self.conditional
+        latent, conditional = set(self.problem.compiled.roles.hidden), self.conditional
         if isinstance(feature, Variable) and conditional.get(str(feature.name)) is not feature:
             if not set() < set(self.obstacles(feature)) <= latent:
                 return None, {}

@@ -49,7 +49,7 @@ def name_list(var_names: VarNames) -> list[str] | None:
 def select(features: Features, var_names: VarNames, draws: int) -> Selection:
     named, conditional, wanted = features.named, features.conditional, name_list(var_names)
     roles = features.problem.compiled.roles
-    free = [str(rv.name) for rv in roles.parameters + roles.latent]
+    free = [str(rv.name) for rv in roles.parameters + roles.hidden]
     sizes = {name: math.prod(shape_of(v)) for name, v in {**named, **conditional}.items()}
     if wanted is None:
         stored = [n for n in sizes if n in free or sizes[n] * draws <= DEFAULT_STORED_VALUES]

@@ -1,27 +1,36 @@
 """Choose how a model fills the engine's protocol."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pymc_im.errors import ModelError
+from pymc_im.likelihoods.adjustments import Adjustments, Readjust
 from pymc_im.likelihoods.bootstrap import LossProblem
 from pymc_im.likelihoods.compiled import compile_model
-from pymc_im.likelihoods.fidelity import EvaluatorMismatch
 from pymc_im.likelihoods.latent.laplace import LatentProblem
 from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.roles import Roles, names
+from pymc_im.likelihoods.summed.caps import with_room
+from pymc_im.model.labels import names
+from pymc_im.model.roles import Roles
 
 Result = TypeVar("Result")
 
 
 def problem_of(
-    model: Any, compile_options: Mapping[str, Any] | None = None, mismatch: str = ""
+    model: Any,
+    compile_options: Mapping[str, Any] | None = None,
+    adjustments: Adjustments | None = None,
 ) -> ModelProblem:
-    """Return the model's problem; with a `mismatch`, one that PyTensor evaluates."""
+    """Return the model's problem."""
     try:
-        compiled, fixed, outcomes = compile_model(model, mismatch)
+        compiled, fixed, outcomes = compile_model(model, adjustments or Adjustments())
         return _kind(compiled.roles)(
-            model, compiled, fixed, outcomes, {} if compiled.mismatch else compile_options or {}
+            model,
+            compiled,
+            fixed,
+            outcomes,
+            {} if compiled.adjustments.mismatch else compile_options or {},
         )
     except ModelError:
         raise
@@ -42,8 +51,11 @@ def _kind(roles: Roles) -> type[ModelProblem]:
 def faithfully(
     work: Callable[[ModelProblem], Result], model: Any, options: Mapping[str, Any] | None = None
 ) -> Result:
-    """Do some work on the model's problem; again by PyTensor, if our evaluator differs."""
-    try:
-        return work(problem_of(model, options))
-    except EvaluatorMismatch as signal:
-        return work(problem_of(model, options, signal.name))
+    """Do some work on the model's problem; again, whenever it shows that an adjustment is due."""
+    adjustments = Adjustments()
+    problem = with_room(lambda cap: problem_of(model, options, replace(adjustments, cap=cap)))
+    while True:
+        try:
+            return work(problem)
+        except Readjust as signal:
+            problem = problem_of(model, options, replace(problem.adjustments, **signal.changes))

@@ -3,6 +3,7 @@
 import weakref
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,12 +21,17 @@ from pymc_im.compiler.peepholes import pick_from_vectors, unguarded
 from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
+from pymc_im.likelihoods.adjustments import Adjustments
 from pymc_im.likelihoods.latent.joint import JointGraphs, latent_support
 from pymc_im.likelihoods.penalties import PenaltyGraphs
+from pymc_im.likelihoods.summed.domains import Domain, find_domains, first_cap
+from pymc_im.likelihoods.summed.latents import DiscreteLatents
+from pymc_im.likelihoods.summed.summation import Summation
 from pymc_im.model.data_checks import fixed_inputs, require_usable_outcome
+from pymc_im.model.labels import names
 from pymc_im.model.observations import log_density_terms, observed_values
 from pymc_im.model.priors import find_support
-from pymc_im.model.roles import Roles, find_roles, names
+from pymc_im.model.roles import Roles, find_roles
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support
 from pymc_im.upstream.names import Ops
@@ -49,8 +55,8 @@ class CompiledModel:
         For each observed variable, then each set of random limits, the input for its value.
     reference
         The log-density as PyMC derives it, before any rewrite.
-    mismatch
-        If our evaluator has differed from PyTensor's, on what. PyTensor's is then used.
+    discrete, summation
+        The discrete latents, and how they are summed out if there are any.
     layout
         A digest of the shared data, and the latents' structure under them.
     """
@@ -61,9 +67,9 @@ class CompiledModel:
         supports: Mapping[Variable, Support],
         shapes: Mapping[Variable, tuple[int, ...]],
         shared: Mapping[Variable, np.ndarray],
-        mismatch: str = "",
+        adjustments: Adjustments,
     ) -> None:
-        self.mismatch = mismatch
+        self.adjustments, mismatch = adjustments, adjustments.mismatch
         self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
         for block in self.space.blocks:
             if any(map(is_random, ancestors([block.value]))):
@@ -71,7 +77,7 @@ class CompiledModel:
                     f"The bounds of {block.name} depend on a variable that is no parameter. Give "
                     "fixed bounds."
                 )
-        arrays = {v: x for v, x in shared.items() if _is_input(x)}
+        arrays = {v: x for v, x in shared.items() if _is_input(x, roles)}
         self.shared = {v: pt.tensor(dtype=v.type.dtype, shape=x.shape) for v, x in arrays.items()}
         self.constants: dict[Variable, Any] = {
             v: self.shared[v]
@@ -86,6 +92,8 @@ class CompiledModel:
             v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in (*roles.observed, *limits)
         }
         given = {**self.constants, **self.space.values}
+        self.discrete = DiscreteLatents(self._domains() if roles.summed else {})
+        self.summation: Summation | None = None
         self.draws = self.drawing(roles.observed)
         self.penalties = (
             PenaltyGraphs(roles.penalties, self.space, given) if roles.penalties else None
@@ -94,16 +102,19 @@ class CompiledModel:
         self.layout: tuple[bytes, Any] = b"", None
         if roles.latent:
             latents = Space({rv: supports[rv] for rv in roles.latent}, shapes)
-            self.joint = JointGraphs(roles, self.space, latents, self.outcomes, given, not mismatch)
+            self.joint = JointGraphs(
+                roles, self.space, latents, self.outcomes, given, not mismatch, self.discrete
+            )
+            self.summation = self.joint.summation
             self.full_draws = self.drawing([*roles.observed, *roles.latent])
             self.reference = guard_parameters([self.joint.reference])[0]
             self.density, self.has_gradient = self.joint.density, self.joint.has_gradient
             return
-        terms, data = self.terms(self.space.values), list(self.outcomes.values())
+        terms, data = self._joint_terms(self.space.values), list(self.outcomes.values())
         for loss in roles.losses:
             self.weights = pt.tensor(dtype="float64", shape=shapes[loss][:1])
             terms, data = [self.weights * terms[0]], [self.weights]
-        total = pt.add(*(term.sum() for term in terms), np.float64(0))
+        total, self.summation = self.discrete.total(terms)
         self.reference = guard_parameters([total])[0]
         total = stabilised(total, not mismatch)
         gradient = gradient_of(total if mismatch else unguarded(total), self.space.inputs)
@@ -115,9 +126,15 @@ class CompiledModel:
     def drawing(self, variables: Sequence[Variable]) -> list[Any]:
         """Return graphs that draw these together, given the parameters and any random limits."""
         limits = {v: self.outcomes[v] for v, _ in self.roles.limits}
-        return pick_from_vectors(
-            plain(variables, {**self.constants, **self.space.values, **limits})
-        )
+        given = {**self.constants, **self.space.values, **limits}
+        return pick_from_vectors(plain(self.discrete.within_caps(variables), given))
+
+    def _domains(self) -> dict[Variable, Domain]:
+        roles, given = self.roles, {**self.constants, **self.space.values}
+        random = [*roles.hidden, *roles.observed]
+        draws = dict(zip(random, pick_from_vectors(plain(random, given)), strict=True))
+        ordinary = {z: np.zeros(z.type.shape) for z in self.space.inputs}
+        return find_domains(roles.summed, draws, given, ordinary, self.adjustments.cap)
 
     @cached_property
     def elementwise(self) -> list[Any]:
@@ -125,27 +142,42 @@ class CompiledModel:
         return guard_parameters(self.terms(self.space.values))
 
     def terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
-        """Return the elementwise terms of the data, with any latents' coordinates at zero."""
+        """Return terms of the data that are finite where those are possible.
+
+        Continuous latents have their coordinates at zero, and discrete ones suit each element best.
+        """
+        terms = self._joint_terms(parameters)[len(self.roles.summed) :]
+        return [self.discrete.at_best(term) for term in terms]
+
+    def _joint_terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
+        """Return the elementwise terms of the discrete latents, and then those of the data."""
         given = {
             **self.constants,
             **parameters,
             **{v: self.outcomes[v] for v, _ in self.roles.limits},
         }
         for block in self.joint.latents.blocks if self.joint else ():
-            given[block.rv] = plain([block.support.natural(pt.zeros(block.z.type.shape))], given)[0]
+            middle = block.support.natural(pt.zeros(block.z.type.shape))
+            given[block.rv] = plain([middle], {**given, **self.discrete.lowest})[0]
         if self.roles.losses:
             loss = plain(self.roles.losses[0].owner.inputs, given)[0]
             return [-loss.sum(axis=tuple(range(1, loss.ndim)))]
-        return log_density_terms({rv: self.outcomes[rv] for rv in self.roles.observed}, given)
+        observed = {rv: self.outcomes[rv] for rv in self.roles.observed}
+        return log_density_terms({**self.discrete.inputs, **observed}, given)
 
 
 def _is_series(variable: Variable) -> bool:
     return operation(variable) == Ops.ScalarLoop
 
 
-def _is_input(value: Any) -> bool:
-    """Whether shared data can stay an input. A length or a sparse matrix is compiled in."""
-    return not sparse.issparse(value) and not (value.ndim == 0 and value.dtype.kind in "iu")
+def _is_input(value: Any, roles: Roles) -> bool:
+    """Whether shared data can stay an input. A length or a sparse matrix is compiled in.
+
+    So is everything beside discrete latents, since the data decide which of those meet.
+    """
+    if roles.summed or sparse.issparse(value):
+        return False
+    return not (value.ndim == 0 and value.dtype.kind in "iu")
 
 
 def _checked_shapes(
@@ -163,7 +195,7 @@ def _checked_shapes(
 
 
 def compile_model(
-    model: Any, mismatch: str = ""
+    model: Any, adjustments: Adjustments
 ) -> tuple[CompiledModel, dict[Variable, np.ndarray], list[np.ndarray]]:
     """Return the model's graphs, a copy of its shared data by input, and its observed values."""
     roles = find_roles(model)
@@ -184,7 +216,7 @@ def compile_model(
             "each refit keeps a dense matrix over them",
         ),
         **_checked_shapes(
-            roles.latent,
+            roles.hidden,
             "latent values",
             MOST_LATENTS,
             "each of thousands of refits integrates them out many times",
@@ -205,12 +237,22 @@ def compile_model(
         if isinstance(v, SharedVariable) and hasattr(v.type, "broadcastable")
     }
 
-    key = roles, list(shapes.values()), _compiled_in(model, roles, supports, shared)
-    if model not in _cache or _cache[model][0] != key or mismatch and not _cache[model][1].mismatch:
-        _cache[model] = key, CompiledModel(roles, supports, shapes, shared, mismatch)
+    if roles.summed and not adjustments.cap:
+        adjustments = replace(adjustments, cap=first_cap(outcomes))
+    key = (
+        roles,
+        list(shapes.values()),
+        adjustments.cap,
+        _compiled_in(model, roles, supports, shared),
+    )
+    is_stale = model not in _cache or _cache[model][0] != key
+    if is_stale or adjustments.mismatch and not _cache[model][1].adjustments.mismatch:
+        _cache[model] = key, CompiledModel(roles, supports, shapes, shared, adjustments)
     compiled = _cache[model][1]
     fixed = {stand_in: shared[v] for v, stand_in in compiled.shared.items()}
-    return compiled, {**fixed, BY_PYTENSOR: np.zeros(())} if compiled.mismatch else fixed, outcomes
+    if compiled.adjustments.mismatch:
+        fixed[BY_PYTENSOR] = np.zeros(())
+    return compiled, fixed, outcomes
 
 
 def _compiled_in(
@@ -227,7 +269,7 @@ def _compiled_in(
         for v in ancestors(graphs, roles.parameters)
         if isinstance(v, Constant) and hasattr(v.type, "dtype")
     ]
-    values += [np.shape(x) if _is_input(x) else x for x in shared.values()]
+    values += [np.shape(x) if _is_input(x, roles) else x for x in shared.values()]
     for rv in roles.parameters:
         support = supports[rv]
         if isinstance(support, Interval):

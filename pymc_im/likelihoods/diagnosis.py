@@ -10,7 +10,8 @@ from pymc_im.compiler.program import batched_program
 from pymc_im.errors import ModelError, listed
 from pymc_im.likelihoods.compiled import CompiledModel
 from pymc_im.model.data_checks import covariates, describe, fixed_inputs
-from pymc_im.model.roles import Roles, names
+from pymc_im.model.labels import names
+from pymc_im.model.roles import Roles
 
 
 def require_finite_inputs(roles: Roles) -> None:

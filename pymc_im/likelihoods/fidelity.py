@@ -16,6 +16,7 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.reference import BY_PYTENSOR, Compiled, Interpreted
 from pymc_im.engine.problem import BLOCK_SIZE
 from pymc_im.errors import logger
+from pymc_im.likelihoods.adjustments import Readjust
 
 # PyTensor keeps single precision where the model has it, and we do not.
 TOLERANCE = 1e-5
@@ -27,12 +28,11 @@ LONGER, LONGEST_BATCH, SHORTEST_BATCH = 3, 200, 48
 _linked: "weakref.WeakKeyDictionary[Variable, dict[Any, Interpreted]]" = weakref.WeakKeyDictionary()
 
 
-class EvaluatorMismatch(Exception):  # noqa: N818 (a signal to start again, never seen by users)
+class EvaluatorMismatch(Readjust):
     """Our value of `name` is not PyTensor's."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(name)
-        self.name = name
+        super().__init__(mismatch=name)
 
 
 def mismatch_message(name: str) -> str:

@@ -14,7 +14,7 @@ from pymc_im.compiler.graphs import depends_on, plain
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.engine.problem import Penalty
 from pymc_im.errors import ModelError
-from pymc_im.model.roles import names
+from pymc_im.model.labels import names
 from pymc_im.model.space import Space
 
 # A penalised value is linear in the coordinates if it is so at this many points, to this error.

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +22,7 @@ from pymc_im.compiler.rounding import rounding_error
 from pymc_im.compiler.rules.base import is_builtin
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
-from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, Work
+from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, SimulationError, Work
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.censoring import CensoringLaw
 from pymc_im.likelihoods.compiled import CompiledModel
@@ -30,9 +31,8 @@ from pymc_im.likelihoods.fidelity import require_agreement
 from pymc_im.likelihoods.isolation import isolating_errors
 from pymc_im.likelihoods.open_support import inside_support
 from pymc_im.likelihoods.simulator import Simulator
-from pymc_im.model.labels import element_labels
+from pymc_im.model.labels import element_labels, names
 from pymc_im.model.markers import LeftLimits, is_marked
-from pymc_im.model.roles import names
 from pymc_im.model.supports import Transformed
 from pymc_im.upstream.names import Ops
 
@@ -47,6 +47,8 @@ EDGE_NUMBERS = 2**15
 FEWEST_TRIED, TRIED_NUMBERS = 12, 2**22
 # Blocks shrink if a step, as on a covariance matrix, is over this many times the size of the data.
 WIDE_STEP = 6
+# A cap is felt if over this share of a latent count, in so many draws, reaches it.
+CAPPED_SHARE, CAP_DRAWS = 0.005, 64
 
 
 class ModelProblem(Problem):
@@ -69,7 +71,7 @@ class ModelProblem(Problem):
         self.compiled, self.space, self.fixed = compiled, compiled.space, fixed
         # The fixed inputs of the likelihood's own programs, which may also say how to run them.
         self.linking = fixed
-        roles, self.errors = compiled.roles, []
+        roles, self.errors, self.adjustments = compiled.roles, [], compiled.adjustments
         require_finite_inputs(roles)
         self.data_names = names(roles.observed + roles.losses)
         self.has_gradient, self.logarithmic = compiled.has_gradient, self.space.logarithmic
@@ -265,6 +267,42 @@ class ModelProblem(Problem):
         drawn, count = self._drawn(z, size, rng, simulator), len(self.outcomes)
         return self._inside(z, drawn[:count]), drawn[count:]
 
+    def is_cut_short(self, z: Array) -> Array:
+        caps = self.compiled.discrete.capped
+        if not caps:
+            return super().is_cut_short(z)
+        simulator, shares = self.simulator_of(self.compiled.drawing(list(caps))), np.ones(len(z))
+        for row, point in enumerate(z):
+            with suppress(SimulationError):
+                drawn = simulator(self.space.split(point), [], CAP_DRAWS, np.random.default_rng(0))
+                shares[row] = max(
+                    np.mean(x >= cap) for x, cap in zip(drawn, caps.values(), strict=True)
+                )
+        return shares > CAPPED_SHARE
+
+    def draw_states(self, z: Array, u: Array, raw: Data, rng: np.random.Generator) -> list[Array]:
+        """Draw the discrete latents given each row of `z`, of the other latents and of the data."""
+        summation, joint = self.compiled.summation, self.compiled.joint
+        if summation is None:
+            return []
+        data = [np.broadcast_to(array, (len(z), *array.shape[1:])) for array in raw]
+        arguments = [*self.space.split(z), *(joint.latents.split(u) if joint else ()), *data]
+        pieces = min(len(z), 1 + len(z) * self.compiled.density.widest // TRIED_NUMBERS)
+        states = [
+            summation.drawn(self._state_tables(*(array[rows] for array in arguments)), rng)
+            for rows in np.array_split(np.arange(len(z)), pieces)
+        ]
+        return summation.split(np.concatenate(states))
+
+    @cached_property
+    def _state_tables(self) -> Program:
+        compiled = self.compiled
+        assert compiled.summation is not None
+        latents = compiled.joint.latents.inputs if compiled.joint else ()
+        tables = guard_parameters([step.values for step in compiled.summation.steps])
+        inputs = [*self.space.inputs, *latents, *compiled.outcomes.values()]
+        return batched_program(inputs, tables, self.fixed)
+
     def rounds_to_edge(self, z: Array) -> bool:
         """Whether data simulated at a point often round to an edge of their support."""
         raw = self._drawn(z, 1 + EDGE_NUMBERS // self.row_size, np.random.default_rng(0))
@@ -290,7 +328,7 @@ class ModelProblem(Problem):
             ) from error
         except NotImplementedError as error:
             raise ModelError(
-                f"{names([*observed, *self.compiled.roles.latent])} has no simulator ({error}), "
+                f"{names([*observed, *self.compiled.roles.hidden])} has no simulator ({error}), "
                 "and an IM is calibrated by simulation. Give pm.CustomDist a `random` or `dist` "
                 f"function. {FREQUENCY_WEIGHTS}"
             ) from error

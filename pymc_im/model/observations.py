@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_im.compiler.graphs import operation, plain, rebuild, typed_like, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
-from pymc_im.model.roles import names
+from pymc_im.model.labels import names
 from pymc_im.upstream.names import READS, WRITES
 from pymc_im.upstream.private import PartialObservedRV
 

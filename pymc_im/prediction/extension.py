@@ -94,7 +94,7 @@ class Extension:
             Space(supports, shapes),
             self._outcomes,
             {**self._given, **{v: x for v, x in self._outcomes.items() if v not in observed}},
-            not problem.compiled.mismatch,
+            not problem.adjustments.mismatch,
             mode_only=True,
         )
         conditional = Conditional(graphs, problem.space, problem.fixed, problem.data_inputs)

@@ -11,7 +11,8 @@ from pytensor.tensor.elemwise import CAReduce
 from pymc_im.compiler.graphs import depends_on, descendants, is_random, operation
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import listed
-from pymc_im.model.roles import Roles, names
+from pymc_im.model.labels import names
+from pymc_im.model.roles import Roles
 from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
 from pymc_im.upstream.names import READS
 from pymc_im.upstream.private import CensoredRV

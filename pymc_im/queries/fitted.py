@@ -21,6 +21,7 @@ from pymc_im.expressions.features import Element, Features
 from pymc_im.expressions.points import points_to_coordinates
 from pymc_im.families.base import Approximation
 from pymc_im.inference import marginal_procedures
+from pymc_im.likelihoods.adjustments import Adjustments
 from pymc_im.likelihoods.build import problem_of
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.result.containers import group
@@ -65,7 +66,7 @@ class Fitted:
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        problem = problem_of(model, None, str(saved.attrs.get("evaluator_mismatch", "")))
+        problem = problem_of(model, None, Adjustments.from_attrs(saved.attrs))
         _require_same_likelihood(saved, problem)
         settings = saved.settings
         if random_seed is not None:

@@ -14,7 +14,7 @@ from pymc_im.engine.calibration.marginals import TAILS
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.selection import VarNames, name_list
-from pymc_im.model.roles import names
+from pymc_im.model.labels import names
 from pymc_im.prediction.new_data import NewData, suggestion
 from pymc_im.prediction.scenario import Scenario
 from pymc_im.progress.replicates import replicate_bar
@@ -147,7 +147,7 @@ def _name(model: Any, var_name: Any) -> str:
 
 def _afresh(fitted: Fitted, new: VarNames) -> list[Variable]:
     roles, wanted = fitted.problem.compiled.roles, name_list(new) or ()
-    known = {str(rv.name): rv for rv in (*roles.latent, *roles.unused)}
+    known = {str(rv.name): rv for rv in (*roles.hidden, *roles.unused)}
     if unknown := [name for name in wanted if name not in known]:
         choices = f"Choose from {names(known.values())}." if known else "This model has none."
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
+from pymc_im.compiler.graphs import depends_on
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.prediction.centres import Centres
 from pymc_im.engine.prediction.ends import Follower
@@ -17,6 +18,7 @@ from pymc_im.engine.prediction.limits import limits, marginals
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.labels import names
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.inputs import Inputs
 from pymc_im.prediction.new_data import NewData
@@ -33,7 +35,16 @@ def scenario_at(
     natural = space.natural(estimate.surface.chart.to_z(estimate.centre[None]))
     gapped = with_gaps(data.model, name)
     target = variable if gapped is None else gapped.whole
-    inputs = Inputs(name, target, fitted.problem.compiled.roles, data, new)
+    roles = fitted.problem.compiled.roles
+    reached = depends_on([target], [*roles.parameters, *roles.hidden], False)
+    if roles.summed and (hidden := [rv for rv in reached if rv in roles.hidden]):
+        raise ModelError(
+            f"{name} can be predicted only where no latent is discrete: it depends on "
+            f"{names(hidden)}, and {names(roles.summed)} is summed out. `posterior` holds "
+            "their draws, with no guarantee. For a calibrated interval, ask for a function of "
+            "the parameters, or write the outcome as a pm.Mixture."
+        )
+    inputs = Inputs(name, target, roles, data, new)
     scenario = scenario_of(inputs, {block.rv: natural[block.name][0] for block in space.blocks})
     for concern in inputs.concerns(bool(scenario.continued)):
         warn(concern)

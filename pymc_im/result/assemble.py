@@ -18,8 +18,8 @@ NOT_A_POSTERIOR = (
     "model. No prior was used. Read calibrated intervals with pymc_im.summary."
 )
 NO_GUARANTEE = (
-    "Latent: drawn given each draw of the parameters and the data, from a normal approximation. "
-    "These draws carry no IM guarantee."
+    "Latent: drawn given each draw of the parameters and the data; if continuous, from a normal "
+    "approximation. These draws carry no IM guarantee."
 )
 
 

@@ -81,12 +81,8 @@ def im_group(
             "validity": problem.validity if settings.replicates else UNCALIBRATED,
             "warnings": json.dumps(concerns),
             "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
-            "latent": json.dumps([rv.name for rv in problem.compiled.roles.latent]),
-            **(
-                {"evaluator_mismatch": problem.compiled.mismatch}
-                if problem.compiled.mismatch
-                else {}
-            ),
+            "latent": json.dumps([rv.name for rv in problem.compiled.roles.hidden]),
+            **problem.adjustments.attrs,
             "data_digest": problem.digest,
             "problem_state": json.dumps(settled.state),
         },

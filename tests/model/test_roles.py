@@ -56,13 +56,6 @@ def test_declared_parameters_and_priors():
     np.testing.assert_allclose(idata["mle"]["u"], OUTCOME.reshape(5, 12).mean(axis=0), atol=1e-6)
 
 
-def test_a_discrete_latent_is_pointed_to_pm_mixture():
-    with pytest.raises(pim.ModelError, match=r"k is discrete.*pm\.Mixture"):
-        roles_of(
-            lambda: pm.Normal("mu", shape=2)[pm.Bernoulli("k", pm.Beta("w", 1, 1), shape=ROWS)]
-        )
-
-
 @pytest.mark.parametrize("groups", [5, 400, 1500])
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e4])
 def test_roles_depend_on_neither_units_nor_the_number_of_groups(groups, unit):

@@ -22,8 +22,10 @@ from pymc_im.compiler.graphs import (
 )
 from pymc_im.compiler.peepholes import unguarded
 from pymc_im.errors import ModelError
+from pymc_im.likelihoods.summed.latents import DiscreteLatents
+from pymc_im.model.labels import names
 from pymc_im.model.observations import log_density_terms
-from pymc_im.model.roles import Roles, names
+from pymc_im.model.roles import Roles
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support, Transformed
 from pymc_im.upstream.names import Transforms
@@ -79,13 +81,19 @@ class JointGraphs:
         outcomes: Mapping[Variable, Any],
         given: Mapping[Variable, Any],
         peepholes: bool,
+        discrete: DiscreteLatents | None = None,
         mode_only: bool = False,
     ) -> None:
         self.latents, u, self._peepholes = latents, latents.inputs, peepholes
+        discrete = discrete or DiscreteLatents({})
+        steady = {**given, **discrete.lowest}
         self.values = dict(
-            zip(latents.values, plain(list(latents.values.values()), given), strict=True)
+            zip(latents.values, plain(list(latents.values.values()), steady), strict=True)
         )
-        self.reference = self._joint(roles, outcomes, given)
+        self.reference, self.summation = discrete.total(
+            self._terms(roles, outcomes, given, discrete)
+        )
+        given = steady
         joint = stabilised(self.reference, peepholes)
         self.hoisted = _parameter_work(joint, space.inputs, [*u, *outcomes.values()])
         stand_ins = [variable.type() for variable in self.hoisted]
@@ -162,12 +170,16 @@ class JointGraphs:
             return list(graphs)
         return [(own, economical(outputs, own, expansion[0])) for own, outputs in graphs]
 
-    def _joint(
-        self, roles: Roles, outcomes: Mapping[Variable, Any], given: Mapping[Variable, Any]
-    ) -> Any:
+    def _terms(
+        self,
+        roles: Roles,
+        outcomes: Mapping[Variable, Any],
+        given: Mapping[Variable, Any],
+        discrete: DiscreteLatents,
+    ) -> list[Any]:
         blocks = self.latents.blocks
         natural = {block.rv: pt.tensor(dtype="float64", shape=block.shape) for block in blocks}
-        values = {**natural, **{rv: outcomes[rv] for rv in roles.observed}}
+        values = {**discrete.inputs, **natural, **{rv: outcomes[rv] for rv in roles.observed}}
         limits = {limit: outcomes[limit] for limit, _ in roles.limits}
         terms = log_density_terms(values, {**given, **limits})
         terms = rebuild(terms, {natural[rv]: value for rv, value in self.values.items()})
@@ -176,8 +188,8 @@ class JointGraphs:
                 jacobian = block.support.transform.log_jac_det(
                     typed_like(block.rv, block.z), *block.rv.owner.inputs
                 )
-                terms += plain([as_tensor(jacobian)], {**given, **self.values})
-        return pt.add(*(term.sum() for term in terms), np.float64(0))
+                terms += plain([as_tensor(jacobian)], {**given, **self.values, **discrete.lowest})
+        return terms
 
     def _start(self, given: Mapping[Variable, Any]) -> list[Any]:
         """Return coordinates for the middle of each latent's distribution, given its parents'."""

@@ -1,0 +1,38 @@
+"""What a first look at a model has shown, so that its problem is built again."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """A result keeps these in its attrs.
+
+    Attributes
+    ----------
+    mismatch
+        If our evaluator has differed from PyTensor's, on what. PyTensor's is then used.
+    cap
+        How far beyond its least value a latent count is summed; zero for the first guess.
+    """
+
+    mismatch: str = ""
+    cap: int = 0
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
+        return cls(str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        found = {"evaluator_mismatch": self.mismatch, "latent_cap": self.cap}
+        return {key: value for key, value in found.items() if value}
+
+
+class Readjust(Exception):  # noqa: N818 (a signal to start again, never seen by users)
+    """The work must be done again, with these fields of the adjustments changed."""
+
+    def __init__(self, **changes: Any) -> None:
+        super().__init__(changes)
+        self.changes = changes

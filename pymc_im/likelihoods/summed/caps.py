@@ -1,0 +1,49 @@
+"""Choose how far a latent count with no upper bound is summed.
+
+The chance of all greater counts goes to the cap, in the likelihood and in the simulator. So the
+model is the user's wherever that chance is small, and levels off where it is not.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.engine.observed.estimation import find_estimate
+from pymc_im.errors import ModelError
+from pymc_im.likelihoods.adjustments import Readjust
+from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.summed.elimination import WIDEST_TABLE
+
+# The cap must leave room wherever the statistic is below this: to the ends of 99% intervals.
+PLAUSIBLE = 7.0
+# Each value costs as much as a plain likelihood. So the cap is doubled once at most, and after that
+# only while the maximum rises by this much.
+WORTH_DOUBLING = 0.5
+
+
+def with_room(problem_at: Callable[[int], ModelProblem]) -> ModelProblem:
+    """Return the problem with a cap that the data leave no plausible way to reach, if any has."""
+    problem, maximum = problem_at(0), -np.inf
+    while problem.compiled.discrete.capped and 2 * problem.adjustments.cap < WIDEST_TABLE:
+        try:
+            estimate = find_estimate(problem, np.empty((0, problem.dimension)))[0]
+        except ModelError:
+            break
+        known = estimate.survey.terrain.known_points
+        plausible = known.points[known.values > estimate.maximum - PLAUSIBLE / 2]
+        if estimate.maximum < maximum + WORTH_DOUBLING or not problem.is_cut_short(plausible).any():
+            break
+        problem, maximum = problem_at(2 * problem.adjustments.cap), estimate.maximum
+    return problem
+
+
+def require_room(problem: ModelProblem, z: Array) -> None:
+    """Have the cap doubled if data simulated at a point often reach it."""
+    if not problem.is_cut_short(z[None])[0]:
+        return
+    if 2 * problem.adjustments.cap >= WIDEST_TABLE:
+        raise ValueError(
+            "At `truth`, a latent count is too large to be summed out. Choose another."
+        )
+    raise Readjust(cap=2 * problem.adjustments.cap)

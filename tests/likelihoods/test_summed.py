@@ -1,0 +1,120 @@
+"""Discrete latents, against sums by hand, by brute force and by the forward algorithm."""
+
+import itertools
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import summed_models
+from scipy import special, stats
+from support import assert_near, ends, fit, quick
+
+import pymc_im as pim
+from pymc_im.compiler.dependence import dependence
+from pymc_im.compiler.program import Program
+from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.summed.elimination import Tables, drawn_backwards, summed_over
+
+
+def heights(model, points):
+    problem = problem_of(model)
+    data = tuple(array.repeat(len(points), axis=0) for array in problem.observed)
+    return problem.with_gradient(points, data), problem.space.natural(points)
+
+
+@pytest.mark.parametrize("name", summed_models.TWINS)
+def test_the_likelihood_and_its_gradient_are_those_of_the_twin(name):
+    models = [summed_models.TWINS[name](by_hand) for by_hand in (False, True)]
+    points = np.random.default_rng(0).normal(0, 0.5, (5, problem_of(models[0]).dimension))
+    (ours, slopes), (theirs, expected) = (heights(model, points)[0] for model in models)
+    # The twin of the occupancy model forgets the order of the visits.
+    orders = np.log(special.comb(4, summed_models.detections().sum(axis=1))).sum()
+    np.testing.assert_allclose(ours + orders * (name == "occupancy"), theirs, rtol=1e-9)
+    np.testing.assert_allclose(slopes, expected, rtol=1e-7)
+
+
+def test_a_hidden_markov_model_has_the_likelihood_of_the_forward_algorithm():
+    points = np.random.default_rng(0).normal(0, 0.3, (4, 5))
+    (ours, _), values = heights(summed_models.hidden_markov(23), points)
+    for height, matrix, mu, sd in zip(ours, *map(values.get, ("matrix", "mu", "sd")), strict=True):
+        ahead = np.full(2, 0.5)
+        for y in summed_models.regimes(23):
+            ahead = (ahead * stats.norm.pdf(y, mu, sd)) @ matrix
+        assert height == pytest.approx(np.log(ahead.sum()), rel=1e-10)
+
+
+def test_occupancy_has_the_intervals_of_its_twin_and_draws_of_its_sites():
+    model = summed_models.occupancy()
+    idata, twin = fit(model, 1000), fit(summed_models.occupancy(by_hand=True))
+    table = pim.summary(idata, mc_error=True)
+    # With atoms in the law, an end also moves by a jump, which is about its error again.
+    error = 2 * table.loc["psi", ["lower_mc_error", "upper_mc_error"]].to_numpy(float)
+    assert np.all(np.abs(ends(idata, "psi") - ends(twin, "psi")) < 4 * error)
+    seen, draws = summed_models.detections().any(axis=1), idata["posterior"]
+    assert draws["z"].to_numpy()[..., seen].all()
+    missed = (draws["psi"] * (1 - draws["p"]) ** 4).to_numpy()
+    chance = np.mean(missed / (missed + 1 - draws["psi"].to_numpy()))
+    assert_near(draws["z"].to_numpy()[..., ~seen].mean(), chance, 2000 * (~seen).sum())
+    np.testing.assert_array_equal(draws["occupied"], draws["z"].to_numpy().sum(axis=-1))
+    assert pim.check_model(idata, replicates=100, model=model)["p_value"].min() > 0.01
+    with pytest.raises(pim.ModelError, match="only where no latent is discrete"):
+        pim.interval(idata, "occupied", model=model)
+
+
+def test_counts_that_favour_an_endless_population_leave_its_rate_unbounded():
+    y = np.array([[0, 3], [2, 0], [1, 1], [3, 1], [0, 2], [1, 0], [2, 1], [1, 2]])
+    with pytest.warns(pim.IMWarning):
+        idata = fit(summed_models.abundance(y=y), replicates=0)
+    assert ends(idata, "rate")[1] == np.inf and ends(idata, "p")[0] == 0
+
+
+def test_labels_that_all_act_together_are_refused():
+    x = np.random.default_rng(0).normal(size=(30, 20))
+    with pm.Model() as model:
+        included = pm.Bernoulli("included", pm.Beta("w", 1, 1), shape=20)
+        pm.Normal("y", x @ (included * pm.Normal("b")), 1, observed=x[:, 0])
+    with pytest.raises(pim.ModelError, match="included cannot be summed out"):
+        quick(model)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_elimination_and_its_draws_agree_with_enumeration_on_random_graphs(seed):
+    rng = np.random.default_rng(seed)
+    sizes, scopes = rng.integers(2, 4, 6), [[k] for k in range(6)]
+    scopes += [rng.choice(6, rng.integers(2, 4), replace=False) for _ in range(5)]
+    values = [rng.normal(size=sizes[scope]) for scope in scopes]
+    values[-1].flat[0] = -np.inf
+    tables = [
+        Tables(pt.constant(v[..., None]), np.array([s]))
+        for v, s in zip(values, scopes, strict=True)
+    ]
+    total, steps = summed_over(tables, sizes)
+    states = np.array(list(itertools.product(*map(range, sizes))))
+    logs = sum(v[tuple(states[:, s].T)] for v, s in zip(values, scopes, strict=True))
+    total, *arrays = Program([], [total, *(step.values for step in steps)])()
+    assert total == pytest.approx(special.logsumexp(logs))
+    batches = [np.broadcast_to(array, (4000, *array.shape)) for array in arrays]
+    drawn = drawn_backwards(batches, [step.scopes for step in steps], 6, rng)
+    chances = special.softmax(logs) @ (states == np.roll(states, 1, axis=1))
+    assert_near(np.mean(drawn == np.roll(drawn, 1, axis=1), axis=0), chances, 4000)
+
+
+GRAPHS = [
+    lambda z, x: x[z] * z[::-1],
+    lambda z, x: x[z[:-1], z[1:]],
+    lambda z, x: x[:, z].sum(axis=0),
+    lambda z, x: pt.concatenate([z[:2], z[[5, 5, 0]]])[:, None] + x[0],
+    lambda z, x: pt.special.softmax(x[z], axis=-1),
+    lambda z, x: (x[z] @ x[0]).reshape((2, 3)),
+    lambda z, x: pt.stack([z[1], z[4]]) + z[0],
+]
+
+
+@pytest.mark.parametrize("number", range(len(GRAPHS)))
+def test_dependence_is_what_changing_each_element_shows(number):
+    z, base = pt.tensor(dtype="int64", shape=(6,)), np.ones(6, int)
+    graph = GRAPHS[number](z, pt.constant(np.random.default_rng(0).normal(size=(6, 6))))
+    run = Program([z], [graph])
+    changes = [np.ravel(run(base + step)[0] != run(base)[0]) for step in np.eye(6, dtype=int)]
+    np.testing.assert_array_equal(dependence([graph], [z], {z: base})[0].toarray().T, changes)
