@@ -6,6 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.cells import find_cells
+from pymc_im.discrete.features import CellFeature
+from pymc_im.discrete.joint import tuned
+from pymc_im.discrete.marginals import cell_marginals
+from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.calibration.anchors import deep_enough, profile_law, tails_of
 from pymc_im.engine.calibration.contours import as_marginal, profile_contour, profile_tails
 from pymc_im.engine.calibration.laws import BlendedLaw
@@ -23,7 +28,9 @@ from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation, stream
 from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
+from pymc_im.errors import ModelError, listed
 from pymc_im.families.base import Approximation, NaturalScale, Tuning
+from pymc_im.families.likelihood import Likelihood
 from pymc_im.settings import Settings
 
 # The fit starts again so many times at most, and only while its maximum rises by the second.
@@ -57,6 +64,8 @@ def infer(
     resources: Resources,
 ) -> Inference:
     """Fit the IM, starting again whenever a higher point of the observed likelihood turns up."""
+    if problem.discrete:
+        return _infer_by_cells(problem, features, settings, resources)
     better: list[Array] = []
     maximum = -np.inf
     while True:
@@ -73,6 +82,26 @@ def infer(
         else:
             inference.approximation.estimate = replace(inference.estimate, provisional=False)
             return replace(inference, converged=converged)
+
+
+def _infer_by_cells(
+    problem: Problem, features: Sequence[Feature], settings: Settings, resources: Resources
+) -> Inference:
+    if not isinstance(settings.family, Likelihood):
+        raise ModelError(
+            f"The {settings.family.name} family has no place for the discrete parameter "
+            f'{listed(problem.labels[d.index] for d in problem.discrete)}. Use family="likelihood".'
+        )
+    cells, converged = find_cells(problem, np.empty((0, problem.dimension)))
+    own = tuple(CellFeature.probed(cells, feature) for feature in features)
+    refitter, mismatched = CellRefitter(cells, features=own), []
+    if settings.replicates:
+        watcher().began(Stage.PILOT)
+        refitter, mismatched = refitter.piloted(), simulator_mismatch(cells, cells.free)
+    simulation = Simulation(refitter, resources)
+    joint = tuned(cells, settings.alpha, settings.replicates, stream(settings.seed, "joint"))
+    approximation, *marginals = simulation.run([joint, *cell_marginals(cells, own, settings)])
+    return Inference(approximation, marginals, simulation, mismatched, converged)
 
 
 def _tune(

@@ -112,10 +112,12 @@ def calibrate(
         *(options[k] for k in ("alpha", "family", "replicates", "nuisance", "random_seed"))
     )
     cores = checked_cores(options["cores"], options["executor"])
-    nuts_settings = NutsSettings.checked(fit_kwargs) if bayes else None
     one_of("tails", tails, *TAILS)
     datasets = whole("datasets", datasets, 1, MOST_DATASETS)
     hypotheses, model = checked_hypotheses(hypotheses or {}), pm.modelcontext(model)
+    nuts_settings = (
+        NutsSettings.checked(fit_kwargs, bool(model.discrete_value_vars)) if bayes else None
+    )
     if ignored and not quiet:
         logger.info("Ignoring the MCMC arguments %s.", listed(ignored))
 
@@ -182,7 +184,7 @@ def _true_coordinates(problem: ModelProblem, truth: Any, model: Any) -> Array:
             "yourself, and call pim.fit_im on each."
         )
     z, batch = points_to_coordinates(problem.space, truth, list(model.named_vars))
-    if batch or np.isnan(z).any():
+    if batch or np.isnan(z).any() or not problem.allows(z)[0]:
         raise ValueError("`truth` must be a single point, within the support of every parameter.")
     try:
         problem.simulate(z[0], 1, np.random.default_rng(0))
@@ -201,7 +203,11 @@ def _read(features: Features, hypothesis: Any) -> Hypothesis:
 
 def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Dataset:
     methods = ["im", "wilks", "wald"] + ["bayes"] * bool(study.nuts)
-    z = np.where(np.abs(study.truth) == EDGE, np.sign(study.truth) * np.inf, study.truth)[None]
+    z = np.where(
+        (np.abs(study.truth) == EDGE) & study.problem.logarithmic,
+        np.sign(study.truth) * np.inf,
+        study.truth,
+    )[None]
     true_values = np.array([element(z)[0] for element in study.elements])
     missing = np.full((len(true_values), 2), np.nan)
     ends = np.array([[record.intervals.get(m, missing) for m in methods] for record in records])

@@ -32,9 +32,11 @@ class NutsSettings:
     nuts_sampler: str
 
     @classmethod
-    def checked(cls, keywords: Mapping[str, Any]) -> "NutsSettings":
-        default = "nutpie" if find_spec("nutpie") else "pymc"
+    def checked(cls, keywords: Mapping[str, Any], has_discrete: bool) -> "NutsSettings":
+        default = "nutpie" if find_spec("nutpie") and not has_discrete else "pymc"
         sampler = one_of("nuts_sampler", keywords.get("nuts_sampler") or default, "nutpie", "pymc")
+        if sampler == "nutpie" and has_discrete:
+            raise ValueError('nutpie cannot sample discrete variables. Pass nuts_sampler="pymc".')
         if sampler == "nutpie" and default != sampler:
             raise ImportError('nutpie is not installed. Install it, or pass nuts_sampler="pymc".')
         return cls(
@@ -99,14 +101,35 @@ class Nuts:
                     self.model, var_names=self.names, freeze_model=False
                 )
             start = self.model.initial_point(random_seed=0)
-            step = pm.NUTS(
-                model=self.model, target_accept=self.settings.target_accept, initial_point=start
-            )
+            step = self._step(start)
             outputs = self.model.replace_rvs_by_values([self.model[name] for name in self.names])
             natural = self.model.compile_fn(
                 outputs, inputs=self.model.value_vars, on_unused_input="ignore"
             )
             return step, start, natural
+
+    def _step(self, start: Any) -> Any:
+        """Discrete variables get the steps that `pm.sample` would give them."""
+        model, steps = self.model, []
+        options = {"model": model, "initial_point": start}
+        if model.continuous_value_vars:
+            steps.append(
+                pm.NUTS(
+                    model.continuous_value_vars,
+                    target_accept=self.settings.target_accept,
+                    **options,
+                )
+            )
+        for value in model.discrete_value_vars:
+            kinds = pm.Metropolis, pm.BinaryGibbsMetropolis, pm.CategoricalGibbsMetropolis
+            kind = max(
+                kinds,
+                key=lambda k: k.competence(
+                    *[model.values_to_rvs[value], False][: 1 + (k is pm.Metropolis)]
+                ),
+            )
+            steps.append(kind([value], **options))
+        return steps[0] if len(steps) == 1 else pm.CompoundStep(steps)
 
     def sample(
         self, outcomes: Sequence[Array], rng: np.random.Generator
@@ -178,6 +201,6 @@ class Nuts:
                 point, stats = step.step(point)
                 if iteration >= 0:
                     rows.append([np.array(value) for value in natural(point)])
-                    divergences += bool(stats[0]["diverging"])
+                    divergences += bool(stats[0].get("diverging"))
         columns = map(np.array, zip(*rows, strict=True))
         return dict(zip(self.names, columns, strict=True)), divergences

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_im.discrete.cells import Cells
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_walls
 from pymc_im.engine.replicates.simulation import Simulation
@@ -65,7 +66,10 @@ def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
             "and the contours may be wrong. Pass `initvals` near the maximum, or reparametrise "
             "the model."
         )
-    yield from _tied_peak_concerns(estimate, problem)
+    if isinstance(estimate, Cells):
+        yield from _spike_concerns(estimate)
+    else:
+        yield from _tied_peak_concerns(estimate, problem)
     chart = estimate.surface.chart
     mismatch = inference.mismatched
     if mismatch and problem.rounds_to_edge(chart.to_z(estimate.centre)):
@@ -106,4 +110,17 @@ def _tied_peak_concerns(estimate: Estimate, problem: ModelProblem) -> Iterator[s
             f"The likelihood has several equally high peaks in {differing}, as when labels or "
             "signs can be swapped. The result describes one of them. Choose it with an ordered or "
             "positive prior, or with `initvals`."
+        )
+
+
+def _spike_concerns(cells: Cells) -> Iterator[str]:
+    if len(cells.spikes):
+        labels = listed(cells.surface.problem.labels[k] for k in cells.columns)
+        values = listed(
+            (" and ".join(f"{x:g}" for x in row) for row in cells.spikes[:, cells.columns]), 6
+        )
+        yield (
+            f"The likelihood is unbounded where {labels} is {values}, as when a segment with a scale "
+            "of its own holds one observation. Nothing refutes those values, so they are in the "
+            "region. All else is for the other values alone. Leave them out of the prior's range."
         )

@@ -48,6 +48,19 @@ class Work:
         return NUMBERS_PER_CALL * (self.calls + OPTIMISER_CALLS) + rows * self.numbers
 
 
+@dataclass(frozen=True)
+class Discrete:
+    """A coordinate that is enumerated: a whole number between two bounds, or a threshold.
+
+    For a threshold, the likelihood is constant between neighbouring `edges`.
+    """
+
+    index: int
+    lower: float
+    upper: float
+    edges: Array | None = None
+
+
 class Problem(ABC):
     """A batched log-likelihood and a simulator over unconstrained coordinates ``z``.
 
@@ -55,12 +68,14 @@ class Problem(ABC):
     ----------
     labels
         A name for each coordinate, for messages.
+    discrete
+        The coordinates that are enumerated, and never climbed.
     logarithmic
         Which coordinates are the logarithm or logit of a bounded quantity.
     starts
         Starting points that the model suggests, one in each row.
-    observed
-        The prepared observed data, as a batch of one.
+    outcomes, observed
+        The observed data as a batch of one: raw, and prepared.
     row_size
         Roughly how many numbers one evaluation for one data set touches.
     passes
@@ -94,8 +109,10 @@ class Problem(ABC):
     labels: list[str]
     logarithmic: Array
     starts: Array
+    outcomes: Data
     observed: Data
     row_size: int
+    discrete: tuple[Discrete, ...] = ()
     passes: int = 1
     block_size: int = BLOCK_SIZE
     remembers: bool = False
@@ -169,6 +186,14 @@ class Problem(ABC):
     def draw_latents(self, z: Array, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given each row of `z`."""
         return np.empty((len(z), 0))
+
+    def allows(self, z: Array) -> Array:
+        """Mark the rows whose discrete coordinates are in their joint support."""
+        return np.ones(len(z), bool)
+
+    def by_element(self, raw: Data) -> Callable[[Array], Array] | None:
+        """Return a function from one point to each data set's terms, if the sum is of such."""
+        return None
 
     def is_cut_short(self, z: Array) -> Array:
         """Mark the points at which a sum stops too soon for the likelihood to be the model's."""

@@ -53,8 +53,10 @@ class Expression:
 
     @cached_property
     def piecewise(self) -> bool:
-        """Whether the graph compares or rounds the parameters, and so may jump."""
-        return is_piecewise(self.program.outputs, self.space.inputs)
+        """Whether the graph compares or rounds the continuous parameters, and so may jump."""
+        return is_piecewise(
+            self.program.outputs, [b.z for b in self.space.blocks if not b.is_enumerated]
+        )
 
     def __call__(self, z: Array) -> Array:
         rows = max(1, CHUNK // max(self.size, LEAST_WORK))

@@ -93,7 +93,7 @@ def _default_marginals(
     left_out = []
     for name, size in sizes.items():
         variable, room = features.model[name], DEFAULT_MARGINALS - len(marginals)
-        is_real = variable.type.dtype.startswith("float")
+        is_real = variable.type.dtype.startswith("float") or bool(features.problem.discrete)
         is_summary = is_real and size <= min(SMALL_DETERMINISTIC, room)
         taken = name in free or is_summary and shape_of(variable) not in per_row
         marginals += features.elements(name)[:room] if taken else []

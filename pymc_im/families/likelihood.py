@@ -65,7 +65,7 @@ class Likelihood(Family):
         state.update(
             {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
         )
-        state.update(_history(anchors, law, tuning.alpha))
+        state.update(history(anchors, law, tuning.alpha))
         return self.restore(estimate, tuning.scale, state)
 
     def restore(self, estimate: Estimate, scale: NaturalScale, state: State) -> Approximation:
@@ -177,7 +177,7 @@ def _log_radius(contour: Array, freedom: int) -> Array:
     return 1.5 * np.arcsinh(-ndtri(contour) * _radius_spread(freedom))
 
 
-def _history(anchors: list[Anchor], law: BlendedLaw, alpha: float) -> State:
+def history(anchors: list[Anchor], law: BlendedLaw, alpha: float) -> State:
     if not anchors:
         return {"xi": ((), 1.0)}
     positions = np.array([anchor.position for anchor in anchors])

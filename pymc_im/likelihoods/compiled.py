@@ -28,12 +28,14 @@ from pymc_im.likelihoods.summed.domains import Domain, find_domains, first_cap
 from pymc_im.likelihoods.summed.latents import DiscreteLatents
 from pymc_im.likelihoods.summed.summation import Summation
 from pymc_im.model.data_checks import fixed_inputs, require_usable_outcome
+from pymc_im.model.enumerated import as_threshold, whole_support
 from pymc_im.model.labels import names
+from pymc_im.model.latents import is_discrete
 from pymc_im.model.observations import log_density_terms, observed_values
 from pymc_im.model.priors import find_support
 from pymc_im.model.roles import Roles, find_roles
 from pymc_im.model.space import Space
-from pymc_im.model.supports import Interval, Support
+from pymc_im.model.supports import Interval, Support, Whole
 from pymc_im.upstream.names import Ops
 
 # `compile_model` gives the reasons for these limits in its errors.
@@ -141,6 +143,13 @@ class CompiledModel:
         """The terms of the data as PyMC derives them, before any rewrite."""
         return guard_parameters(self.terms(self.space.values))
 
+    @cached_property
+    def by_element(self) -> Density:
+        """The same terms, rewritten for speed."""
+        peepholes = not self.adjustments.mismatch
+        terms = [stabilised(term, peepholes) for term in self.terms(self.space.values)]
+        return Density(self.space.inputs, list(self.outcomes.values()), terms, False)
+
     def terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
         """Return terms of the data that are finite where those are possible.
 
@@ -224,12 +233,7 @@ def compile_model(
         **{loss: shape_of(loss.owner.inputs[0]) for loss in roles.losses},
         **{v: value.shape for v, value in zip((*roles.observed, *limits), outcomes, strict=True)},
     }
-    supports = {
-        rv: (latent_support if rv in roles.latent else find_support)(
-            rv, model.rvs_to_transforms.get(rv), shapes[rv]
-        )
-        for rv in roles.parameters + roles.latent
-    }
+    supports = _supports(model, roles, shapes)
     reachable = ancestors([*roles.sinks, *roles.penalties, *model.deterministics], roles.parameters)
     shared = {
         v: v.get_value()
@@ -255,6 +259,22 @@ def compile_model(
     return compiled, fixed, outcomes
 
 
+def _supports(
+    model: Any, roles: Roles, shapes: Mapping[Variable, tuple[int, ...]]
+) -> dict[Variable, Support]:
+    found: dict[Variable, Support] = {}
+    for rv in roles.parameters + roles.latent:
+        transform = model.rvs_to_transforms.get(rv)
+        if rv in roles.latent:
+            found[rv] = latent_support(rv, transform, shapes[rv])
+        elif is_discrete(rv):
+            found[rv] = whole_support(rv, found)
+        else:
+            found[rv] = find_support(rv, transform, shapes[rv])
+            found[rv] = found[rv] if roles.losses else as_threshold(rv, roles, found[rv])
+    return found
+
+
 def _compiled_in(
     model: Any, roles: Roles, supports: Mapping[Variable, Support], shared: Mapping[Variable, Any]
 ) -> list[Any]:
@@ -272,7 +292,7 @@ def _compiled_in(
     values += [np.shape(x) if _is_input(x, roles) else x for x in shared.values()]
     for rv in roles.parameters:
         support = supports[rv]
-        if isinstance(support, Interval):
+        if isinstance(support, Interval | Whole):
             values += [support.lower, support.upper]
         else:
             values += [value for _, value in fixed_inputs(rv.owner.inputs, roles.boundary)]

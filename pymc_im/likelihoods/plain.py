@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.censoring import CensoringLaw
 from pymc_im.likelihoods.compiled import CompiledModel
 from pymc_im.likelihoods.diagnosis import explain_impossible, require_finite_inputs
+from pymc_im.likelihoods.enumeration import Enumeration
 from pymc_im.likelihoods.fidelity import require_agreement
 from pymc_im.likelihoods.isolation import isolating_errors
 from pymc_im.likelihoods.open_support import inside_support
@@ -75,6 +76,8 @@ class ModelProblem(Problem):
         require_finite_inputs(roles)
         self.data_names = names(roles.observed + roles.losses)
         self.has_gradient, self.logarithmic = compiled.has_gradient, self.space.logarithmic
+        self._enumeration = Enumeration(self.space, roles, compiled.constants, fixed)
+        self.discrete = self._enumeration.discrete
         self.starts = np.zeros((1, self.space.size))
         self.labels = []
         for block in self.space.blocks:
@@ -93,7 +96,7 @@ class ModelProblem(Problem):
             self.has_kinks |= kinked
         if roles.limits:
             self.validity = "approximate: finite-sample given the censoring law, which is estimated"
-        self.outcomes: Data = tuple(value[None] for value in outcomes)
+        self.outcomes = tuple(value[None] for value in outcomes)
         self._prepare = batched_program(*compiled.density.prepare, fixed)
         self._simulator = self.simulator_of(compiled.draws)
         self._is_native = bool(compile_options)
@@ -266,6 +269,26 @@ class ModelProblem(Problem):
         """Return raw data sets, and the further outputs of a `simulator_of` some graphs."""
         drawn, count = self._drawn(z, size, rng, simulator), len(self.outcomes)
         return self._inside(z, drawn[:count]), drawn[count:]
+
+    def allows(self, z: Array) -> Array:
+        return self._enumeration.allows(z)
+
+    def by_element(self, raw: Data) -> Callable[[Array], Array] | None:
+        if self.compiled.roles.hidden or self.compiled.roles.losses:
+            return None
+        prepare, terms = self._by_element
+        data = prepare(*raw)
+
+        def at(z: Array) -> Array:
+            found = [x.reshape(len(x), -1) for x in terms(*self.space.split(z), *data)]
+            return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
+
+        return at
+
+    @cached_property
+    def _by_element(self) -> tuple[Program, Program]:
+        density = self.compiled.by_element
+        return batched_program(*density.prepare, self.fixed), density.link_at_one_point(self.fixed)
 
     def is_cut_short(self, z: Array) -> Array:
         caps = self.compiled.discrete.capped

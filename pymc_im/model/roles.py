@@ -75,7 +75,7 @@ def find_roles(model: Any) -> Roles:
     sorter = Sorter(model, observed, _inputs(observed + losses))
     used, latent = sorter.sorted()
     for rv in used:
-        _require_supported(rv, rv in latent)
+        _require_supported(rv)
     sorter.require_settled()
     parameters, latents = (
         tuple(rv for rv in used if (rv in latent) == flag) for flag in (False, True)
@@ -89,6 +89,11 @@ def find_roles(model: Any) -> Roles:
         raise ModelError(
             f"{names(latents)} is latent, and a Loss or Penalty cannot be integrated over it. If "
             f"its distribution is only a prior, call {declaration(parameters=latents)}."
+        )
+    if losses and (whole := list(filter(is_discrete, parameters))):
+        raise ModelError(
+            f"{names(whole)} is discrete, and the bootstrap that calibrates a Loss is not valid for "
+            "such a parameter. Write a likelihood, or fix it."
         )
     missing = tuple(rv for rv in free if is_missing_outcome(rv, model) and rv not in used)
     unused = tuple(rv for rv in free if rv not in used and rv not in missing)
@@ -111,7 +116,7 @@ def find_roles(model: Any) -> Roles:
     )
 
 
-def _require_supported(rv: Variable, is_latent: bool) -> None:
+def _require_supported(rv: Variable) -> None:
     if isinstance(rv.owner.op, PartialObservedRV):
         raise ModelError(
             f"The missing values {rv.name} are inputs to another variable, and imputing them is "
@@ -121,12 +126,6 @@ def _require_supported(rv: Variable, is_latent: bool) -> None:
         raise ModelError(
             f"{rv.name} is in single precision, too coarse for likelihood ratios. "
             'Build the model with pytensor.config.floatX = "float64".'
-        )
-    if rv.type.dtype != "float64" and not is_latent:
-        raise ModelError(
-            f"{rv.name} is discrete, and only continuous "
-            f"{'latents' if is_latent else 'parameters'} can be fitted. Sum it out with "
-            "pm.Mixture, fix it at a known value, or use a continuous stand-in."
         )
 
 

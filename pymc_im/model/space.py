@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import plain, without_compiler
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.model.supports import Support
+from pymc_im.model.supports import Support, Threshold, Whole
 
 # This coordinate stands for an edge of the support. Its exponential is still finite.
 EDGE = 700
@@ -34,6 +34,10 @@ class Block:
     @property
     def name(self) -> str:
         return str(self.rv.name)
+
+    @property
+    def is_enumerated(self) -> bool:
+        return isinstance(self.support, Whole | Threshold)
 
 
 class Space:
@@ -97,6 +101,7 @@ class Space:
         z = self.join(self._to_coordinates(*(point[block.name] for block in self.blocks)))
         z = np.where(np.isinf(z), np.sign(z) * EDGE, z)
         for name, value in self.natural(z).items() if check else ():
-            kept = np.isclose(value, point[name], ROUND_TRIP, ROUND_TRIP) | np.isinf(point[name])
+            slack = ROUND_TRIP * (value.dtype.kind == "f")
+            kept = np.isclose(value, point[name], slack, slack) | np.isinf(point[name])
             z[~kept.reshape(len(z), -1).all(axis=1)] = np.nan
         return z

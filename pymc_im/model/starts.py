@@ -40,7 +40,9 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
         for block in space.blocks:
             if block.name in coordinates:
                 row[block.place] = coordinates[block.name].ravel()
-        inside = np.where(np.abs(row) == EDGE, np.sign(row) * OFF_THE_EDGE, row)
+        inside = np.where(
+            (np.abs(row) == EDGE) & space.logarithmic, np.sign(row) * OFF_THE_EDGE, row
+        )
         rows.append(np.where(np.isnan(row), 0.0, inside))
     return np.array(rows)
 

@@ -11,6 +11,9 @@ from pytensor.graph.basic import Variable
 from pymc_im.compiler.graphs import as_tensor, typed_like
 from pymc_im.upstream.names import Transforms
 
+# Beyond this, not every whole number is a float. It stands for infinity.
+LARGEST_WHOLE = 2.0**53
+
 
 class Support(ABC):
     """Maps between a tensor of coordinates and a tensor on the natural scale."""
@@ -78,6 +81,41 @@ class Interval(Support):
 
     def logarithmic(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(~self._cases()[3], shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Whole(Support):
+    """The whole numbers between two bounds. A coordinate is the number itself."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    dtype: str
+
+    def natural(self, z: Any) -> Any:
+        lower, upper = np.maximum(self.lower, -LARGEST_WHOLE), np.minimum(self.upper, LARGEST_WHOLE)
+        return pt.cast(pt.floor(pt.clip(z, lower, upper) + 0.5), self.dtype)
+
+    def coordinates(self, value: Any) -> Any:
+        return value
+
+    def logarithmic(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.zeros(shape, bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold(Support):
+    """A real number that is only ever compared, so that its values are enumerated in runs."""
+
+    stated: Support
+
+    def natural(self, z: Any) -> Any:
+        return z
+
+    def coordinates(self, value: Any) -> Any:
+        return value
+
+    def logarithmic(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.zeros(shape, bool)
 
 
 class Simplex(Support):

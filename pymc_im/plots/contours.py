@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.bayes.posterior import coordinates_of, element_draws, flat_draws, posterior_of
-from pymc_im.engine.calibration.marginals import Marginal, tail_contour
+from pymc_im.engine.calibration.marginals import Marginal, StepMarginal, tail_contour
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.features import FeatureLike
 from pymc_im.plots.style import (
@@ -29,6 +29,8 @@ MOST_SCATTERED = 1500
 # A curve is drawn down to the first, or this factor below the level. An open side goes on for so
 # many times the closed one.
 LOWEST_DRAWN, TAIL_FACTOR, OPEN_REACH = 0.004, 5, 4
+# A whole number with up to so many values gets a mark for each.
+MOST_STEMS = 80
 
 
 def plot_contour(
@@ -119,6 +121,8 @@ def _window(curve: Marginal, level: float) -> tuple[float, float]:
     ends = np.array(curve.interval(min(level / TAIL_FACTOR, LOWEST_DRAWN)))
     known = np.abs(np.r_[core, curve.interval(level)] - curve.mle)
     reach = OPEN_REACH * known[np.isfinite(known)].max(initial=0) or abs(curve.mle) or 1.0
+    if isinstance(curve, StepMarginal):
+        reach = max(reach, np.abs(ends - curve.mle)[np.isfinite(ends)].max(initial=0))
     low, high = np.clip(ends, curve.mle - reach, curve.mle + reach)
     return (low, high) if low < high else (low - 1, high + 1)
 
@@ -137,19 +141,58 @@ def _draw_curve(
     places = np.linspace(low, high, count + 2)[1:-1, None]
     if draws is not None:
         low, high = min(low, np.quantile(draws[0], 0.002)), max(high, np.quantile(draws[0], 0.998))
-    values = np.union1d(np.linspace(low, high, 200), np.clip(curve.values, low, high))
-    heights = curve.at(values)
-    ax.plot(values, heights, color=IM_COLOUR, label="IM contour")
-    inside = heights > level
-    name = f"{100 * (1 - level):.4g}% region"
-    ax.fill_between(values, heights, where=inside, color=IM_COLOUR, alpha=0.15, lw=0, label=name)
+    values, heights = _outline(curve, low, high)
+    inside, name = heights > level, f"{100 * (1 - level):.4g}% region"
+    if _is_whole(curve) and high - low <= MOST_STEMS:
+        ax.vlines(values[inside], 0, heights[inside], color=IM_COLOUR, alpha=0.3, lw=3, label=name)
+        ax.plot(values, heights, "o", color=IM_COLOUR, markersize=4, label="IM contour")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    else:
+        ax.plot(values, heights, color=IM_COLOUR, label="IM contour")
+        ax.fill_between(
+            values, heights, where=inside, color=IM_COLOUR, alpha=0.15, lw=0, label=name
+        )
+    places = np.unique(np.round(places))[:, None] if _is_whole(curve) else places
     if draws is not None:
-        below = np.searchsorted(np.sort(draws[0]), values) / len(draws[0])
-        chances = tail_contour(below, 1 - below, tails)
+        below, above = (
+            np.searchsorted(np.sort(s * draws[0]), s * values, "right") / len(draws[0])
+            for s in (1, -1)
+        )
+        chances = tail_contour(below, above, tails)
         ax.plot(values, chances, "--", color=BAYES_COLOUR, label="Posterior tails")
     level_line(ax, level)
     ax.set(xlabel=text(label), ylabel="Possibility", ylim=(0, 1.04))
     return places
+
+
+def _is_whole(curve: Marginal) -> bool:
+    """Whether a feature takes whole values only, and not those in between."""
+    if not isinstance(curve, StepMarginal) or np.any(curve.values != np.round(curve.values)):
+        return False
+    return bool(np.all(curve.values[2::2] > curve.values[1:-1:2]))
+
+
+def _outline(curve: Marginal, low: float, high: float) -> tuple[Array, Array]:
+    """Return the values to draw between two ends, and the contour there."""
+    if _is_whole(curve) and high - low <= MOST_STEMS:
+        values = np.arange(np.ceil(low), high + 1 / 2)
+    elif isinstance(curve, StepMarginal):
+        shown = np.repeat((curve.values[1::2] >= low) & (curve.values[::2] <= high), 2)
+        return np.clip(curve.values[shown], low, high), curve.contour[shown]
+    else:
+        values = np.union1d(np.linspace(low, high, 200), np.clip(curve.values, low, high))
+    return values, curve.at(values)
+
+
+def _draw_cells(ax: Any, surface: Any, levels: Array, shades: list[Any]) -> Any:
+    """Draw a patch for each pair of values, since nothing lies between discrete ones."""
+    from matplotlib.colors import from_levels_and_colors
+
+    colours, norm = from_levels_and_colors([*levels, 1.0 + 1e-9], shades)
+    heights = np.ma.masked_less(surface["contour"].to_numpy().T, levels[0])
+    return ax.pcolormesh(
+        surface["value_0"], surface["value_1"], heights, cmap=colours, norm=norm, shading="nearest"
+    )
 
 
 def _draw_surface(
@@ -160,10 +203,15 @@ def _draw_surface(
     grids, heights = (surface["value_0"], surface["value_1"]), surface["contour"].to_numpy().T
     levels = np.union1d([level], [0.01, 0.25, 0.5, 0.75])
     shades = [to_rgba(IM_COLOUR, share) for share in np.linspace(0.08, 0.6, len(levels))]
-    filled = ax.contourf(*grids, heights, [*levels, 1.0 + 1e-9], colors=shades)
+    outline = np.empty((0, 2))
+    if surface.attrs.get("discrete"):
+        filled = _draw_cells(ax, surface, levels, shades)
+    else:
+        filled = ax.contourf(*grids, heights, [*levels, 1.0 + 1e-9], colors=shades)
+        edge = ax.contour(*grids, heights, [level], colors=IM_COLOUR)
+        ax.plot([], [], color=IM_COLOUR, label=f"α = {level:.3g}")
+        outline = np.concatenate([outline, *edge.allsegs[0]])
     ax.figure.colorbar(filled, ax=ax, label="Possibility", format="%.2g")
-    edge = ax.contour(*grids, heights, [level], colors=IM_COLOUR)
-    ax.plot([], [], color=IM_COLOUR, label=f"α = {level:.3g}")
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     if draws is not None:
         thinned = [d[:: -(-len(d) // MOST_SCATTERED)] for d in draws]
@@ -171,7 +219,6 @@ def _draw_surface(
     ax.plot(*surface["mle"].to_numpy(), "+", color="k", markersize=9, label="Estimate")
     labels = [text(label) for label in surface["feature"].to_numpy()]
     ax.set(xlabel=labels[0], ylabel=labels[1], **limits)
-    outline = np.concatenate([np.empty((0, 2)), *edge.allsegs[0]])
     return outline[np.linspace(0, len(outline), min(count, len(outline)), False).astype(int)]
 
 
@@ -227,7 +274,11 @@ def plot_necessity(
     draws = None if bayes is None else np.sort(_posterior_draws(saved, bayes, feature, model))
     label, curve = one_marginal(idata, feature, method, Access(model, random_seed))
     low, high = _window(curve, level)
-    values = np.union1d(np.linspace(low, high, 200), curve.values)
+    values = np.union1d(np.linspace(low, high, 200), curve.values[np.isfinite(curve.values)])
+    if isinstance(curve, StepMarginal):
+        ax = axes_or_new(ax)
+        ax.xaxis.get_major_locator().set_params(integer=_is_whole(curve))
+        values = np.union1d(values, np.nextafter(values, [[-np.inf], [np.inf]]))
     heights = curve.at(values)
     left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
     shown = (values >= low) & (values <= high)

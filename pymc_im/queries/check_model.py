@@ -16,7 +16,6 @@ from pymc_im.checking.statistics import BUILT_IN, TWO_SIDED, places_of
 from pymc_im.checking.verdict import Fault, ModelCheck, verdict
 from pymc_im.concerns.fitting import refit_concerns
 from pymc_im.engine.geometry.surface import BATCH_NUMBERS
-from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Simulation, stream
 from pymc_im.engine.replicates.workers import Workers, quiet_numerics
 from pymc_im.engine.stages import Stage, watcher
@@ -87,7 +86,7 @@ def check_model(
                 "Plot its residuals against its inputs."
             )
         checker, seed = (
-            Checker(Refitter(fitted.estimate, (), fitted.strategy), own),
+            Checker(fitted.refitter(), own),
             stream(fitted.settings.seed, "model check"),
         )
         observed, residuals = checker.observed(np.random.default_rng(seed.spawn(1)[0]))

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.features import CellFeature
+from pymc_im.discrete.marginals import constrained_in_cells, sampler_of
 from pymc_im.engine.calibration.laws import Anchor
 from pymc_im.engine.calibration.marginals import tail_contour
 from pymc_im.engine.calibration.tails import SIDES, tail_value
@@ -16,7 +19,7 @@ from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.expressions.features import Element
 from pymc_im.inference import profile_sampler
 from pymc_im.queries.contours import DEFAULT_REPLICATES
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import CellFitted, Fitted
 
 
 def exact_marginal(
@@ -31,22 +34,35 @@ def exact_marginal(
     size, contour = settings.replicates or DEFAULT_REPLICATES, np.zeros(len(values))
     if not len(values):
         return contour, contour
-    target, seed = make_target(estimate, *elements), stream(settings.seed, "exact marginal")
-    points, observed = constrained_maxima(Regions(estimate, target, values, values))
+    seed, target = stream(settings.seed, "exact marginal"), cast(Any, None)
+    if isinstance(fitted, CellFitted):
+        if len(elements) > 1:
+            raise ValueError(
+                "With discrete parameters, `exact` points need a single feature. Leave it out."
+            )
+        target = CellFeature.probed(fitted.estimate, elements[0])
+        points, observed = constrained_in_cells(fitted.estimate, target, values[:, 0])
+        sampler = sampler_of(fitted.estimate, target, 0, settings, "exact marginal")
+    else:
+        target = make_target(estimate, *elements)
+        points, observed = constrained_maxima(Regions(estimate, target, values, values))
+        sampler = profile_sampler(
+            replace(estimate, allows_controls=False), target, 0, settings, seed
+        )
     possible = np.isfinite(observed)
     if method == "joint":
         contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
-        sampler = profile_sampler(
-            replace(estimate, allows_controls=False), target, 0, settings, seed
-        )
         sampler = replace(sampler, is_exact=True)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
         contour[possible] = list(
             map(contour_value, (s.statistics for s in samples), observed[possible])
         )
         if tails != "likelihood":
-            signs = np.sign(target.values(estimate.centre[None])[0] - values[possible, 0])
+            signs = np.sign(
+                elements[0](estimate.surface.chart.to_z(estimate.centre[None]))
+                - values[possible, 0]
+            )
             rows = zip(samples, observed[possible], signs, strict=True)
             anchors = [
                 Anchor(np.zeros(1), s.statistics, t, True, s.roots, sign) for s, t, sign in rows

@@ -8,11 +8,13 @@ import pandas as pd
 
 from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_bound
+from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike
 from pymc_im.expressions.hypotheses import Reader
 from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.projection import joint_marginal
 from pymc_im.queries.supremum import Geometry
 from pymc_im.queries.verified import Supremum
 
@@ -31,6 +33,8 @@ FIRST_STEPS, HAIR = np.r_[np.linspace(0.125, 4, 32), 6, 9], 1e-9
 GROWTH, MOST_SPLITS, ROUNDS = np.array([2, 5, 20, 100]), 8, 16
 # From this far out, it is on a plateau if over that factor in distance it keeps this share.
 PLATEAU_START, PLATEAU_FACTOR, PLATEAU_SHARE = 500, 20, 0.98
+# A marginal whose grid ends with a contour above this does not close on that side.
+DIED_AWAY = 2e-3
 
 
 def upper_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) -> float:
@@ -118,6 +122,8 @@ def decide(idata: Any, losses: Mapping[Hashable, Any], *, model: Any = None) -> 
 
 def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     """Integrate the possibility that the feature is beyond t, outwards from the peak."""
+    if fitted.problem.discrete:
+        return _from_marginal(joint_marginal(fitted, element), side)
     reader = Reader(fitted.features)
     pieces = reader.pieces(element)
     features = [*reader.differences, *(piece for _, piece in pieces)]
@@ -167,6 +173,18 @@ def _choquet(fitted: Fitted, element: Element, side: int) -> float:
             "an interval."
         )
     return float(origin + side * spread * areas.sum())
+
+
+def _from_marginal(marginal: Marginal, side: int) -> float:
+    """Integrate on the marginal's own grid."""
+    values, contour = side * marginal.values[::side], marginal.contour[::side]
+    beyond = np.maximum.accumulate(contour[::-1])[::-1]
+    if np.isinf(marginal.limits[::side][1]) and beyond[-1] > DIED_AWAY:
+        return side * np.inf
+    kept = (values >= side * marginal.mle) & np.isfinite(values)
+    values, beyond = np.r_[side * marginal.mle, values[kept]], np.r_[1, beyond[kept]]
+    heights = beyond[1:] if isinstance(marginal, StepMarginal) else (beyond[1:] + beyond[:-1]) / 2
+    return float(marginal.mle + side * np.diff(values) @ heights)
 
 
 def _trace(beyond: Callable[[Array], Array], known: Array) -> tuple[Array, Array]:

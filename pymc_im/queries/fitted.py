@@ -11,6 +11,11 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_im.arrays import Array
 from pymc_im.concerns.fitting import refit_concerns
+from pymc_im.discrete.cells import Cells, cells_around
+from pymc_im.discrete.features import TRIED_CELLS, CellFeature
+from pymc_im.discrete.joint import CellApproximation
+from pymc_im.discrete.marginals import cell_marginals
+from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
@@ -71,9 +76,14 @@ class Fitted:
         settings = saved.settings
         if random_seed is not None:
             settings = replace(settings, seed=seed_from(random_seed))
-        approximation = settings.family.restore(saved.estimate(problem), problem.space, saved.state)
+        estimate, kind = saved.estimate(problem), CellFitted if problem.discrete else Fitted
+        approximation = (
+            CellApproximation.restored(cells_around(estimate), saved.state)
+            if problem.discrete
+            else settings.family.restore(estimate, problem.space, saved.state)
+        )
         stored = [(entry.label, entry.marginal) for entry in saved.marginals]
-        return cls(
+        return kind(
             Features(model, problem), approximation, settings, saved.strategy, stored, resources
         )
 
@@ -82,13 +92,16 @@ class Fitted:
         z, batch = points_to_coordinates(
             self.problem.space, point, list(self.features.model.named_vars)
         )
-        inside = ~np.isnan(z).any(axis=1)
+        inside = ~np.isnan(z).any(axis=1) & self.problem.allows(np.nan_to_num(z))
         return self.estimate.surface.chart.from_z(z[inside]), inside, batch
 
     def simulate(
         self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
     ) -> list[Any]:
-        return self.run(Refitter(self.estimate, tuple(targets), self.strategy), procedures)
+        return self.run(self.refitter(targets), procedures)
+
+    def refitter(self, targets: Sequence[Target] = ()) -> Refitter:
+        return Refitter(self.estimate, tuple(targets), self.strategy)
 
     def run(self, refitter: Refitter, procedures: Sequence[Procedure[Any]]) -> list[Any]:
         simulation = Simulation(refitter, self.resources)
@@ -125,13 +138,41 @@ class Fitted:
                 if same_values(values, stored) and marginal.has(tails):
                     known[index] = marginal
         new = [index for index in range(len(features)) if index not in known]
-        targets = [make_target(self.estimate, features[index]) for index in new]
+        known.update(
+            zip(new, self._simulated([features[index] for index in new], tails), strict=True)
+        )
+        return [known[index].with_tails(tails) for index in range(len(features))]
+
+    def _simulated(self, features: Sequence[Element], tails: str) -> list[Marginal]:
+        targets = [make_target(self.estimate, feature) for feature in features]
         # Before format 4, the joint contour kept no tails.
         serves = tails == "likelihood" or self.approximation.line_tails is not None
         joint = self.approximation if serves else None
         procedures = marginal_procedures(self.estimate, targets, self.settings, joint)
-        known.update(zip(new, self.simulate(procedures, targets), strict=True))
-        return [known[index].with_tails(tails) for index in range(len(features))]
+        return self.simulate(procedures, targets)
+
+
+class CellFitted(Fitted):
+    """The same, where some parameters are discrete."""
+
+    approximation: CellApproximation
+    estimate: Cells
+
+    def refitter(self, targets: Sequence[Any] = ()) -> Refitter:
+        """The targets are `CellFeature` objects."""
+        return CellRefitter(self.estimate, strategy=self.strategy, features=tuple(targets))
+
+    @cached_property
+    def probe_points(self) -> Array:
+        """Two features may differ in a single cell."""
+        cells = self.estimate
+        count = int(np.clip(len(cells.statistics), COMPARED_AT, TRIED_CELLS))
+        places = np.resize(cells.branches.points, (count, cells.dimension))
+        return np.where(cells.free, probe_points(cells, count), places)
+
+    def _simulated(self, features: Sequence[Element], tails: str) -> list[Marginal]:
+        own = [CellFeature.probed(self.estimate, feature) for feature in features]
+        return self.run(self.refitter(own), cell_marginals(self.estimate, own, self.settings))
 
 
 def _require_same_data(saved: Saved, model: Any) -> None:

@@ -7,6 +7,8 @@ import xarray as xr
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.features import CellFeature
+from pymc_im.discrete.marginals import joint_cell_marginal
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.marginals import Marginal
@@ -19,7 +21,8 @@ from pymc_im.engine.replicates.simulation import Procedure, stream
 from pymc_im.expressions.features import Element
 from pymc_im.families.joint_anchors import DRAW_CAP
 from pymc_im.inference import profile_sampler
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.cell_regions import cell_surface
+from pymc_im.queries.fitted import CellFitted, Fitted
 from pymc_im.queries.supremum import highest, polished
 from pymc_im.queries.verified import ON_PROFILE, filled, joint_profile
 
@@ -38,6 +41,9 @@ SPIRAL, SPIRAL_LEVELS = 2.4 * np.arange(16), np.geomspace(0.01, 0.8, 16)
 
 def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
     element.require_continuous(fitted.estimate)
+    if isinstance(fitted, CellFitted):
+        feature = CellFeature.probed(fitted.estimate, element)
+        return joint_cell_marginal(fitted.approximation, feature, fitted.settings.alpha)
     approximation, estimate = fitted.approximation, fitted.approximation.landscape
     target = make_target(estimate, element)
     if not target.moving.size:
@@ -56,9 +62,11 @@ def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
 
 
 def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> xr.Dataset:
-    estimate = fitted.approximation.landscape if method == "joint" else fitted.estimate
     for element in elements:
         element.require_continuous(fitted.estimate)
+    if isinstance(fitted, CellFitted):
+        return cell_surface(fitted.approximation, elements, fitted.settings.alpha)
+    estimate = fitted.approximation.landscape if method == "joint" else fitted.estimate
     target = make_target(estimate, *elements)
     normals = replace(target, normals=None).jacobian(fitted.probe_points) @ estimate.axes
     units = np.nan_to_num(normals / np.linalg.norm(normals, axis=2, keepdims=True))

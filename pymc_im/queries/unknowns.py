@@ -44,6 +44,13 @@ def scenario_at(
             "their draws, with no guarantee. For a calibrated interval, ask for a function of "
             "the parameters, or write the outcome as a pm.Mixture."
         )
+    if fitted.problem.discrete and (
+        target in roles.observed or gapped or set(reached) - set(roles.parameters)
+    ):
+        raise ModelError(
+            f"{name} can be predicted only where no parameter is discrete, since it is random. Ask "
+            "for a function of the parameters, such as its mean."
+        )
     inputs = Inputs(name, target, roles, data, new)
     scenario = scenario_of(inputs, {block.rv: natural[block.name][0] for block in space.blocks})
     for concern in inputs.concerns(bool(scenario.continued)):
@@ -62,6 +69,8 @@ class Rows:
 
     def limits(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
         """Return the estimates, the lower and the upper ends, and then which ends are doubtful."""
+        if self.fitted.problem.discrete:
+            return self._by_cells(level, tails, together and len(self.places) > 1)
         centres, together = self._centres, together and len(self.places) > 1
         if not self._unknowns.is_random:
             together &= len(centres.numbers) > 1
@@ -73,6 +82,18 @@ class Rows:
         table = self._unknowns.natural(np.r_[[centres.estimates], found.ends])
         # A link that ignores its input makes nothing of an infinite one.
         return np.where(np.isnan(table), table[0], table), found.doubtful
+
+    def _by_cells(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
+        """Each distinct row gets a marginal of its own."""
+        if together:
+            raise ValueError(
+                "With discrete parameters there is no simultaneous band. Leave `simultaneous` out."
+            )
+        elements = self._elements(np.arange(len(self.places)))
+        values = elements[0].expression(self.fitted.probes).reshape(len(self.fitted.probes), -1)
+        _, rows, entries = np.unique(values[:, self.places], True, True, axis=1)
+        table, doubts = _ends(self.fitted.profiles([elements[k] for k in rows], tails), level)
+        return table[:, entries.ravel()], doubts[:, entries.ravel()]
 
     def marginals(self, tails: str) -> list[Marginal]:
         found = marginals(self._laws(self.fitted.settings.alpha, False), tails)
@@ -118,9 +139,13 @@ class Rows:
         """A few functions of the parameters each get a marginal of their own."""
         centres = self._centres
         found = self.fitted.profiles(self._elements(centres.numbers), tails)
-        table = np.array([[m.mle, *m.interval(level)] for m in found]).T[:, centres.entries]
-        doubts = np.array(
-            [[end in m.unverified(level) for m in found] for end in ("lower", "upper")]
-        )
+        table, doubts = (array[:, centres.entries] for array in _ends(found, level))
         varies, known = centres.entries >= 0, self._unknowns.natural(centres.estimates[None])
-        return np.where(varies, table, known), doubts[:, centres.entries] & varies
+        return np.where(varies, table, known), doubts & varies
+
+
+def _ends(marginals: list[Marginal], level: float) -> tuple[Array, Array]:
+    table = np.array([[m.mle, *m.interval(level)] for m in marginals]).T
+    return table, np.array(
+        [[end in m.unverified(level) for m in marginals] for end in ("lower", "upper")]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.joint import CellApproximation
 from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.marginals import Marginal
@@ -17,6 +18,7 @@ from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima
 from pymc_im.engine.optimisers.base import Optimum
 from pymc_im.expressions.logic import Formula, clauses, satisfied
 from pymc_im.families.base import Approximation
+from pymc_im.queries.cell_regions import cell_possibility
 from pymc_im.queries.supremum import Geometry, highest
 
 # No joint marginal is followed beyond this root statistic.
@@ -145,6 +147,8 @@ def joint_possibility(
     """Return the possibility of a formula, and whether it is only an upper bound."""
     if not features:
         return float(bool(clauses(formula))), False
+    if isinstance(approximation, CellApproximation):
+        return cell_possibility(approximation, features, formula)
     z = approximation.estimate.surface.chart.to_z_limit(approximation.landscape.centre[None])
     if satisfied(formula, [feature(z)[0] for feature in features]):
         return 1.0, False

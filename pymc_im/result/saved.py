@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.estimate import Estimate
@@ -25,7 +25,7 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A query recognises the model by its log-likelihood at this many points.
 PROBES = 8
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
@@ -77,6 +77,7 @@ def im_group(
             "controls": int(estimate.allows_controls),
             "restarts": int(simulation.refitter.strategy.restarts),
             "refit_tolerance": simulation.refitter.strategy.tolerance,
+            "optimism": simulation.refitter.strategy.optimism,
             "finite_differences": int(estimate.surface.use_differences),
             "validity": problem.validity if settings.replicates else UNCALIBRATED,
             "warnings": json.dumps(concerns),
@@ -103,24 +104,47 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
     if not entries:
         return xr.Dataset({"stored_marginals": 0})
 
+    size = max(GRID_SIZE, *(len(entry.marginal.values) for entry in entries))
+
     def stacked(field: str) -> Array:
         return np.array([getattr(entry.marginal, field) for entry in entries])
+
+    def gridded(field: str) -> Array:
+        """A shorter grid repeats its last point."""
+        arrays = (getattr(entry.marginal, field) for entry in entries)
+        return np.array([x[..., np.minimum(np.arange(size), x.shape[-1] - 1)] for x in arrays])
 
     labels = np.array([entry.label for entry in entries])
     return xr.Dataset(
         {
-            "contour": (("feature", "grid"), stacked("contour")),
-            "value": (("feature", "grid"), stacked("values")),
-            "doubtful": (("feature", "grid"), stacked("doubtful").astype(np.int8)),
-            "mc_error": (("feature", "grid"), stacked("error")),
-            "tail": (("feature", "side", "grid"), stacked("tails")[:, 0]),
-            "tail_mc_error": (("feature", "side", "grid"), stacked("tails")[:, 1]),
+            "contour": (("feature", "grid"), gridded("contour")),
+            "value": (("feature", "grid"), gridded("values")),
+            "doubtful": (("feature", "grid"), gridded("doubtful").astype(np.int8)),
+            "mc_error": (("feature", "grid"), gridded("error")),
+            "tail": (("feature", "side", "grid"), gridded("tails")[:, 0]),
+            "tail_mc_error": (("feature", "side", "grid"), gridded("tails")[:, 1]),
             "limit": (("feature", "side"), stacked("limits")),
             **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
+            "runs": (
+                ("feature",),
+                np.array(
+                    [
+                        len(e.marginal.values) // 2 * isinstance(e.marginal, StepMarginal)
+                        for e in entries
+                    ]
+                ),
+            ),
             "variable": (("feature",), np.array([entry.variable for entry in entries])),
             "element": (("feature",), np.array([entry.index for entry in entries])),
         },
-        {"feature": labels, "grid": np.arange(GRID_SIZE), "side": ["lower", "upper"]},
+        {"feature": labels, "grid": np.arange(size), "side": ["lower", "upper"]},
+    )
+
+
+def _marginal(fields: list[Any], runs: int) -> Marginal:
+    size = 2 * runs or GRID_SIZE
+    return (StepMarginal if runs else Marginal)(
+        *(x[..., :size] if np.ndim(x) else x for x in fields)
     )
 
 
@@ -158,9 +182,11 @@ class Saved:
         if "tail" in stored:
             arrays.append(np.stack([stored["tail"], stored["tail_mc_error"]], axis=1))
         names = [stored[name].to_numpy() for name in ("feature", "variable", "element")]
+        # Nor had format 4 of discrete features.
+        runs = stored.get("runs", 0 * stored["element"]).to_numpy()
         return [
-            StoredMarginal(str(label), str(variable), int(index), Marginal(*row))
-            for label, variable, index, *row in zip(*names, *arrays, strict=True)
+            StoredMarginal(str(label), str(variable), int(index), _marginal(row, int(count)))
+            for label, variable, index, count, *row in zip(*names, runs, *arrays, strict=True)
         ]
 
     @property
@@ -185,7 +211,8 @@ class Saved:
 
     @property
     def strategy(self) -> Strategy:
-        return Strategy(bool(self.attrs["restarts"]), float(self.attrs["refit_tolerance"]))
+        tolerance, optimism = self.attrs["refit_tolerance"], self.attrs.get("optimism", np.inf)
+        return Strategy(bool(self.attrs["restarts"]), float(tolerance), float(optimism))
 
     @property
     def state(self) -> State:

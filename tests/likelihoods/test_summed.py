@@ -106,7 +106,7 @@ GRAPHS = [
     lambda z, x: x[:, z].sum(axis=0),
     lambda z, x: pt.concatenate([z[:2], z[[5, 5, 0]]])[:, None] + x[0],
     lambda z, x: pt.special.softmax(x[z], axis=-1),
-    lambda z, x: (x[z] @ x[0]).reshape((2, 3)),
+    lambda z, x: pt.dot(x[z], x[0]).reshape((2, 3)),
     lambda z, x: pt.stack([z[1], z[4]]) + z[0],
 ]
 

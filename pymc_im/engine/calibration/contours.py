@@ -39,11 +39,11 @@ def as_marginal(profile: Profile, contour: Array, alpha: float) -> Marginal:
         if is_open and np.isfinite(limit):
             values[end] = limit
     mle = float(values[profile.centre])
-    error, xi = _standard_error(profile, values, mle), _xi(profile, contour, alpha)
+    error, xi = _standard_error(profile, values, mle), xi_of(profile, contour, alpha)
     return Marginal(values, contour, limits, mle, error, xi, profile.doubtful, np.zeros(GRID_SIZE))
 
 
-def _xi(profile: Profile, contour: Array, alpha: float) -> float:
+def xi_of(profile: Profile, contour: Array, alpha: float) -> float:
     """Return the root statistic at the cut's further end, over its large-sample value."""
     radii = np.abs(hull(profile.roots * np.sign(profile.levels - profile.origin), contour, alpha))
     radii = radii[np.isfinite(radii) & (radii > 0)]

@@ -146,3 +146,44 @@ def pieces(places: Array, contour: Array, alpha: float) -> list[tuple[float, flo
 
     changes = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
     return [(crossing(first, -1), crossing(after - 1, 1)) for first, after in changes]
+
+
+@dataclass(frozen=True)
+class StepMarginal(Marginal):
+    """The contour of a discrete feature. `values` holds the two ends of each run, in order."""
+
+    @classmethod
+    def from_runs(
+        cls, runs: Array, table: Array, mle: float, se: float, xi: float
+    ) -> "StepMarginal":
+        """The rows of `table` are the contour, the tails, and their errors. Runs may overlap."""
+        order = np.lexsort(runs.T[::-1])
+        runs, table = runs[order], table[:, order]
+        if np.any(runs[1:, 0] < np.maximum.accumulate(runs[:-1, 1])):
+            cuts = np.unique(runs)
+            merged = np.zeros((len(table), len(cuts) - 1))
+            for (first, last), column in zip(np.searchsorted(cuts, runs), table.T, strict=True):
+                own = merged[:, min(first, len(cuts) - 2) : max(last, first + 1)]
+                np.maximum(own, column[:, None], out=own)
+            runs, table = np.c_[cuts[:-1], cuts[1:]], merged
+        values, table = runs.ravel(), table.repeat(2, axis=1)
+        sure, tails = np.zeros(len(values), bool), np.array([table[1:3], table[4:]])
+        return cls(values, table[0], values[[0, -1]], mle, se, xi, sure, table[3], tails)
+
+    def region(self, alpha: float) -> list[tuple[float, float]]:
+        inside = (self.contour > alpha) | (self.contour == self.contour.max())
+        changes = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
+        return [(float(self.values[a]), float(self.values[b - 1])) for a, b in changes]
+
+    def supremum(self, lower: float, upper: float) -> tuple[float, bool]:
+        """A range leaves out its ends, unless they are one."""
+        lows, highs = self.values[::2], self.values[1::2]
+        meets = (
+            (lows <= upper) & (highs >= lower)
+            if lower == upper
+            else (lows < upper) & (highs > lower)
+        )
+        return float(self.contour[::2][meets].max(initial=0)), False
+
+    def at(self, values: Array) -> Array:
+        return np.array([self.supremum(value, value)[0] for value in values])

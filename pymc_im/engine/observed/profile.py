@@ -43,7 +43,7 @@ class Profile:
             estimate.statistic(estimate.surface.chart.from_z(highest.points), highest.values)
         self.origin = float(path.target.levels(self._z)[0, 0])
         levels, roots, doubtful = self._nodes()
-        self.levels = _grid(levels, roots, self.origin, depth)
+        self.levels = grid_through(levels, roots, self.origin, depth)
         self.roots = np.zeros(GRID_SIZE)
         if len(levels) > 1:
             signed = np.where(levels < self.origin, -roots, roots)
@@ -134,7 +134,7 @@ class Profile:
         return np.unique(positions[np.abs(positions) > SHORTEST_SIDE])
 
 
-def _grid(levels: Array, roots: Array, origin: float, depth: float) -> Array:
+def grid_through(levels: Array, roots: Array, origin: float, depth: float) -> Array:
     """Return levels that are dense where the profile changes, and hit its peaks and valleys."""
     if len(levels) == 1:
         return np.full(GRID_SIZE, origin)

@@ -33,8 +33,8 @@ NUDGE = 0.1
 BOX_PARTS, MARGINS = 3, 1 / NUDGE
 
 
-def simulator_mismatch(estimate: Estimate) -> list[str]:
-    """Return the parameters for which the simulator and the log-likelihood disagree."""
+def simulator_mismatch(estimate: Estimate, movable: Array | bool = True) -> list[str]:
+    """Return the `movable` parameters for which the simulator and the logp disagree."""
     problem = estimate.surface.problem
     if not problem.is_density:
         return []
@@ -44,6 +44,7 @@ def simulator_mismatch(estimate: Estimate) -> list[str]:
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(estimate.dimension + len(groups), bool)
     point, scale = _ordinary_point(estimate)
+    scale = scale * movable
     for multiple, limit in LOOKS:
         try:
             terms = _identity_terms(estimate, point, scale, groups, multiple * first_look)
@@ -67,7 +68,7 @@ def simulator_mismatch(estimate: Estimate) -> list[str]:
 def _ordinary_point(estimate: Estimate) -> tuple[Array, Array]:
     """Return a plausible point whose data are not degenerate, and each coordinate's scale there."""
     box, point, scale = estimate.surface.box, estimate.centre, estimate.scale
-    if estimate.infinite.any():
+    if estimate.infinite.any() and not estimate.surface.problem.discrete:
         # Far out on a ridge, the identities rest on events too rare to be seen.
         plausible = estimate.known_points[
             estimate.statistic(estimate.known_points) < ORDINARY_STATISTIC

@@ -29,10 +29,14 @@ MOST_HASHED, HASH_RANGE = 100, 2**62
 
 @dataclass(frozen=True)
 class Strategy:
-    """Whether refits need several starts, and the tolerance that a pilot found harmless."""
+    """Whether refits need several starts, and the tolerance that a pilot found harmless.
+
+    With discrete parameters, `optimism` says which combinations are worth a climb.
+    """
 
     restarts: bool = False
     tolerance: float = TOLERANCE
+    optimism: float = np.inf
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Inference with discrete parameters. A *cell* is one combination of their values."""

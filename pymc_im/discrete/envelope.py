@@ -1,0 +1,270 @@
+"""The observed profile of a continuous feature: the lowest of its profiles in all branches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.discrete.cells import Cells
+from pymc_im.discrete.features import CellFeature, Constraint
+from pymc_im.discrete.search import Ladder
+from pymc_im.discrete.springs import Springs, spreads
+from pymc_im.engine.geometry.structure import feature_range
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
+from pymc_im.engine.observed.profile import GRID_SIZE, Profile, grid_through
+from pymc_im.engine.optimisers.base import Optimum, Status
+
+# Branches are traced to this root statistic at first: a contour of 1e-5 in a large sample.
+DEPTH = 4.4
+# A step aims to change a branch's root by the first, and is taken again if it does by the second.
+STEP, LONGEST_STEP = 0.35, 0.9
+# The next one is within these multiples of it. One that is taken again is shorter by the last.
+SHRINK, GROW, RETREAT = 0.5, 3.0, 4.0
+# A spring is this share of its step wide.
+SPRING = 0.3
+# A side is open after so many steps, so many spreads out, or at this size of a logarithm.
+MOST_STEPS, FURTHEST, LARGEST_LOG = 60, 1e5, 40.0
+# It has ended at a wall if its step has shrunk to this share of the first.
+AT_WALL = 1e-5
+# The grid is placed by the envelope at no more than so many of the branches' nodes.
+MOST_NODES = 3000
+# Positions follow the outline of the root, and this share of its ups and downs, to stay in order.
+WIGGLE = 1e-3
+# At a ladder's end, a level that still moves by this share of its spread from rung to rung runs off.
+DRIFT = 0.05
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Nodes in order of level. `roots` are signed, and within the branch. `ends` say, for each side,
+    whether it is open, and whether a fit there could not be checked.
+    """
+
+    statistic: float
+    levels: Array
+    roots: Array
+    points: Array
+    is_open: Array
+    is_doubtful: Array
+
+    def at(self, levels: Array) -> Array:
+        """Return the statistic against the highest maximum of all."""
+        left, right = np.where(self.is_open, self.roots[[0, -1]], np.inf)
+        return self.statistic + np.interp(levels, self.levels, self.roots, left, right) ** 2
+
+    def between(self, levels: Array) -> Array:
+        return np.stack([np.interp(levels, self.levels, c) for c in self.points.T], axis=1)
+
+
+def traced(cells: Cells, feature: CellFeature, depth: float) -> list[Branch]:
+    """Follow every plausible branch to both sides, all in one batch."""
+    target, kept = feature.target, cells.statistics < depth**2
+    assert target is not None
+    peaks, statistics = cells.branches.points[kept], cells.statistics[kept]
+    if feature.follows_cell and any(axis.is_threshold for axis in cells.lattice):
+        # The feature may change along a threshold's run, though the likelihood does not.
+        ends = np.where(np.isfinite(ends := cells.corners(peaks)), ends, peaks)
+        peaks, statistics = (
+            np.concatenate(peaks + (1 - 1e-9) * (ends - peaks)),
+            np.tile(statistics, 2),
+        )
+    usable = np.isfinite(target.levels(peaks)[:, 0])
+    peaks, statistics = peaks[usable], statistics[usable]
+    walk = _Walk(cells, target, peaks, np.sqrt(depth**2 - statistics))
+    for _ in range(MOST_STEPS):
+        if walk.live.size:
+            walk.advance()
+    walk.is_open[walk.live] = True
+    count, branches = len(peaks), []
+    for k, statistic in enumerate(statistics):
+        nodes, sides = [*walk.nodes[k][:0:-1], *walk.nodes[count + k]], [k, count + k]
+        levels, roots, points = map(np.array, zip(*nodes, strict=True))
+        branches.append(
+            Branch(statistic, levels, roots, points, walk.is_open[sides], walk.is_doubtful[sides])
+        )
+    return branches
+
+
+class _Walk:
+    """Row k goes down from peak k, and the row as many further on goes up."""
+
+    def __init__(self, cells: Cells, target: Target, peaks: Array, depths: Array) -> None:
+        self.cells, self.target, self.depths = cells, target, np.tile(depths, 2)
+        self.points, self.axes = np.tile(peaks, (2, 1)), np.tile(cells.axes_at(peaks), (2, 1, 1))
+        self.tops, self.sides = cells.surface.value(self.points), np.repeat([-1, 1], len(peaks))
+        self.levels, self.roots = target.levels(self.points)[:, 0], np.zeros(len(self.points))
+        self.origins, self.first = (
+            self.levels.copy(),
+            STEP * spreads(target, self.points, self.axes)[:, 0],
+        )
+        self.steps, self.live = self.first.copy(), np.flatnonzero(self.first > 0)
+        self.is_open, self.is_doubtful = np.zeros((2, len(self.points)), bool)
+        self.nodes = [
+            [(level, 0.0, point)]
+            for level, point in zip(self.levels, self.points.copy(), strict=True)
+        ]
+
+    def advance(self) -> None:
+        live, surface, sides = self.live, self.cells.surface, self.sides[self.live]
+        wanted, widths = (
+            (self.levels[live] + sides * self.steps[live])[:, None],
+            SPRING * self.steps[live, None],
+        )
+        found = Springs(surface, self.target, wanted, wanted, widths).climbed(
+            self.points[live], self.axes[live]
+        )
+        levels = self.target.levels(found.points)[:, 0]
+        roots = np.sqrt(2 * np.maximum(self.tops[live] - surface.value(found.points), 0))
+        rises, moved = np.abs(roots - self.roots[live]), sides * (levels - self.levels[live]) > 0
+        is_short = self.steps[live] < AT_WALL * self.first[live]
+        is_sound = found.status == Status.CONVERGED
+        taken = is_sound & moved & (rises < LONGEST_STEP)
+        factors = np.clip(STEP / rises, SHRINK, GROW)
+        self.steps[live] *= np.where(taken, factors, 1 / RETREAT)
+        rows = live[taken]
+        self.points[rows], self.levels[rows], self.roots[rows] = (
+            found.points[taken],
+            levels[taken],
+            roots[taken],
+        )
+        for row in rows.tolist():
+            self.nodes[row].append(
+                (self.levels[row], self.sides[row] * self.roots[row], self.points[row].copy())
+            )
+        size = np.maximum(self.first[live], self.target.spread[0]) + np.abs(self.origins[live])
+        is_far = np.abs(self.levels[live] - self.origins[live]) > FURTHEST * size
+        is_far |= np.any(
+            np.abs(self.points[live] * surface.problem.logarithmic) > LARGEST_LOG, axis=1
+        )
+        is_deep, is_stuck = self.roots[live] > self.depths[live], is_short & ~taken
+        # A failed fit is no evidence against what lies beyond it. A wall is.
+        is_lost = is_stuck & ~is_sound & (found.status != Status.WALL)
+        self.is_open[live], self.is_doubtful[live] = (is_far | is_lost) & ~is_deep, is_lost
+        self.live = live[~(is_far | is_deep | is_stuck)]
+
+
+class Envelope(Profile):
+    """A profile that has branches in place of a path."""
+
+    def __init__(self, cells: Cells, feature: CellFeature, depth: float = DEPTH) -> None:
+        assert feature.target is not None
+        self.estimate = self.cells = cells
+        self.feature, self.target, self.depth = feature, feature.target, depth
+        self.origin = float(self.target.levels(cells.centre[None])[0, 0])
+        self.branches = traced(cells, feature, depth)
+        self._bridges = list(self._across_gaps())
+        nodes = np.unique(np.concatenate([b.levels for b in self.branches + self._bridges]))
+        nodes = np.union1d(
+            nodes[np.linspace(0, len(nodes) - 1, MOST_NODES).astype(int)], self.origin
+        )
+        roots = self._roots(nodes)[0]
+        inside = np.flatnonzero(roots < depth)
+        kept = slice(max(inside[0] - 1, 0), inside[-1] + 2)
+        self.levels = grid_through(nodes[kept], roots[kept], self.origin, depth)
+        self.roots, self.doubtful = self._roots(self.levels)
+        self.centre = int(np.searchsorted(self.levels, self.origin))
+        self.roots[self.centre], self.positions = 0.0, np.zeros(GRID_SIZE)
+        for side, way in (
+            (-1, np.arange(self.centre, -1, -1)),
+            (1, np.arange(self.centre, GRID_SIZE)),
+        ):
+            outline = np.minimum.accumulate(self.roots[way][::-1])[::-1]
+            wiggles = np.r_[0, np.cumsum(np.abs(np.diff(self.roots[way])))]
+            self.positions[way] = side * (outline + WIGGLE * wiggles)
+
+    def _across_gaps(self) -> list[Branch]:
+        """Join the peaks of neighbouring rungs, between which lie those of the values left out."""
+        bridges, cells = [], self.cells
+        for axis in (axis for axis in cells.lattice if axis.ladder):
+            peaks = {}
+            for branch in self.branches[::-1]:
+                peak = branch.points[np.argmin(np.abs(branch.roots))]
+                others = tuple(peak[k] for k in cells.columns if k != axis.index)
+                peaks[others, int(axis.place(peak[axis.index]))] = branch.statistic, peak
+            for (others, place), near in peaks.items():
+                far = peaks.get((others, place + 1))
+                if far is None or far[1][axis.index] - near[1][axis.index] <= 1:
+                    continue
+                statistics, points = map(np.array, zip(near, far, strict=True))
+                levels = self.target.levels(points)[:, 0]
+                is_last = place + 2 == len(axis.values) and axis.values[-1] < axis.discrete.upper
+                spread = (
+                    spreads(self.target, points, cells.axes_at(points)).min() if is_last else np.inf
+                )
+                is_open = np.array([False, abs(levels[1] - levels[0]) > DRIFT * spread])
+                order = np.argsort(levels)
+                parts = levels, np.sqrt(statistics), points, is_open, np.zeros(2, bool)
+                bridges.append(Branch(0.0, *(part[order] for part in parts)))
+        return bridges
+
+    def _lowest(self, levels: Array, branches: list[Branch]) -> tuple[Array, Array]:
+        """Return the least statistic at each level, and the number of its branch."""
+        least, owners = np.full(len(levels), np.inf), np.zeros(len(levels), int)
+        for number, branch in enumerate(branches):
+            own = branch.at(levels)
+            least, owners = np.minimum(own, least), np.where(own < least, number, owners)
+        return least, owners
+
+    def _roots(self, levels: Array) -> tuple[Array, Array]:
+        branches = self.branches + self._bridges
+        least, owners = self._lowest(levels, branches)
+        ends, doubts = (
+            np.array(x)[owners]
+            for x in zip(*((b.levels[[0, -1]], b.is_doubtful) for b in branches), strict=True)
+        )
+        doubtful = np.any(doubts & np.c_[levels <= ends[:, 0], levels >= ends[:, 1]], axis=1)
+        return np.minimum(np.sqrt(least), 2 * self.depth), doubtful
+
+    def deepened(self, depth: float) -> "Envelope":
+        return Envelope(self.cells, self.feature, depth)
+
+    def between(self, levels: Array) -> Array:
+        branches = self.branches + self._bridges
+        owners, points = (
+            self._lowest(levels, branches)[1],
+            np.empty((len(levels), self.cells.dimension)),
+        )
+        for owner in np.unique(owners):
+            points[owners == owner] = branches[owner].between(levels[owners == owner])
+        whole = [axis.index for axis in self.cells.lattice if not axis.is_threshold]
+        points[:, whole] = np.round(points[:, whole])
+        if self.target.normals is not None:
+            normal = self.target.normals[0]
+            points += np.outer(levels - points @ normal, normal / (normal @ normal))
+        return points
+
+    def solve(self, levels: Array) -> tuple[Array, Array]:
+        cells, points = self.cells, self.between(levels)
+        surface = cells.surface.on(
+            tuple(a.repeat(1, axis=0) for a in cells.surface.problem.observed)
+        )
+        for point, axes in zip(points, cells.axes_at(points), strict=True):
+            held, metric = Constraint(self.feature, point.copy()), axes @ axes.T
+            best: Optimum = held.climbed(surface, np.zeros(1, int), point[None], metric[None])
+            for ladder in Ladder.all_of(cells):
+                ladder.refine(surface, held, metric, best)
+            point[:] = best.points[0]
+        return points, cells.statistic(points)
+
+    @property
+    def lower_peaks(self) -> Array:
+        return np.empty(0, int)
+
+    def values_and_limits(self) -> tuple[Array, Array]:
+        """Return the feature on the grid, and what it tends to beyond each end."""
+        points, target = self.between(self.levels), self.target
+        values = self.levels if target.normals is None else target.values(points)[:, 0]
+        limits = feature_range(target, probe_points(self.cells, COMPARED_AT))
+        if target.normals is not None:
+            far = np.where(
+                target.normals != 0, [[-np.inf], [np.inf]] * target.normals, points[[0, -1]]
+            )
+            limits = np.where(np.isnan(ends := target.values(far)[:, 0]), [-np.inf, np.inf], ends)
+        # A side that stops short, and is not open, has met a wall or the end of the feature's range.
+        beyond = self._lowest(np.array([-np.inf, np.inf]), self.branches + self._bridges)[0]
+        limits = np.where(
+            np.isinf(beyond) & (self.roots[[0, -1]] < self.depth), values[[0, -1]], limits
+        )
+        values = np.fmax.accumulate(values)
+        return values, np.array([min(limits[0], values[0]), max(limits[1], values[-1])])

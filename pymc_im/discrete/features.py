@@ -1,0 +1,108 @@
+"""Features, where some coordinates are discrete."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.discrete.cells import Cells
+from pymc_im.engine.geometry.constrained import maximise_constrained, onto_levels, tangent_metric
+from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points
+from pymc_im.engine.optimisers.ascent import maximise
+from pymc_im.engine.optimisers.base import Optimum
+from pymc_im.engine.replicates.full import TOLERANCE
+
+# A feature is tried in so many cells, at so many points.
+TRIED_CELLS, TRIED_POINTS = 2000, 3
+# Two values of a discrete feature are one if they differ by this share.
+SAME_VALUE = 1e-12
+
+
+@dataclass(frozen=True)
+class CellFeature:
+    """`target` is the feature as the optimisers see it, or None if the cell alone decides it."""
+
+    function: Feature
+    target: Target | None
+    follows_cell: bool
+
+    @classmethod
+    def probed(cls, cells: Cells, function: Feature) -> "CellFeature":
+        points = cells.branches.points
+        points = points[np.unique(np.linspace(0, len(points) - 1, TRIED_CELLS).astype(int))]
+        tried = np.where(cells.free, probe_points(cells, TRIED_POINTS)[:, None], points)
+        values = function(tried.reshape(-1, cells.dimension)).reshape(TRIED_POINTS, -1)
+        follows, moves = (
+            np.any(np.fmax.reduce(values, k) > np.fmin.reduce(values, k)) for k in (1, 0)
+        )
+        if not moves:
+            return cls(function, None, bool(follows))
+        target = curved_target(cells, [function]) if follows else _in_best_cell(cells, [function])
+        return cls(function, target, bool(follows))
+
+
+def curved_target(cells: Cells, functions: Sequence[Feature]) -> Target:
+    """In other cells, features may rest on other coordinates and have other level sets."""
+    target = _in_best_cell(cells, functions)
+    changes = np.abs(
+        target.values(probe_points(cells, COMPARED_AT)) - target.values(cells.centre[None])
+    )
+    spread = np.median(finite_or_zero(changes), axis=0)
+    return replace(
+        target,
+        moving=np.flatnonzero(cells.free),
+        normals=None,
+        spread=np.where(spread > 0, spread, 1.0),
+    )
+
+
+def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Target:
+    pinned = [lambda z, f=f: f(np.where(cells.free, z, cells.centre)) for f in functions]
+    return replace(make_target(cells, *pinned), features=tuple(functions))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A feature held at its value at `point`; with no `feature`, nothing is held."""
+
+    feature: CellFeature | None = None
+    point: Array | None = None
+    tolerance: float = TOLERANCE
+
+    @property
+    def target(self) -> Target | None:
+        return self.feature.target if self.feature else None
+
+    def admitted(self, surface: Surface, points: Array, metric: Array) -> tuple[Array, Array]:
+        """Move points onto the constraint within their cells, and say which of them are on it."""
+        if self.feature is None or self.point is None:
+            return points, np.ones(len(points), bool)
+        if self.target is None:
+            values = self.feature.function(np.r_[[self.point], points])
+            return points, np.isclose(values[1:], values[0], SAME_VALUE, 0)
+        levels = np.tile(self.target.levels(self.point[None]), (len(points), 1))
+        return onto_levels(self.target, surface.box, points, levels, metric)
+
+    def within(self, points: Array, metric: Array) -> Array:
+        """Return the metric of the moves that keep to the constraint."""
+        if self.target is None:
+            return metric
+        return tangent_metric(metric, np.nan_to_num(self.target.jacobian(points)))
+
+    def climbed(
+        self,
+        surface: Surface,
+        rows: Array,
+        starts: Array,
+        metric: Array,
+        first: tuple[Array, Array] | None = None,
+    ) -> Optimum:
+        """Maximise these data sets, from admitted starts."""
+        own = surface.branched(rows)
+        if self.target is not None and self.target.normals is None:
+            return maximise_constrained(own, self.target, starts, metric, tolerance=self.tolerance)
+        within = self.within(starts, metric)
+        return maximise(own, own.box, starts, within, tolerance=self.tolerance, first=first)

@@ -1,0 +1,149 @@
+"""The joint contour and the draws, where some parameters are discrete."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from pymc_im.arrays import Array
+from pymc_im.discrete.cells import Cells
+from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.optimisers.rays import find_crossing
+from pymc_im.engine.replicates.requests import requests_at
+from pymc_im.engine.replicates.simulation import Procedure
+from pymc_im.families.base import Approximation, State
+from pymc_im.families.joint_anchors import LEVEL_POWER, LEVEL_RANGE, LOWEST_LEVEL, unit_vectors
+from pymc_im.families.likelihood import FIELD_AXES, LOWEST_DRAW, history
+
+# So many anchors share this multiple of `replicates`, after a first at the estimate with the last.
+ANCHORS, BUDGET, FIRST_SHARE = 32, 3, 4
+# With no continuous parameter, up to so many cells get all replicates each.
+MOST_ANCHORED, FAINT = 100, 1e-4
+# A draw stops at this many times its large-sample distance, and is found to this relative error.
+DRAW_CAP, DRAW_PRECISION = 4.0, 0.01
+# Draws choose among their branches in batches of so many numbers.
+BATCH_NUMBERS = 2**22
+
+
+class CellApproximation(Approximation):
+    """The likelihood ratio, read against laws simulated in many cells, and blended."""
+
+    def __init__(self, cells: Cells, law: BlendedLaw, state: State) -> None:
+        self.estimate = self.cells = cells
+        self.law, self.state = law, state
+
+    @classmethod
+    def restored(cls, cells: Cells, state: State) -> "CellApproximation":
+        if "law_table" not in state or not np.size(state["law_table"][1]):
+            return cls(cells, BlendedLaw.chi_square(cells.dimension), state)
+        fields = (state[f"law_{name}"][1] for name in FIELD_AXES)
+        return cls(cells, BlendedLaw(cells.dimension, *fields), state)
+
+    def positions(self, points: Array) -> Array:
+        """A parameter that its cell leaves free can be any distance away, and a size too."""
+        return np.arcsinh((points - self.cells.centre) @ self.cells.whitener.T)
+
+    def value(self, points: Array, rows: Array | None = None) -> Array:
+        return -self.cells.statistic(points) / 2
+
+    def contour(self, points: Array) -> Array:
+        return self.read(points, self.cells.statistic(points))
+
+    def read(self, points: Array, statistics: Array) -> Array:
+        """Return the contour of points that have these statistics."""
+        return self.law.survival(self.positions(points), np.where(statistics > 1e-3, statistics, 0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        points, capped = self.at_levels(rng.uniform(LOWEST_DRAW, 1, count), rng)
+        lows, highs = np.where(np.isfinite(ends := self.cells.corners(points)), ends, points)
+        for axis in self.cells.lattice:
+            own = rng.uniform(lows[:, axis.index], highs[:, axis.index])
+            points[:, axis.index] = own if axis.is_threshold else np.round(own)
+        return points, capped
+
+    def at_levels(self, levels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return a random point at each level of the contour, and which were capped on the way."""
+        cells, freedom = self.cells, int(self.cells.free.sum())
+        heights = self.read(cells.branches.points, cells.statistics)
+        heights[0] = 1
+        peaks, heights = (
+            cells.branches.points[heights > levels.min()],
+            heights[heights > levels.min()],
+        )
+        parts = np.array_split(levels, 1 + len(levels) * len(heights) // BATCH_NUMBERS)
+        chosen = np.concatenate([_branches(heights, part, freedom, rng) for part in parts])
+        origins = peaks[chosen]
+        if not freedom:
+            return origins, np.zeros(len(levels), bool)
+        used, places = np.unique(chosen, return_inverse=True)
+        whitened = unit_vectors(rng.normal(size=(len(levels), freedom)))
+        directions = (cells.axes_at(peaks[used])[places] @ whitened[..., None])[..., 0]
+        inner, outer = (chdtri(freedom, x) for x in (heights[chosen], levels))
+
+        def excess(lengths: Array, rows: Array) -> Array:
+            reached = chdtri(
+                freedom, self.contour(origins[rows] + lengths[:, None] * directions[rows])
+            )
+            return np.log(np.maximum(reached - inner[rows], 0) / (outer - inner)[rows]) / 2
+
+        longest = DRAW_CAP * np.sqrt(np.maximum(outer, 1))
+        lengths, capped = find_crossing(
+            excess, np.sqrt(outer - inner), longest=longest, tolerance=DRAW_PRECISION
+        )
+        return origins + lengths[:, None] * directions, capped
+
+
+def _branches(heights: Array, levels: Array, freedom: int, rng: np.random.Generator) -> Array:
+    """Choose a peak above each level: by the volume of its cut, or with no volume the lowest."""
+    room = chdtri(max(freedom, 1), levels)[:, None] - chdtri(max(freedom, 1), heights)
+    if freedom:
+        weights = (np.maximum(room, 0) / room[:, :1]) ** (freedom / 2)
+    else:
+        weights = room == np.where(room > 0, room, np.inf).min(axis=1, keepdims=True)
+    shares = np.cumsum(weights, axis=1)
+    return np.argmax(shares > rng.random((len(levels), 1)) * shares[:, -1:], axis=1)
+
+
+def tuned(
+    cells: Cells, alpha: float, replicates: int, seed: np.random.SeedSequence
+) -> Procedure[CellApproximation]:
+    rough, anchors = (
+        CellApproximation(cells, BlendedLaw.chi_square(cells.dimension), {}),
+        list[Anchor](),
+    )
+
+    def simulated(points: Array, size: int) -> Procedure[list[Anchor]]:
+        observed = cells.statistic(points)
+        outcomes = yield requests_at(points, size, seed, observed=observed)
+        return list(
+            map(Anchor, rough.positions(points), (o.statistics for o in outcomes), observed)
+        )
+
+    if replicates:
+        anchors = yield from simulated(cells.centre[None], -(-replicates // FIRST_SHARE))
+        rough.law = BlendedLaw.from_anchors(anchors, cells.dimension, pool=True)
+        if cells.free.any():
+            levels = (
+                LEVEL_RANGE * ((np.arange(ANCHORS) + 1 / 2) / ANCHORS) ** LEVEL_POWER + LOWEST_LEVEL
+            )
+            points, size = (
+                rough.at_levels(levels, np.random.default_rng(0))[0],
+                -(-BUDGET * replicates // ANCHORS),
+            )
+        else:
+            points, size = cells.branches.points[1:], replicates
+            points = points[rough.read(points, cells.statistics[1:]) > FAINT]
+            points = points[
+                np.unique(
+                    np.linspace(0, len(points) - 1, min(len(points), MOST_ANCHORED)).astype(int)
+                )
+            ]
+        anchors += (yield from simulated(points, size)) if len(points) else []
+    law = BlendedLaw.from_anchors(
+        anchors, cells.dimension, bool(cells.free.any() and anchors) and can_pool(anchors)
+    )
+    state: State = {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
+    if law.pooled:
+        state["law_positions"] = (
+            FIELD_AXES["positions"],
+            np.zeros((len(law.table), cells.dimension)),
+        )
+    return CellApproximation(cells, law, state | history(anchors, law, alpha))

@@ -1,0 +1,157 @@
+"""The marginal of a feature that the cell alone decides. Each plausible value gets its own law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, ndtr
+
+from pymc_im.arrays import Array
+from pymc_im.discrete.cells import Cells
+from pymc_im.discrete.features import CellFeature
+from pymc_im.engine.calibration.laws import Anchor
+from pymc_im.engine.calibration.marginals import StepMarginal
+from pymc_im.engine.calibration.nuisance import ProfileSampler, Replicates
+from pymc_im.engine.calibration.tails import SIDES, tail_value
+from pymc_im.engine.replicates.p_values import contour_value
+from pymc_im.engine.replicates.simulation import Procedure
+
+# A value is simulated unless the best of that many independent cells would rarely be so far ahead.
+NEGLIGIBLE = 1e-3
+# At most so many are. One in between is read against the laws on both sides, and gets the greater.
+MOST_SIMULATED = 120
+# Each first gets this many times fewer replicates, at its constrained estimate.
+FIRST_SHARE = 8
+# One near the usual levels then gets all. One above this level, or far below α, gets this share.
+HIGH, SECOND_SHARE = 0.45, 3
+# A whole number cannot be infinite, so a feature that moves this far along a run has no end.
+ENDLESS = 1e12
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A feature's distinct values in order, each with its best point and the run that it stands for.
+
+    Each of the `gaps` is the place of a value that is followed by others which were not fitted.
+    """
+
+    values: Array
+    points: Array
+    statistics: Array
+    runs: Array
+    gaps: Array
+    mle: float
+    unbounded: Array
+
+    @classmethod
+    def of(cls, cells: Cells, feature: CellFeature) -> "Steps":
+        points = np.r_[cells.spikes, cells.branches.points]
+        statistics = np.r_[np.full(len(cells.spikes), -1), cells.statistics]
+        everywhere = feature.function(points)
+        values, first, owners = np.unique(everywhere, True, True)
+        ends = np.array([feature.function(corner) for corner in cells.corners(points)])
+        runs = np.array([values, values])
+        np.fmin.at(runs[0], owners, np.fmin(*ends))
+        np.fmax.at(runs[1], owners, np.fmax(*ends))
+        gaps = np.zeros(len(values), bool)
+        for axis in (axis for axis in cells.lattice if axis.ladder):
+            # The feature is taken to lie between its values on two neighbouring rungs.
+            beyond, place = points.copy(), axis.place(points[:, axis.index])
+            following = np.r_[axis.values[1:], axis.discrete.upper][place]
+            is_last, beyond[:, axis.index] = place == len(axis.values) - 1, following
+            there, skips = feature.function(beyond), following > points[:, axis.index] + 1
+            np.fmin.at(runs[0], owners[is_last], there[is_last])
+            np.fmax.at(runs[1], owners[is_last], there[is_last])
+            lows, highs = np.searchsorted(
+                values, np.sort([everywhere, there], axis=0)[:, skips & ~is_last]
+            )
+            for low, high in set(zip(lows.tolist(), highs.tolist(), strict=True)):
+                gaps[low : min(high, len(values) - 1)] = True
+        runs = np.where(np.abs(runs - values) > ENDLESS, np.copysign(np.inf, runs), runs)
+        mle, own = float(feature.function(cells.centre[None])[0]), statistics[first]
+        return cls(
+            values, points[first], np.maximum(own, 0), runs.T, np.flatnonzero(gaps), mle, own < 0
+        )
+
+    @property
+    def roots(self) -> Array:
+        return np.sign(self.mle - self.values) * np.sqrt(self.statistics)
+
+    def marginal(self, table: Array, alpha: float) -> StepMarginal:
+        """The rows of `table` are the contour, the two tails, and then their errors."""
+        table = np.where(self.unbounded, np.repeat([1.0, 0.0], 3)[:, None], table)
+        inside, close = table[0] > alpha, self.runs[self.statistics <= 1]
+        xi = np.sqrt(self.statistics[inside].max(initial=0) / chdtri(1, alpha)) or 1.0
+        reached = np.abs(np.array([close.min(), close.max()]) - self.mle)
+        se = reached[np.isfinite(reached)].mean() if np.isfinite(reached).any() else np.inf
+        between = np.c_[self.runs[self.gaps, 1], self.runs[self.gaps + 1, 0]]
+        if np.all(self.values == np.round(self.values)):
+            between += [1, -1]
+        kept = between[:, 0] <= between[:, 1]
+        runs, rows = np.r_[self.runs, between[kept]], self.gaps[kept]
+        table = np.c_[table, np.maximum(table[:, rows], table[:, rows + 1])]
+        return StepMarginal.from_runs(runs, table, self.mle, se, xi)
+
+    def large_sample(self) -> Array:
+        tails = ndtr(-np.outer(SIDES, self.roots))
+        return np.r_[[chdtrc(1, self.statistics)], tails, np.zeros((3, len(self.values)))]
+
+
+def calibrated(
+    steps: Steps, plain: ProfileSampler, sampler: ProfileSampler, replicates: int
+) -> Procedure[Array]:
+    """Return the table for `Steps.marginal`. `plain` does not search the nuisance values."""
+    cut = chdtri(2, NEGLIGIBLE / len(steps.values))
+    plausible = np.flatnonzero((steps.statistics < cut) & ~steps.unbounded)
+    chosen = _spread(plausible, steps.statistics)
+    first = yield from plain.sample(steps.points[chosen], -(-replicates // FIRST_SHARE))
+    samples = dict(zip(chosen.tolist(), first, strict=True))
+    levels = np.array(
+        [contour_value(s.statistics, steps.statistics[k]) for k, s in samples.items()]
+    )
+    # A small contour has a small error, here measured against that at α.
+    variances = (
+        (levels + 1 / max(replicates, 1)) * (1 - levels) / (sampler.alpha * (1 - sampler.alpha))
+    )
+    is_near = levels <= max(HIGH, 2 * sampler.alpha)
+    for rows, share in (
+        (chosen[is_near & (variances > 1 / 2)], 1),
+        (
+            chosen[
+                np.where(is_near, (variances > 1 / FIRST_SHARE) & (variances <= 1 / 2), levels < 1)
+            ],
+            SECOND_SHARE,
+        ),
+    ):
+        if rows.size:
+            more = yield from sampler.sample(steps.points[rows], -(-replicates // share))
+            samples |= zip(rows.tolist(), more, strict=True)
+    everything = np.concatenate([[0.0], *(roots for s in samples.values() for roots in s.roots)])
+    pooled = np.sort(everything**2)
+    table = np.empty((6, len(steps.values)))
+    # Far out, only the count over all replicates says how rare the data are.
+    table[0] = (1 + len(pooled) - np.searchsorted(pooled, steps.statistics)) / (1 + len(pooled))
+    table[1:3] = np.where(np.outer(SIDES, steps.roots) > 0, table[0], 1)
+    table[3:] = np.sqrt(table[:3] * (1 - table[:3]) / len(pooled))
+    for k in plausible.tolist():
+        beside = (
+            [k]
+            if k in samples
+            else chosen[np.clip(np.searchsorted(chosen, k) + np.array([-1, 0]), 0, len(chosen) - 1)]
+        )
+        table[:, k] = np.max([read(samples[j], steps.roots[k]) for j in beside], axis=0)
+    return table
+
+
+def read(sample: Replicates, root: float) -> Array:
+    """Return the contour and the tails at an observed root, and then their errors."""
+    anchor = Anchor(np.zeros(1), sample.statistics, root**2, True, sample.roots, np.sign(root))
+    chances = np.array([anchor.contour, *(tail_value(anchor, side) for side in SIDES)])
+    return np.r_[chances, np.sqrt(chances * (1 - chances) / len(sample.statistics))]
+
+
+def _spread(rows: Array, statistics: Array) -> Array:
+    """Choose values of all heights and at all places."""
+    if len(rows) <= MOST_SIMULATED:
+        return rows
+    even = np.linspace(0, len(rows) - 1, MOST_SIMULATED // 2).astype(int)
+    return np.union1d(rows[even], rows[np.argsort(statistics[rows])][even**2 // len(rows)])

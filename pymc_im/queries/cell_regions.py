@@ -1,0 +1,179 @@
+"""The supremum of the joint contour over regions, where some parameters are discrete."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from pymc_im.arrays import Array
+from pymc_im.discrete.cells import Cells
+from pymc_im.discrete.features import CellFeature, curved_target
+from pymc_im.discrete.joint import CellApproximation
+from pymc_im.discrete.lattice import Axis
+from pymc_im.discrete.marginals import joint_cell_marginal
+from pymc_im.discrete.springs import bounded_maxima
+from pymc_im.engine.calibration.marginals import StepMarginal
+from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.observed.probing import probe_points
+from pymc_im.engine.optimisers.base import Status
+from pymc_im.expressions.features import Element
+from pymc_im.expressions.logic import NEGATIVE, POSITIVE, Formula, clauses, holds
+
+# A cell whose peak has a lower contour is not climbed in. A doubt below the second is not reported.
+FAINT, NEGLIGIBLE = 1e-5, 2e-3
+# A threshold is tried this share of its size to each side of a value that matters.
+HAIR = 1e-12
+# A surface has so many values of a continuous feature, down to this contour.
+SURFACE_SIZE, SURFACE_EDGE = 31, 0.004
+# Its grid is tried in so many of the best cells, times its own size, at most.
+SURFACE_CLIMBS = 60_000
+
+
+def cell_possibility(
+    approximation: CellApproximation, features: Sequence[Feature], formula: Formula
+) -> tuple[float, bool]:
+    """Return the possibility of a formula, and whether it is only an upper bound."""
+    cells = approximation.cells
+    starts, ceilings, is_peak = _candidates(approximation, features)
+    values = np.array([feature(starts) for feature in features])
+    moved = [np.where(cells.free, probe, starts) for probe in probe_points(cells, 2)]
+    is_fixed = np.all(
+        [np.array([f(points) for f in features]) == values for points in moved], axis=0
+    )
+    best, cases = 0.0, []
+    for clause in clauses(formula):
+        bounds, met = (
+            np.outer([-np.inf, np.inf], np.ones(len(features))),
+            np.ones(values.shape, bool),
+        )
+        for k, allowed in clause:
+            bounds[:, k] = -np.inf if allowed & NEGATIVE else 0, np.inf if allowed & POSITIVE else 0
+            met[k] = holds(values[k], allowed)
+        best = max(best, ceilings[met.all(axis=0) & is_peak].max(initial=0))
+        cases.append((np.all(met | ~is_fixed, axis=0), bounds))
+    doubtful = False
+    for is_open, bounds in cases:
+        rows = np.flatnonzero(is_open & (ceilings > max(best, FAINT)))
+        if rows.size:
+            lower, upper = np.where(is_fixed.T[rows], [[[-np.inf]], [[np.inf]]], bounds[:, None])
+            heights, is_sound = _highest(approximation, features, starts[rows], lower, upper)
+            best = max(best, heights[is_sound].max(initial=0))
+            bound = ceilings[rows][~is_sound].max(initial=0)
+            best, doubtful = max(best, bound), doubtful or bound > best + NEGLIGIBLE
+    return float(best), bool(doubtful)
+
+
+def _highest(
+    approximation: CellApproximation,
+    features: Sequence[Feature],
+    starts: Array,
+    lower: Array,
+    upper: Array,
+) -> tuple[Array, Array]:
+    """Return the contour at each row's maximum within its bounds, and whether that was found."""
+    cells = approximation.cells
+    found = bounded_maxima(
+        cells, curved_target(cells, features), starts, cells.axes_at(starts), lower, upper
+    )
+    heights = approximation.read(found.points, cells.statistic(found.points, found.values))
+    return heights, np.isin(found.status, (Status.CONVERGED, Status.WALL, Status.INVALID))
+
+
+def _candidates(
+    approximation: CellApproximation, features: Sequence[Feature]
+) -> tuple[Array, Array, Array]:
+    """Return the peaks, and copies of them at the values between cells that a feature tells apart.
+
+    Each has a bound on its contour, and a mark if that is attained.
+    """
+    cells = approximation.cells
+    points = np.r_[cells.branches.points, cells.spikes]
+    heights = np.r_[
+        approximation.read(cells.branches.points, cells.statistics), np.ones(len(cells.spikes))
+    ]
+    is_peak = np.ones(len(points), bool)
+    for axis in cells.lattice:
+        if not axis.ladder and np.array_equal(axis.lows, axis.highs):
+            continue
+        values = _telling_values(cells, axis, features)
+        runs, places = axis.place(values), axis.place(points[:, axis.index])
+        # A value in a gap starts from the rungs on both sides, and the higher bounds it.
+        row, column = np.nonzero(
+            (places[:, None] == runs) | axis.ladder & (places[:, None] == runs + 1)
+        )
+        others = points[row]
+        others[:, axis.index] = values[column]
+        before, after = (cells.surface.value(x) for x in (points[row], others))
+        kept = cells.surface.problem.allows(others) & (axis.ladder | (before == after))
+        points, heights = np.r_[points, others[kept]], np.r_[heights, heights[row][kept]]
+        is_peak = np.r_[is_peak, (is_peak[row] & (not axis.ladder))[kept]]
+    return points, heights, is_peak
+
+
+def _telling_values(cells: Cells, axis: Axis, features: Sequence[Feature]) -> Array:
+    """Return the ends of the runs, and each value at which a feature would be zero if linear."""
+    pair = np.array([cells.centre, cells.centre + np.eye(cells.dimension)[axis.index]])
+    heights = np.array([feature(pair) for feature in features]).T
+    roots = pair[0, axis.index] - heights[0] / (heights[1] - heights[0])
+    if not np.isfinite(roots).any():
+        return np.empty(0)
+    values = np.r_[roots, *(() if axis.ladder else (axis.lows, axis.highs))]
+    values = values[np.isfinite(values)]
+    if axis.is_threshold:
+        # A root is also tried as it was typed, without the rounding of its slope.
+        typed = [float(f"{value:.10g}") for value in roots[np.isfinite(roots)]]
+        values = np.outer(np.r_[values, typed], [1 - HAIR, 1, 1 + HAIR]) + [-HAIR, 0, HAIR]
+    else:
+        values = np.add.outer(np.round(values), [-1, 0, 1])
+    return np.unique(np.clip(values, axis.discrete.lower, axis.discrete.upper))
+
+
+def cell_surface(
+    approximation: CellApproximation, elements: tuple[Element, Element], alpha: float
+) -> xr.Dataset:
+    """Maximise the joint contour over a grid of two features."""
+    cells, features = (
+        approximation.cells,
+        [CellFeature.probed(approximation.cells, e) for e in elements],
+    )
+    heights = approximation.read(cells.branches.points, cells.statistics)
+    peaks, heights = cells.branches.points[heights > SURFACE_EDGE], heights[heights > SURFACE_EDGE]
+    grids, smooth = [], [k for k, feature in enumerate(features) if feature.target is not None]
+    for feature in features:
+        marginal = joint_cell_marginal(approximation, feature, alpha)
+        inside = marginal.values[(marginal.contour > SURFACE_EDGE) & np.isfinite(marginal.values)]
+        even = inside[np.linspace(0, len(inside) - 1, SURFACE_SIZE).astype(int)]
+        grids.append(
+            np.unique(
+                _filled(feature, cells, peaks) if isinstance(marginal, StepMarginal) else even
+            )
+        )
+    shape = [len(grid) if k in smooth else 1 for k, grid in enumerate(grids)]
+    peaks = peaks[: SURFACE_CLIMBS // int(np.prod(shape))]
+    owner, *places = np.indices((len(peaks), *shape)).reshape(3, -1)
+    heights = heights[owner]
+    for k in {0, 1} - set(smooth):
+        places[k] = np.searchsorted(grids[k], elements[k](peaks))[owner]
+    if smooth:
+        levels = np.stack([grids[k][places[k]] for k in smooth], axis=1)
+        heights = _highest(
+            approximation, [elements[k] for k in smooth], peaks[owner], levels, levels
+        )[0]
+    contour = np.zeros([len(grid) for grid in grids])
+    np.maximum.at(contour, tuple(places), heights)
+    return xr.Dataset(
+        {
+            "contour": (("value_0", "value_1"), contour),
+            "xi": float(np.median(approximation.state["xi"][1])),
+            "mle": ("feature", [element(cells.centre[None])[0] for element in elements]),
+        },
+        {"value_0": grids[0], "value_1": grids[1], "feature": [e.label for e in elements]},
+        {"method": "joint", "discrete": len(features) - len(smooth)},
+    )
+
+
+def _filled(feature: CellFeature, cells: Cells, peaks: Array) -> Array:
+    """Return a discrete feature's values from just below its least at the peaks to just above."""
+    values, own = np.unique(feature.function(cells.branches.points)), feature.function(peaks)
+    first, last = np.searchsorted(values, [own.min(), own.max()])
+    return values[max(first - 1, 0) : last + 2]
