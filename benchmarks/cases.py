@@ -7,7 +7,9 @@ import numpy as np
 import pymc as pm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import discrete_models  # noqa: E402, F401
 import models  # noqa: E402
+import summed_models  # noqa: E402, F401
 from everyday import EVERYDAY  # noqa: E402, F401
 from known_ends import KNOWN_ENDS  # noqa: E402, F401
 

@@ -87,12 +87,29 @@ def lasso(count=50):
     return model, {"theta": 5.0 * (np.arange(count) < count // 10)}, []
 
 
+def change_point(late=1.0):
+    model = cases.discrete_models.change_point(np.ones(40, int))
+    return model, {"k": 15, "early": 3, "late": late}, ["k", "early", "late"]
+
+
+def faint_change():
+    return change_point(2.0)
+
+
+def occupancy():
+    return cases.summed_models.occupancy(sites=30, visits=3), {"psi": 0.6, "p": 0.35}, ["psi", "p"]
+
+
 TEXTBOOK = gamma, logistic, negative_binomial, two_means, dyestuff
 AWKWARD = early_growth, four_clusters, three_studies, autoregression, lasso
-DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD}
+DISCRETE = change_point, faint_change, occupancy
+DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD + DISCRETE}
 # Fewer replicates keep the slowest designs to minutes. They also weaken the search over nuisance
 # values, on which the autoregression depends, so it keeps the default.
-QUICK, QUICK_REPLICATES = (early_growth, four_clusters, three_studies, lasso), 200
+QUICK, QUICK_REPLICATES = (
+    (early_growth, four_clusters, three_studies, lasso, change_point, faint_change),
+    200,
+)
 
 
 def run(name):

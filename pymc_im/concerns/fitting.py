@@ -120,7 +120,8 @@ def _spike_concerns(cells: Cells) -> Iterator[str]:
             (" and ".join(f"{x:g}" for x in row) for row in cells.spikes[:, cells.columns]), 6
         )
         yield (
-            f"The likelihood is unbounded where {labels} is {values}, as when a segment with a scale "
-            "of its own holds one observation. Nothing refutes those values, so they are in the "
-            "region. All else is for the other values alone. Leave them out of the prior's range."
+            f"The likelihood is unbounded where {labels} is {values}, as when a segment with a "
+            "scale of its own holds one observation. Nothing refutes those values, so they are in "
+            "the region. All else is for the other values alone. Leave them out of the prior's "
+            "range."
         )

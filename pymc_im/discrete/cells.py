@@ -17,6 +17,7 @@ from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD, coordinate_units
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.information import gradient_is_right
 from pymc_im.engine.observed.search import DISTINCT_HEIGHT, EQUAL_HEIGHT, PLAUSIBLE_DROP
 from pymc_im.engine.observed.starts import SCATTERED_STARTS, finite_starts, scattered
@@ -110,16 +111,22 @@ def find_cells(problem: Problem, extra_starts: Array) -> tuple[Cells, bool]:
     proper = ends.take(~is_spike & np.isfinite(ends.values))
     if not len(proper.values):
         raise ModelError(
-            f"The likelihood is unbounded in {listed(problem.labels)} at every value of the discrete "
-            "parameters: the model can reproduce the data exactly. Add data, or fix a scale."
+            f"The likelihood is unbounded in {listed(problem.labels)} at every value of the "
+            "discrete parameters: the model can reproduce the data exactly. Add data, or fix a "
+            "scale."
         )
     branches = climber.with_lower_peaks(proper)
     cells = _as_estimate(climber, branches, lattice, coarse, ends.points[is_spike])
     return cells, bool(branches.status[0] == Status.CONVERGED)
 
 
+def any_estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
+    """Find the estimate, with discrete parameters or without."""
+    return (find_cells if problem.discrete else find_estimate)(problem, extra_starts)
+
+
 def cells_around(saved: Estimate) -> Cells:
-    """Find the branches again. The saved centre and axes stay, since the laws are placed by them."""
+    """Find the branches again. The saved centre and axes stay, since they place the laws."""
     cells = find_cells(saved.surface.problem, saved.centre[None])[0]
     return replace(cells, centre=saved.centre, axes=saved.axes)
 

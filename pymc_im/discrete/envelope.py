@@ -31,14 +31,16 @@ AT_WALL = 1e-5
 MOST_NODES = 3000
 # Positions follow the outline of the root, and this share of its ups and downs, to stay in order.
 WIGGLE = 1e-3
-# At a ladder's end, a level that still moves by this share of its spread from rung to rung runs off.
+# At a ladder's end, a level that still moves by this share of its spread from rung to rung runs
+# off.
 DRIFT = 0.05
 
 
 @dataclass(frozen=True)
 class Branch:
-    """Nodes in order of level. `roots` are signed, and within the branch. `ends` say, for each side,
-    whether it is open, and whether a fit there could not be checked.
+    """Nodes in order of level. `roots` are signed, and measured from the branch's own peak.
+
+    Each side `is_open` if the root stays low beyond it, and `is_doubtful` if a fit failed there.
     """
 
     statistic: float
@@ -261,7 +263,8 @@ class Envelope(Profile):
                 target.normals != 0, [[-np.inf], [np.inf]] * target.normals, points[[0, -1]]
             )
             limits = np.where(np.isnan(ends := target.values(far)[:, 0]), [-np.inf, np.inf], ends)
-        # A side that stops short, and is not open, has met a wall or the end of the feature's range.
+        # A side that stops short, and is not open, has met a wall or the end of the feature's
+        # range.
         beyond = self._lowest(np.array([-np.inf, np.inf]), self.branches + self._bridges)[0]
         limits = np.where(
             np.isinf(beyond) & (self.roots[[0, -1]] < self.depth), values[[0, -1]], limits

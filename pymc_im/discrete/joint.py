@@ -14,7 +14,7 @@ from pymc_im.families.joint_anchors import LEVEL_POWER, LEVEL_RANGE, LOWEST_LEVE
 from pymc_im.families.likelihood import FIELD_AXES, LOWEST_DRAW, history
 
 # So many anchors share this multiple of `replicates`, after a first at the estimate with the last.
-ANCHORS, BUDGET, FIRST_SHARE = 32, 3, 4
+ANCHORS, BUDGET, FIRST_SHARE = 32, 2, 4
 # With no continuous parameter, up to so many cells get all replicates each.
 MOST_ANCHORED, FAINT = 100, 1e-4
 # A draw stops at this many times its large-sample distance, and is found to this relative error.

@@ -76,10 +76,10 @@ def too_many(problem: Problem, count: str) -> ModelError:
     labels = [problem.labels[discrete.index] for discrete in problem.discrete]
     names = list(dict.fromkeys(label.partition("[")[0] for label in labels))
     return ModelError(
-        f"The discrete parameter {listed(labels)} has {count} combinations of values, and the limit "
-        f"is {MOST_CELLS:,}: each simulated data set is tried in all of them. Narrow the range in "
-        "the prior, or use fewer. If these are labels or states, whose distribution is part of the "
-        f"model, call pim.declare(latent={names!r})."
+        f"The discrete parameter {listed(labels)} has {count} combinations of values, and the "
+        f"limit is {MOST_CELLS:,}: each simulated data set is tried in all of them. Narrow the "
+        "range in the prior, or use fewer. If these are labels or states, whose distribution is "
+        f"part of the model, call pim.declare(latent={names!r})."
     )
 
 

@@ -13,7 +13,7 @@ from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellFeature, Constraint
 from pymc_im.discrete.lattice import cells_of
-from pymc_im.discrete.screening import Screened, SharedTerms
+from pymc_im.discrete.screening import Centres, Screened, SharedTerms
 from pymc_im.discrete.search import Ladder, Search, keep_higher
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
@@ -39,7 +39,10 @@ PILOT_STATISTICS, MISSED = (0.0, 3.0, 7.0), 0.01
 # A start leaves a plateau for where the observed log-likelihood is lower by this.
 EASED = 0.25
 # Most climbs stop with this little to gain, and are made in full if this near a tie, relatively.
-ROUGH, NEAR_TIE = 2e-3, 5e-3
+ROUGH, NEAR_TIE = 8e-3, 1e-2
+# It climbs in every cell up to so many terms in all cells. Beyond, the last multiple stands for
+# that.
+THOROUGH_NUMBERS = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,10 +67,11 @@ class CellRefitter(Refitter):
 
         def with_optimism(optimism: float) -> tuple[CellRefitter, Array]:
             other = replace(self, strategy=Strategy(optimism=optimism))
-            vars(other).update(_guides=self._guides, _shared=self._shared)
+            vars(other).update(_guides=self._guides, _shared=self._shared, _centres=self._centres)
             return other, Outcome.join(other.run(copy.deepcopy(requests))[0]).statistics
 
-        thorough, best = with_optimism(np.inf)
+        is_large = count > FEW_CELLS and count * cells.surface.problem.row_size > THOROUGH_NUMBERS
+        thorough, best = with_optimism(OPTIMISMS[-1] if is_large else np.inf)
         for optimism in OPTIMISMS if count > FEW_CELLS else ():
             other, found = with_optimism(optimism)
             if np.sum(np.maximum(finite_or_zero(best - found), 0)) <= MISSED * len(best):
@@ -119,7 +123,7 @@ class CellRefitter(Refitter):
 
     @cached_property
     def _guides(self) -> tuple[Array, Array]:
-        """A start and a metric in each cell, from the nearest cell in which the data have a peak."""
+        """A start and a metric in each cell, from the nearest in which the data have a peak."""
         cells = self.cells
         points = cells_of(cells.surface.problem, cells.coarse, cells.centre)
         spikes = set(map(tuple, cells.spikes[:, cells.columns].tolist()))
@@ -135,6 +139,10 @@ class CellRefitter(Refitter):
     @cached_property
     def _shared(self) -> SharedTerms | None:
         return SharedTerms.found(self.cells, self._guides[0])
+
+    @cached_property
+    def _centres(self) -> Centres | None:
+        return Centres.chosen(self._shared) if self._shared else None
 
 
 def eased(cells: Cells, points: Array) -> Array:
@@ -168,16 +176,26 @@ class _Plan:
         self.cells, self.point, self.shared = refitter.cells, point, refitter._shared
         self.optimism, self.held = refitter.strategy.optimism, Constraint(feature, point)
         self.ladders, cells = Ladder.all_of(refitter.cells), refitter.cells
-        # Another model's data may start at a point where the observed ones are impossible.
-        is_possible = np.isfinite(cells.surface.value(point[None])[0])
-        self.start = eased(cells, point[None])[0] if is_possible else point
-        axes = cells.axes_at(self.start[None])[0] if is_possible else cells.axes[:, cells.free]
-        self.metric, self.units = axes @ axes.T, np.linalg.norm(axes, axis=1) + ~cells.free
-        guides, self.metrics = refitter._guides
-        own = cells.branches.points[
-            np.argmin(np.abs(cells.branches.points - point)[:, cells.columns].sum(axis=1))
-        ]
-        self.starts = guides + cells.free * (self.start - eased(cells, own[None])[0])
+        self.centres, (guides, self.metrics) = refitter._centres, refitter._guides
+        nearest = np.argmin(np.abs(guides - point)[:, cells.columns].sum(axis=1))
+        # A parameter that has no effect in the true cell may be anywhere, and is no guide to
+        # others.
+        some = cells.surface.on(cells.surface.problem.prepare(tuple(array[:1] for array in raw)))
+        point = np.where(
+            cells.free & (some.with_gradient(point[None])[1][0] == 0), guides[nearest], point
+        )
+        self.start, self.metric = point, self.metrics[nearest]
+        self.units = np.sqrt(np.diag(self.metric)) + ~cells.free
+        # Close to a cell's own start, nothing needs to be measured again.
+        is_close = np.all(np.equal(point, guides[nearest])[cells.columns]) and np.all(
+            np.abs(point - guides[nearest]) * cells.free
+            < np.where(cells.surface.problem.logarithmic, 1, 3 * self.units)
+        )
+        if not is_close and np.isfinite(cells.surface.value(point[None])[0]):
+            self.start = eased(cells, point[None])[0]
+            axes = cells.axes_at(self.start[None])[0]
+            self.metric, self.units = axes @ axes.T, np.linalg.norm(axes, axis=1) + ~cells.free
+        self.starts = guides + cells.free * (self.start - guides[nearest])
         if self.shared is not None:
             self.shared_metric = self.shared.metric(raw, self.start, self.units)
 
@@ -193,10 +211,15 @@ class _Plan:
         heights, scores = surface.with_gradient(starts)
         best = Optimum(starts, heights.copy(), np.full(len(starts), Status.EXHAUSTED, np.int8))
         screens = self._screens(surface, raw)
+        ceilings = (
+            self.centres.ceilings(raw, self.optimism)
+            if self.centres
+            else np.full((len(self.starts), 1), np.inf)
+        )
         if self.held.feature is not None:
-            self._search(surface, screens, replace(self.held, tolerance=tolerance), best)
+            self._search(surface, screens, ceilings, replace(self.held, tolerance=tolerance), best)
             heights = best.values.copy()
-        self._search(surface, screens, Constraint(tolerance=tolerance), best)
+        self._search(surface, screens, ceilings, Constraint(tolerance=tolerance), best)
         is_sound = (best.status == Status.CONVERGED) & np.isfinite(best.values)
         gains = best.values - heights
         statistics = np.where(is_sound, 2 * np.where(gains > TIE / 10, gains, 0), np.inf)
@@ -219,7 +242,12 @@ class _Plan:
         return Screened(points, metrics, heights.reshape(len(points), count), slopes)
 
     def _search(
-        self, surface: Surface, screens: list[Screened], constraint: Constraint, best: Optimum
+        self,
+        surface: Surface,
+        screens: list[Screened],
+        ceilings: Array,
+        constraint: Constraint,
+        best: Optimum,
     ) -> None:
         """Raise `best` to the maximum under the constraint."""
         begun = best.take(np.arange(len(best.values)))
@@ -230,7 +258,7 @@ class _Plan:
             own = Screened(*(array[admitted] for array in vars(screen).values()))
             if not np.allclose(points[admitted], own.points, rtol=0, atol=1e-9):
                 own = self._evaluated(surface, points[admitted], own.metric)
-            Search(surface, constraint, self.optimism, best).among(own)
+            Search(surface, constraint, self.optimism, best).among(own, ceilings[admitted])
         # The true cell may lie between two rungs, and the screen may have failed in it.
         is_held = self.held.target is not None and constraint.feature is None
         rows = np.flatnonzero(

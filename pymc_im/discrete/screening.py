@@ -6,6 +6,7 @@ in a few cells that show all those forms, and every cell's total is a running su
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,10 +25,18 @@ MOST_READ = 5 * 10**7
 IMPOSSIBLE = -1e6
 # Slopes and curvatures are differences over these shares of a standard deviation.
 SLOPE_STEP, CURVATURE_STEP = 1e-4, 1e-2
-# The curvature is that of the mean of so many data sets.
-AVERAGED = 32
+# The curvature is that of the mean of data sets that hold so many numbers.
+AVERAGED = 2000
 
 Terms = Callable[[Array], Array]
+# A bound must come this close to the best height, which allows for a prediction of nothing.
+SLACK = 0.01
+# A cell is well served by a centre at which the data are within this of their maximum there.
+NEAR_CENTRE = 2.0
+# A centre must serve so many doubtful cells for each coordinate, to repay its own evaluations.
+SERVED, MOST_CENTRES = 4, 24
+# Its candidates are the peaks of so many such cells.
+CANDIDATES = 64
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Screened:
 
 @dataclass(frozen=True)
 class SharedTerms:
-    """Row c of `changes` turns the terms in the cells `forms` into cell c's total less the last's."""
+    """`changes` turns the terms in the cells `forms` into each cell's total less the last's."""
 
     cells: Cells
     points: Array
@@ -77,8 +86,7 @@ class SharedTerms:
     def metric(self, raw: Data, point: Array, units: Array) -> Array:
         """Return each cell's inverse curvature at the continuous coordinates of `point`."""
         free, problem = self.cells.free, self.cells.surface.problem
-        terms = problem.by_element(tuple(array[:AVERAGED] for array in raw))
-        assert terms is not None
+        terms = self._terms_of(tuple(array[: 1 + AVERAGED // problem.row_size] for array in raw))
         steps, count = CURVATURE_STEP * np.diag(units)[free], np.count_nonzero(free)
 
         def total(move: Array | float) -> Array:
@@ -102,22 +110,37 @@ class SharedTerms:
         axes = np.diag(units)[:, free]
         return axes @ np.linalg.inv(stiffness) @ axes.T
 
+    def heights(self, raw: Data, point: Array) -> Array:
+        """Return one data set's log-likelihood in each cell."""
+        return self._totals(self._terms(self._terms_of(raw), point))[:, 0]
+
     def screened(self, raw: Data, point: Array, metric: Array, units: Array) -> Screened:
-        free, terms = self.cells.free, self.cells.surface.problem.by_element(raw)
-        assert terms is not None
+        points = np.where(self.cells.free, point, self.points)
+        return Screened(points, metric, *self.expansion(raw, point, units, np.s_[:]))
+
+    def expansion(self, raw: Data, point: Array, units: Array, chosen: Any) -> tuple[Array, Array]:
+        """Return the heights and slopes in the `chosen` cells."""
+        free, terms = self.cells.free, self._terms_of(raw)
         here = self._terms(terms, point)
-        slopes = np.zeros((len(self.points), len(free), here.shape[1]))
+        heights = self._totals(here)[chosen]
+        slopes = np.zeros((len(heights), len(free), here.shape[1]))
         for j in np.flatnonzero(free):
             step = SLOPE_STEP * units[j]
-            change = self._terms(terms, point + step * (np.arange(len(free)) == j)) - here
-            slopes[:, j] = self._totals(change / step)
-        heights = self._totals(here)
-        heights[heights < IMPOSSIBLE / 2] = -np.inf
-        return Screened(np.where(free, point, self.points), metric, heights, slopes)
+            change = self._terms(terms, point + step * (np.arange(len(free)) == j))
+            slopes[:, j] = self._totals(np.subtract(change, here, out=change))[chosen] / step
+        return np.where(heights < IMPOSSIBLE / 2, -np.inf, heights), slopes
+
+    def _terms_of(self, raw: Data) -> Terms:
+        terms = self.cells.surface.problem.by_element(raw)
+        assert terms is not None
+        return terms
 
     def _terms(self, terms: Terms, point: Array) -> Array:
         found = [terms(np.where(self.cells.free, point, form)).T for form in self.forms]
-        return np.fmin(np.fmax(np.concatenate(found), IMPOSSIBLE, order="C"), -IMPOSSIBLE)
+        table = np.concatenate(found, out=np.empty((self.changes.shape[1], found[0].shape[1])))
+        if not np.isfinite(table.sum()) or table.min() < IMPOSSIBLE:
+            table = np.fmin(np.fmax(table, IMPOSSIBLE), -IMPOSSIBLE)
+        return table
 
     def _totals(self, terms: Array) -> Array:
         return np.cumsum(self.changes @ terms, axis=0)
@@ -144,3 +167,58 @@ def _fingerprints(cells: Cells, points: Array) -> Array | None:
         if len(table) == MOST_FORMS + 1 and np.all(np.diff(table, axis=0) != 0):
             return None
     return np.array(table)
+
+
+def allowance(optimism: float, gains: Array) -> Array:
+    """Bound what a climb gains, from what Newton's step predicts."""
+    return np.full(gains.shape, np.inf) if np.isinf(optimism) else optimism * gains + SLACK
+
+
+@dataclass(frozen=True)
+class Centres:
+    """Further points from which to bound the cells far from the truth.
+
+    From the true θ such a cell has much to gain, so its bound is loose. Replicates resemble the
+    data, so from near the data's own peak there it has little.
+    """
+
+    shared: SharedTerms
+    units: Array
+    groups: list[tuple[Array, Array, Array]]
+
+    @classmethod
+    def chosen(cls, shared: SharedTerms) -> "Centres":
+        """Each group has a centre, the cells that it serves, and their metrics there."""
+        cells, raw = shared.cells, shared.cells.surface.problem.outcomes
+        tops, units = cells.surface.value(shared.points), np.linalg.norm(cells.axes, axis=1)
+        deficits, gains = cells.maximum - tops, tops - shared.heights(raw, cells.centre)
+        # A deficit's variance is about twice its mean.
+        is_doubtful = (gains > NEAR_CENTRE) & (gains / 2 + 2 * np.sqrt(2 * deficits) > deficits)
+        least, groups = SERVED * (1 + cells.free.sum()), list[tuple[Array, Array, Array]]()
+        if np.count_nonzero(is_doubtful) < least:
+            return cls(shared, units, groups)
+        candidates = np.random.default_rng(0).permutation(shared.points[is_doubtful])[:CANDIDATES]
+        shortfalls = np.array([tops - shared.heights(raw, point) for point in candidates])
+        serves, picked = (
+            is_doubtful & (shortfalls < np.maximum(NEAR_CENTRE, deficits / 2)),
+            list[int](),
+        )
+        while len(picked) < MOST_CENTRES and (counts := serves.sum(axis=1)).max() >= least:
+            picked.append(int(np.argmax(counts)))
+            serves &= ~serves[picked[-1]]
+        owners = np.argmin(np.r_[shortfalls[picked], [gains]], axis=0)
+        for number, point in enumerate(candidates[picked]):
+            own = np.flatnonzero(owners == number)
+            groups.append((point, own, shared.metric(raw, point, units)[own]))
+        return cls(shared, units, groups)
+
+    def ceilings(self, raw: Data, optimism: float) -> Array:
+        found = np.full((len(self.shared.points), len(raw[0]) if self.groups else 1), np.inf)
+        for point, own, metric in self.groups if np.isfinite(optimism) else ():
+            heights, slopes = self.shared.expansion(raw, point, self.units, own)
+            gains = np.einsum("cjr,cjr->cr", slopes, metric @ slopes) / 2
+            # The metric is that of the data, and a point may rule out what its cell allows.
+            found[own] = np.where(
+                np.isfinite(heights), heights + allowance(optimism, gains) + 1 / 2, np.inf
+            )
+        return found

@@ -16,12 +16,10 @@ from pymc_im.arrays import Array, dot, finite_or_zero, times
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import Constraint
 from pymc_im.discrete.lattice import Axis
-from pymc_im.discrete.screening import Screened
+from pymc_im.discrete.screening import SLACK, Screened, allowance
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# A bound must come this close to the best height, which allows for a prediction of nothing.
-SLACK = 0.01
 # Gaps are not halved any further once both sides of the best value are within this of it.
 LEVEL = 2e-3
 
@@ -35,7 +33,8 @@ class Search:
     optimism: float
     best: Optimum
 
-    def among(self, screened: Screened) -> None:
+    def among(self, screened: Screened, ceilings: Array | float) -> None:
+        """`ceilings` are other bounds on each cell's maximum."""
         if not len(screened.points):
             return
         within = self.constraint.within(screened.points, screened.metric)
@@ -44,8 +43,8 @@ class Search:
             np.einsum("cjr,cjr->cr", screened.slopes, steps) / 2,
             np.arange(steps.shape[2]),
         )
-        likeliest = np.argmax(screened.heights + gains / 2, axis=0)
-        bounds = screened.heights + self._allowance(gains)
+        likeliest = np.argmax(np.minimum(screened.heights + gains / 2, ceilings), axis=0)
+        bounds = np.minimum(screened.heights + allowance(self.optimism, gains), ceilings)
         rows = np.flatnonzero(bounds[likeliest, each] > self.best.values)
         self._try(screened, within, steps, likeliest[rows], rows)
         bounds[likeliest, each] = -np.inf
@@ -71,17 +70,10 @@ class Search:
         floors = self.best.values.copy()
         np.maximum.at(floors, rows, heights)
         gains = finite_or_zero(dot(slopes, times(within[cell], slopes))) / 2
-        if (left := heights + self._allowance(gains) > floors[rows]).any():
+        if (left := heights + allowance(self.optimism, gains) > floors[rows]).any():
             first = heights[left], slopes[left]
             found = constraint.climbed(surface, rows[left], points[left], metric[left], first)
             keep_higher(self.best, rows[left], found)
-
-    def _allowance(self, gains: Array) -> Array:
-        return (
-            np.full(gains.shape, np.inf)
-            if np.isinf(self.optimism)
-            else self.optimism * gains + SLACK
-        )
 
 
 def keep_higher(best: Optimum, rows: Array, found: Optimum) -> None:

@@ -1,7 +1,8 @@
 """Maximise the observed likelihood with features kept within bounds, in many cells at once.
 
 Springs pull each feature towards its bounds, so no equation is solved, and a bound that a cell
-cannot reach does no harm. Wherever a climb ends, it is the exact maximum at the features' values there.
+cannot reach does no harm. Wherever a climb ends, it is the exact maximum at the features' values
+there.
 """
 
 from dataclasses import dataclass
@@ -79,7 +80,7 @@ def spreads(target: Target, points: Array, axes: Array) -> Array:
 def bounded_maxima(
     cells: Cells, target: Target, starts: Array, axes: Array, lower: Array, upper: Array
 ) -> Optimum:
-    """Return points that all but meet the bounds. No point that meets them is higher than the value."""
+    """Return points that all but meet the bounds. None that does is higher than the value."""
     units = spreads(target, starts, axes)
     units, points = np.where(units > 0, np.minimum(units, target.spread), target.spread), starts
     for width in WIDTHS:

@@ -29,7 +29,7 @@ ENDLESS = 1e12
 
 @dataclass(frozen=True)
 class Steps:
-    """A feature's distinct values in order, each with its best point and the run that it stands for.
+    """A feature's distinct values in order, each with its best point and its run.
 
     Each of the `gaps` is the place of a value that is followed by others which were not fitted.
     """

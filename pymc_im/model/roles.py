@@ -92,8 +92,8 @@ def find_roles(model: Any) -> Roles:
         )
     if losses and (whole := list(filter(is_discrete, parameters))):
         raise ModelError(
-            f"{names(whole)} is discrete, and the bootstrap that calibrates a Loss is not valid for "
-            "such a parameter. Write a likelihood, or fix it."
+            f"{names(whole)} is discrete, and the bootstrap that calibrates a Loss is not valid "
+            "for such a parameter. Write a likelihood, or fix it."
         )
     missing = tuple(rv for rv in free if is_missing_outcome(rv, model) and rv not in used)
     unused = tuple(rv for rv in free if rv not in used and rv not in missing)

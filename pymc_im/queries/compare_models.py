@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pymc_im.concerns.fitting import model_concerns, refit_concerns
+from pymc_im.discrete.cells import Cells, any_estimate
+from pymc_im.discrete.refit import OPTIMISMS, CellRefitter
 from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
-from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.comparison import ComparisonRefitter, Layout
 from pymc_im.engine.replicates.pilot import pilot_strategy
-from pymc_im.engine.replicates.refit import Strategy
+from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Simulation, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.engine.stages import Stage, watcher
@@ -87,11 +88,12 @@ def compare_models(
         starts = _own_starts(models, initvals)
         ours, theirs = (_problem(name, model, starts[name]) for name, model in models.items())
         layout = _layout(ours, theirs)
-        (estimate, strategy), other = _piloted(ours), _estimate("alternative", theirs)
+        own, other = _piloted(ours), _estimate("alternative", theirs)
+        estimate = own.estimate
         statistic = 2 * (other.maximum - estimate.maximum)
         try:
             home = other if statistic < FAR_APART else _near_null(estimate, other, theirs, layout)
-            refitter = ComparisonRefitter.piloted(estimate, strategy, home, layout)
+            refitter = ComparisonRefitter.piloted(own, *_thorough_and_plain(home), layout)
         except SimulationError as error:
             raise ModelError(
                 f"No data can be simulated at the estimate of `null` ({error}). Simplify it."
@@ -150,7 +152,7 @@ def _problem(name: str, model: Any, initvals: InitialValues) -> ModelProblem:
 
 def _estimate(name: str, problem: ModelProblem, starts: Any = ()) -> Estimate:
     try:
-        estimate, converged = find_estimate(problem, np.reshape(starts, (-1, problem.dimension)))
+        estimate, converged = any_estimate(problem, np.reshape(starts, (-1, problem.dimension)))
     except ModelError as error:
         raise ModelError(f"In `{name}`: {error}") from error
     if not converged:
@@ -161,14 +163,25 @@ def _estimate(name: str, problem: ModelProblem, starts: Any = ()) -> Estimate:
     return estimate
 
 
-def _piloted(problem: ModelProblem) -> tuple[Estimate, Strategy]:
+def _piloted(problem: ModelProblem) -> Refitter:
     """Find the null's estimate; again, if its pilot comes on a higher point."""
     estimate = _estimate("null", problem)
     watcher().began(Stage.PILOT)
+    if isinstance(estimate, Cells):
+        return CellRefitter(estimate).piloted()
     try:
-        return estimate, pilot_strategy(replace(estimate, provisional=True), ALPHA)
+        return Refitter(estimate, (), pilot_strategy(replace(estimate, provisional=True), ALPHA))
     except BetterOptimum as signal:
-        return _estimate("null", problem, signal.z), Strategy(restarts=True)
+        return Refitter(_estimate("null", problem, signal.z), (), Strategy(restarts=True))
+
+
+def _thorough_and_plain(estimate: Estimate) -> tuple[Refitter, Refitter]:
+    if isinstance(estimate, Cells):
+        thorough, plain = (
+            CellRefitter(estimate, (), Strategy(optimism=x)) for x in (np.inf, OPTIMISMS[1])
+        )
+        return thorough, plain
+    return Refitter(estimate, (), Strategy(True)), Refitter(estimate, (), Strategy(False))
 
 
 def _near_null(
@@ -182,7 +195,7 @@ def _near_null(
     raw = layout(null.surface.problem.simulate(z, 1, np.random.default_rng(0)))
     start = observed.surface.chart.to_z(observed.centre[None])
     try:
-        return find_estimate(problem.with_outcomes(raw), start)[0]
+        return any_estimate(problem.with_outcomes(raw), start)[0]
     except ModelError:
         return observed
 

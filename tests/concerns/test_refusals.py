@@ -53,7 +53,6 @@ REFUSED = {
     "nothing observed": (lambda: pm.Normal("mu"), "no observed variable"),
     "nothing free": (lambda: pm.Normal("y", observed=Y), "no free variable"),
     "potential": (with_potential, "Potential tilt"),
-    "discrete parameter": (lambda: pm.Binomial("y", pm.Poisson("n", 20), 0.3, observed=COUNTS), "n is discrete"),
     "no simulator": (lambda: pm.CustomDist("y", pm.Normal("mu"), logp=lambda v, mu: -((v - mu) ** 2), observed=Y), "y has no simulator"),
     "no logp": (lambda: pm.CustomDist("y", pm.Normal("mu"), random=lambda mu, rng, size: rng.normal(mu, 1, size), observed=Y), "log-density of y"),
     "minibatch": (lambda: pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(Y, batch_size=4), total_size=12), "y uses pm.Minibatch"),

@@ -122,6 +122,8 @@ class ProfileSampler:
                 slopes = tail_weight(sample.statistics, statistic) @ scores
             # Both lie along the axes, and are turned back to the coordinates.
             scores, slopes = scores @ self.estimate.whitener, slopes @ self.estimate.whitener
+            # That turn leaves rounding on a coordinate that has no effect at this point.
+            scores *= np.abs(scores).max(axis=0) * self.estimate.scale > SINGULAR
             directions.append(_heavier_direction(scores, slopes, normal, longest))
         return np.array(directions)
 

@@ -10,13 +10,12 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.surface import BATCH_NUMBERS
-from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_walls
 from pymc_im.engine.problem import Data
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.pilot import MISSED
-from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Outcome, Request
 from pymc_im.engine.replicates.restarts import HIGHER_PEAK
 
@@ -44,6 +43,7 @@ class Layout:
 class ComparisonRefitter(Refitter):
     """A root's square is twice the `other` model's gain, and it is negative for a loss."""
 
+    own: Refitter
     other: Refitter
     layout: Layout
     start: Array
@@ -51,15 +51,15 @@ class ComparisonRefitter(Refitter):
 
     @classmethod
     def piloted(
-        cls, null: Estimate, strategy: Strategy, alternative: Estimate, layout: Layout
+        cls, own: Refitter, thorough: Refitter, plain: Refitter, layout: Layout
     ) -> "ComparisonRefitter":
-        """Start the other model where it fits our replicates best, and with restarts if need be."""
+        """Start the other model where it fits our replicates best, and be `thorough` if need be."""
+        null, alternative = own.estimate, plain.estimate
         problem, rng = null.surface.problem, np.random.default_rng(0)
         size = int(
             np.clip(BATCH_NUMBERS // alternative.surface.problem.row_size, FEWEST, PILOT_SIZE)
         )
         raw = layout(problem.simulate(null.surface.chart.to_z(null.centre), size, rng))
-        thorough, plain = (Refitter(alternative, (), Strategy(x)) for x in (True, False))
         batch, best, maxima = _heights(
             thorough, [Drawn(alternative.centre, raw, (), np.arange(size))]
         )
@@ -73,7 +73,8 @@ class ComparisonRefitter(Refitter):
         return cls(
             null,
             (),
-            strategy,
+            own.strategy,
+            own=own,
             other=thorough if needed else plain,
             layout=layout,
             start=start,
@@ -88,7 +89,7 @@ class ComparisonRefitter(Refitter):
         drawn = {k: own for k, request in enumerate(requests) if (own := self._simulate(request))}
         if not drawn:
             return outcomes, 0
-        batch, joint, _ = self.refitted(list(drawn.values()), TOLERANCE)
+        batch, joint, _ = self.own.refitted(list(drawn.values()), TOLERANCE)
         sets = [Drawn(self.start, self.layout(own.raw), (), own.copies) for own in drawn.values()]
         ours, (others, theirs, _) = batch.first[0] + joint / 2, _heights(self.other, sets)
         if self.has_fixed_support:

@@ -14,6 +14,7 @@ from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Readjust
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.likelihoods.summed.elimination import WIDEST_TABLE
+from pymc_im.model.labels import names
 
 # The cap must leave room wherever the statistic is below this: to the ends of 99% intervals.
 PLAUSIBLE = 7.0
@@ -25,6 +26,12 @@ WORTH_DOUBLING = 0.5
 def with_room(problem_at: Callable[[int], ModelProblem]) -> ModelProblem:
     """Return the problem with a cap that the data leave no plausible way to reach, if any has."""
     problem, maximum = problem_at(0), -np.inf
+    if problem.compiled.discrete.capped and problem.discrete:
+        raise ModelError(
+            f"The latent count {names(problem.compiled.discrete.capped)} has no upper bound, and "
+            "cannot be summed out beside a discrete parameter. Give it a bound, as with "
+            "pm.Truncated."
+        )
     while problem.compiled.discrete.capped and 2 * problem.adjustments.cap < WIDEST_TABLE:
         try:
             estimate = find_estimate(problem, np.empty((0, problem.dimension)))[0]

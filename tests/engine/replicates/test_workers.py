@@ -123,7 +123,8 @@ try:
     print("fitting", flush=True)
     support.fit(model, replicates=10**7, cores=2)
 except KeyboardInterrupt:
-    print("left", len(psutil.Process().children()), "then", support.quick(model, cores=2)["im"].attrs["replicates"])
+    print("left", len(psutil.Process().children()), "then", support.quick(model,
+    cores=2)["im"].attrs["replicates"])
 """
 
 
