@@ -1,4 +1,7 @@
-"""Run the generator of faults: ``faults_study.py FIRST_SEED DATASETS [design ...]``."""
+"""Run the generator of faults: ``faults_study.py FIRST_SEED DATASETS [design ...]``.
+
+An odd seed writes each model again with a redundant parameter or a discrete latent.
+"""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -10,13 +13,20 @@ from timing import CORES, be_quiet, show
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from faults.designs import DESIGNS  # noqa: E402
-from faults.trials import trial  # noqa: E402
+from faults.trials import other_kinds, trial, variants  # noqa: E402
 
 SLOW_SECONDS = 10
 
 
 def run(first_seed, datasets, names):
-    jobs = islice(((name, seed) for seed in count(first_seed) for name in names), datasets)
+    jobs = islice(
+        (
+            (name, seed, (variants, other_kinds)[seed % 2])
+            for seed in count(first_seed)
+            for name in names
+        ),
+        datasets,
+    )
     verdicts = []
     with ProcessPoolExecutor(CORES) as pool:
         for verdict in pool.map(trial, *zip(*jobs, strict=True)):

@@ -156,9 +156,11 @@ def fit_im(
         concerns += fit_concerns(inference, problem)
         concerns += range_concerns(estimate, problem, marginals, settings.alpha, capped)
 
-        z = estimate.surface.chart.to_z(points)
-        values = {name: expression(z) for name, expression in selection.stored.items()}
         rng = np.random.default_rng(stream(settings.seed, "states"))
+        z = estimate.surface.chart.to_z(points)
+        # Latents were drawn given these very parameters.
+        z = z if latents.size else problem.space.scattered(z, rng)
+        values = {name: expression(z) for name, expression in selection.stored.items()}
         states = problem.draw_states(z, latents, problem.outcomes, rng)
         values |= {n: features.given_latents(n, z, latents, states) for n in selection.conditional}
         if idata_kwargs.get("include_transformed"):

@@ -19,6 +19,7 @@ from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
 from pymc_im.engine.observed.estimation import find_estimate
+from pymc_im.engine.observed.identified import is_identified, telling_values, whole_range
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.problem import Problem, joined
@@ -153,7 +154,7 @@ def _may_be_quadratic(estimate: Estimate) -> bool:
 def _identities(estimate: Estimate, features: Sequence[Feature]) -> list[int]:
     """Return keys that equal features share, such as the two halves of a correlation matrix."""
     probes = estimate.surface.chart.to_z(probe_points(estimate, COMPARED_AT))
-    values = [feature(probes) for feature in features]
+    values = [telling_values(estimate.surface.problem, f, probes) for f in features]
     # Features that have saturated around the estimate look equal, and need not be.
     varied = [i for i, v in enumerate(values) if len(set(v)) > len(v) / 2]
     keys = list(range(len(values)))
@@ -195,16 +196,20 @@ def marginal_procedures(
     estimate: Estimate, targets: Sequence[Target], settings: Settings, joint: Approximation | None
 ) -> list[Procedure[Marginal]]:
     """Return a procedure for the profile marginal of each target, numbered as in the refitter."""
-    moving = [index for index, target in enumerate(targets) if target.moving.size]
+    problem = estimate.surface.problem
+    known = [is_identified(problem, target.features[0]) for target in targets]
+    moving = [index for index, target in enumerate(targets) if target.moving.size and known[index]]
     traced = estimate.survey.paths([targets[index].features[0] for index in moving])
     paths = dict(zip(moving, traced, strict=True))
 
     def procedure(index: int, target: Target) -> Procedure[Marginal]:
+        if not known[index]:
+            return unidentified(estimate, target.features[0])
         if not target.moving.size:
             return Marginal.constant(float(target.values(estimate.centre[None])[0, 0]))
         profile = Profile(estimate, paths[index])
-        if known := _from_the_only_coordinate(joint, profile):
-            return _marginal(*known, settings)
+        if shared := _from_the_only_coordinate(joint, profile):
+            return _marginal(*shared, settings)
         # Every feature gets the same stream, so its marginal does not depend on the others.
         seed = stream(settings.seed, "marginal")
         sampler = profile_sampler(estimate, target, index, settings, seed)
@@ -213,6 +218,13 @@ def marginal_procedures(
         return _marginal(profile, law, tails, settings)
 
     return [procedure(index, target) for index, target in enumerate(targets)]
+
+
+def unidentified(estimate: Estimate, feature: Feature) -> Marginal:
+    stand_in = feature(estimate.surface.chart.to_z(estimate.centre[None]))[0]
+    return Marginal.unidentified(
+        whole_range(estimate.surface.problem, feature), float(np.nan_to_num(stand_in))
+    )
 
 
 def _from_the_only_coordinate(

@@ -16,6 +16,7 @@ from pymc_im.bayes.posterior import checked_hypotheses
 from pymc_im.bayes.study import Hypothesis, Record, Study
 from pymc_im.concerns.fitting import FAILED_SHARE, model_concerns
 from pymc_im.engine.calibration.marginals import TAILS
+from pymc_im.engine.observed.estimation import require_identified
 from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, logger, warn
@@ -125,6 +126,7 @@ def calibrate(
         problem.starts = starting_points(model, problem.space, options["initvals"])
         z = _true_coordinates(problem, truth, model)
         require_room(problem, z)
+        require_identified(problem.with_outcomes(problem.simulate(z, 1, np.random.default_rng(0))))
         problem.require_faithful(np.r_[problem.probes, [z]])
         return problem, z
 
@@ -135,6 +137,7 @@ def calibrate(
         claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
         shapes = {block.name: block.shape for block in problem.space.blocks}
         nuts = Nuts(model, problem.data_values, shapes, nuts_settings) if nuts_settings else None
+        stated = points_to_coordinates(problem.space.whole, truth, list(model.named_vars))[0][0]
         study = Study(problem, z, elements, claims, settings, nuts, tails)
         concerns = list(model_concerns(problem))
         if study.nuts is not None and options["executor"] is None:
@@ -152,7 +155,7 @@ def calibrate(
                 left = (time.monotonic() - began) * (datasets - done) / done
                 show(f"Fitted {done:,} of {datasets:,} data sets", left)
         records = [record for index in range(len(tasks)) for record in finished[index]]
-        result = _tabulate(study, records, list(hypotheses))
+        result = _tabulate(study, stated, records, list(hypotheses))
     for concern in (*concerns, *_study_concerns(records)):
         warn(concern)
     return result
@@ -201,13 +204,10 @@ def _read(features: Features, hypothesis: Any) -> Hypothesis:
     return Hypothesis(features.expression(hypothesis), reader.differences, formula)
 
 
-def _tabulate(study: Study, records: list[Record], names: list[Any]) -> xr.Dataset:
+def _tabulate(study: Study, truth: Array, records: list[Record], names: list[Any]) -> xr.Dataset:
     methods = ["im", "wilks", "wald"] + ["bayes"] * bool(study.nuts)
-    z = np.where(
-        (np.abs(study.truth) == EDGE) & study.problem.logarithmic,
-        np.sign(study.truth) * np.inf,
-        study.truth,
-    )[None]
+    on_edge = (np.abs(truth) == EDGE) & study.problem.space.whole.logarithmic
+    z = np.where(on_edge, np.sign(truth) * np.inf, truth)[None]
     true_values = np.array([element(z)[0] for element in study.elements])
     missing = np.full((len(true_values), 2), np.nan)
     ends = np.array([[record.intervals.get(m, missing) for m in methods] for record in records])

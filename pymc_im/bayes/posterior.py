@@ -57,7 +57,7 @@ def element_draws(posterior: xr.Dataset, entry: StoredMarginal) -> Array:
 def coordinates_of(posterior: xr.Dataset, space: Space) -> Array:
     point = {block.name: flat_draws(posterior, block.name) for block in space.blocks}
     z = (
-        space.coordinates(point)
+        space.whole.coordinates(point)
         if all(point[b.name].shape[1:] == b.shape for b in space.blocks)
         else None
     )

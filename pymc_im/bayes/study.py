@@ -113,7 +113,7 @@ class Study:
     def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None
         draws, record.divergences = self.nuts.sample(list(problem.data_values.values()), rng)
-        z = problem.space.coordinates(draws, check=False)
+        z = problem.space.whole.coordinates(draws, check=False)
         record.posterior_probability = np.array([h.expression(z).mean() for h in self.hypotheses])
         ends = np.reshape([np.quantile(e(z), self._quantiles) for e in self.elements], (-1, 2))
         has_limit = (self._quantiles > 0) & (self._quantiles < 1)

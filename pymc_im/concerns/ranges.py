@@ -1,6 +1,7 @@
 """Word the reasons why an estimate or the end of an interval needs care."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import STAND_IN
+from pymc_im.engine.observed.identified import agree_at_twins, is_identified
 from pymc_im.errors import listed
 from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.plain import ModelProblem
@@ -32,6 +34,9 @@ def range_concerns(
     capped: Array,
 ) -> Iterator[str]:
     """Report infinite estimates and intervals, and intervals that a prior's bound cuts short."""
+    if problem.twins is not None:
+        yield _redundancy_concern(problem)
+        marginals = [pair for pair in marginals if is_identified(problem, pair[0])]
     labels, infinite = np.array(problem.labels), _infinite_estimates(estimate, problem, marginals)
     unbounded = [
         element.label
@@ -53,6 +58,34 @@ def range_concerns(
         yield f"The data do not bound {listed(labels)} in some direction. {advice}"
     yield from end_concerns([(e.label, marginal) for e, marginal in marginals], alpha)
     yield from _bound_concerns(estimate, problem, marginals, alpha)
+
+
+def _unidentified(problem: ModelProblem) -> list[str]:
+    if problem.twins is None:
+        return []
+    first, second, found = *map(problem.space.natural, problem.twins), list[str]()
+    for block in problem.space.blocks:
+        differs, labels = (
+            ~agree_at_twins(first[block.name], second[block.name]).ravel(),
+            problem.whole_labels[block.place],
+        )
+        found += (
+            compress(labels, differs)
+            if len(labels) == len(differs)
+            else labels[: int(differs.any())]
+        )
+    return found
+
+
+def _redundancy_concern(problem: ModelProblem) -> str:
+    labels = listed(_unidentified(problem))
+    return (
+        f"The data do not identify {labels}: the likelihood is flat along a combination of them, "
+        "which only the prior would settle. Each gets its whole support, and its estimate and "
+        "draws are arbitrary. Whatever the data do identify, such as a contrast or a prediction, "
+        "is calibrated as usual. If some of them are random effects, say so with "
+        "pim.declare(latent=[...])."
+    )
 
 
 def _infinite_estimates(
@@ -79,7 +112,7 @@ def _infinite_estimates(
             np.isinf(v).any() for v in space.natural(end[None]).values()
         ):
             infinite.append(problem.labels[j])
-    return infinite
+    return [label for label in infinite if label not in _unidentified(problem)]
 
 
 def unverified_bound(subject: str) -> str:
@@ -148,7 +181,7 @@ def _bound_concerns(
                 if problem.is_possible({**point, block.name: beyond}):
                     yield (
                         f"The prior's bound at {bound:g} cuts short the interval of "
-                        f"{problem.labels[block.place][index]}. A prior's support is kept, so the "
-                        "result assumes that the bound is true. If it was only meant to be vague, "
-                        "use a prior without it."
+                        f"{problem.whole_labels[block.place][index]}. A prior's support is kept, "
+                        "so the result assumes that the bound is true. If it was only meant to be "
+                        "vague, use a prior without it."
                     )

@@ -70,7 +70,10 @@ class Search:
         floors = self.best.values.copy()
         np.maximum.at(floors, rows, heights)
         gains = finite_or_zero(dot(slopes, times(within[cell], slopes))) / 2
-        if (left := heights + allowance(self.optimism, gains) > floors[rows]).any():
+        # Where the likelihood flattens out, as towards a rate of zero, the old metric says too
+        # little.
+        onwards = np.maximum(finite_or_zero(dot(slopes, points - screened.points[cell])), 0)
+        if (left := heights + onwards + allowance(self.optimism, gains) > floors[rows]).any():
             first = heights[left], slopes[left]
             found = constraint.climbed(surface, rows[left], points[left], metric[left], first)
             keep_higher(self.best, rows[left], found)

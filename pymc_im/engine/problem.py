@@ -102,6 +102,9 @@ class Problem(ABC):
         The first exception that an evaluation raised, if any. Its value was then NaN.
     covariance
         The estimate's covariance in ``z``, where the curvature does not give it.
+    twins
+        Where a redundancy is pinned: pairs of points that give the data one distribution. They
+        have the pinned coordinates too, and features take such rows as well.
     penalty
         What is subtracted from the log-likelihood of the data and of every replicate.
     """
@@ -124,6 +127,7 @@ class Problem(ABC):
     has_kinks: bool = False
     temperature: float = 1.0
     covariance: Array | None = None
+    twins: Array | None = None
     penalty: Penalty | None = None
     errors: list[str]
 

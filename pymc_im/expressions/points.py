@@ -11,7 +11,7 @@ from pymc_im.model.space import Space
 
 
 def points_to_coordinates(
-    space: Space, point: Any, model_names: Sequence[str]
+    space: Space, point: Any, model_names: Sequence[str], fallback: Array | None = None
 ) -> tuple[Array, tuple[int, ...]]:
     """Return a point's rows of coordinates, NaN outside the support, and its batch shape."""
     if not hasattr(point, "keys"):
@@ -49,4 +49,4 @@ def points_to_coordinates(
         b.name: np.broadcast_to(values[b.name], batch + b.shape).reshape(-1, *b.shape)
         for b in space.blocks
     }
-    return space.coordinates(flat), batch
+    return space.narrowed(space.whole.coordinates(flat), fallback), batch

@@ -1,8 +1,13 @@
 """What a first look at a model has shown, so that its problem is built again."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+
+from pymc_im.engine.observed.redundancy import Pins
 
 
 @dataclass(frozen=True)
@@ -15,18 +20,25 @@ class Adjustments:
         If our evaluator has differed from PyTensor's, on what. PyTensor's is then used.
     cap
         How far beyond its least value a latent count is summed; zero for the first guess.
+    pins
+        What removes a redundancy of the parameters.
     """
 
     mismatch: str = ""
     cap: int = 0
+    pins: Pins | None = None
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
-        return cls(str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)))
+        fields = json.loads(attrs.get("pins", "{}"))
+        pins = Pins(**{k: x and np.array(x) for k, x in fields.items()}) if fields else None
+        return cls(str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)), pins)
 
     @property
     def attrs(self) -> dict[str, Any]:
         found = {"evaluator_mismatch": self.mismatch, "latent_cap": self.cap}
+        if self.pins:
+            found["pins"] = json.dumps(vars(self.pins), default=np.ndarray.tolist)
         return {key: value for key, value in found.items() if value}
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from pymc_im.engine.observed.identification import Redundant
+from pymc_im.engine.observed.redundancy import find_pins
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Adjustments, Readjust
 from pymc_im.likelihoods.bootstrap import LossProblem
@@ -25,13 +27,14 @@ def problem_of(
     """Return the model's problem."""
     try:
         compiled, fixed, outcomes = compile_model(model, adjustments or Adjustments())
-        return _kind(compiled.roles)(
+        problem = _kind(compiled.roles)(
             model,
             compiled,
             fixed,
             outcomes,
             {} if compiled.adjustments.mismatch else compile_options or {},
         )
+        return problem.pinned(adjustments.pins) if adjustments and adjustments.pins else problem
     except ModelError:
         raise
     except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -59,3 +62,12 @@ def faithfully(
             return work(problem)
         except Readjust as signal:
             problem = problem_of(model, options, replace(problem.adjustments, **signal.changes))
+        except Redundant as redundant:
+            can_pin = not (
+                problem.penalty or problem.compiled.roles.losses or problem.adjustments.pins
+            )
+            # With every coordinate pinned, there would be nothing to infer.
+            can_pin &= len(redundant.flat) < problem.dimension
+            if not can_pin or (pins := find_pins(redundant)) is None:
+                raise ModelError(str(redundant)) from None
+            problem = problem.pinned(pins)

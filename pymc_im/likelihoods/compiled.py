@@ -71,7 +71,7 @@ class CompiledModel:
         shared: Mapping[Variable, np.ndarray],
         adjustments: Adjustments,
     ) -> None:
-        self.adjustments, mismatch = adjustments, adjustments.mismatch
+        self.adjustments, mismatch = replace(adjustments, pins=None), adjustments.mismatch
         self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
         for block in self.space.blocks:
             if any(map(is_random, ancestors([block.value]))):

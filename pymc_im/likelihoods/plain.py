@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,9 @@ from pymc_im.compiler.rounding import rounding_error
 from pymc_im.compiler.rules.base import is_builtin
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
+from pymc_im.engine.geometry.chart import Chart
+from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.observed.redundancy import Pins
 from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, SimulationError, Work
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.censoring import CensoringLaw
@@ -31,6 +35,7 @@ from pymc_im.likelihoods.enumeration import Enumeration
 from pymc_im.likelihoods.fidelity import require_agreement
 from pymc_im.likelihoods.isolation import isolating_errors
 from pymc_im.likelihoods.open_support import inside_support
+from pymc_im.likelihoods.pinned import PinnedSpace
 from pymc_im.likelihoods.simulator import Simulator
 from pymc_im.model.labels import element_labels, names
 from pymc_im.model.markers import LeftLimits, is_marked
@@ -85,6 +90,7 @@ class ModelProblem(Problem):
             self.labels += (
                 element_labels(model, block.name, block.shape) if own else [block.name] * size
             )
+        self.whole_labels = self.labels
         self.row_size = max(
             sum(value.size for value in outcomes[: len(roles.observed)]), self.space.size
         )
@@ -105,6 +111,25 @@ class ModelProblem(Problem):
         if not compile_options and self._has_long_loops():
             self.linking = {**fixed, BY_NUMBA: np.zeros(())}
             self._bind(compile_options)
+
+    def pinned(self, pins: Pins) -> "ModelProblem":
+        """Return the problem over the coordinates that are not pinned."""
+        other, space = (
+            copy.copy(self),
+            PinnedSpace(self.space, pins, Surface(self, Chart.identity(self.dimension))),
+        )
+        other.space, other.logarithmic, other.starts = (
+            space,
+            space.logarithmic,
+            self.starts[:, space.kept],
+        )
+        other.labels, other.twins = [self.labels[k] for k in space.kept], pins.twins
+        other.adjustments = replace(self.adjustments, pins=pins)
+        other._follow_space()
+        return other
+
+    def _follow_space(self) -> None:
+        """Give a new space to whatever keeps the old."""
 
     def _has_long_loops(self) -> bool:
         """Whether Numba is there, and compiling would take less time than it saves."""

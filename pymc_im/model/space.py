@@ -67,6 +67,19 @@ class Space:
                 self.size = place.stop
 
     @property
+    def whole(self) -> "Space":
+        """The space with no coordinate pinned."""
+        return self
+
+    def narrowed(self, z: Array, fallback: Array | None = None) -> Array:
+        """Turn rows of `whole` into this space's own."""
+        return z
+
+    def scattered(self, z: Array, rng: np.random.Generator) -> Array:
+        """Turn draws into rows of `whole`."""
+        return z
+
+    @property
     def inputs(self) -> list[Any]:
         return [block.z for block in self.blocks]
 

@@ -20,6 +20,7 @@ InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
     """Return a row of coordinates for each set of `initvals`, then the model's own."""
     sets = [initvals] if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    own, space = space, space.whole
     defaults = {block.name: _default(model, block, space) for block in space.blocks}
     rows = []
     for given in [*filter(None, sets), {}]:
@@ -44,7 +45,7 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
             (np.abs(row) == EDGE) & space.logarithmic, np.sign(row) * OFF_THE_EDGE, row
         )
         rows.append(np.where(np.isnan(row), 0.0, inside))
-    return np.array(rows)
+    return own.narrowed(np.array(rows))
 
 
 def _block_for(model: Any, space: Space, key: Any) -> tuple[Block | None, bool]:

@@ -12,6 +12,7 @@ from pymc_im.discrete.cells import Cells, any_estimate
 from pymc_im.discrete.refit import OPTIMISMS, CellRefitter
 from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
+from pymc_im.engine.observed.estimation import require_identified
 from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.comparison import ComparisonRefitter, Layout
 from pymc_im.engine.replicates.pilot import pilot_strategy
@@ -136,6 +137,7 @@ def _problem(name: str, model: Any, initvals: InitialValues) -> ModelProblem:
     def checked(problem: ModelProblem) -> ModelProblem:
         problem.starts = starting_points(model, problem.space, initvals)
         problem.require_faithful(problem.probes)
+        require_identified(problem)
         return problem
 
     try:

@@ -12,6 +12,7 @@ from pymc_im.discrete.marginals import constrained_in_cells, sampler_of
 from pymc_im.engine.calibration.laws import Anchor
 from pymc_im.engine.calibration.marginals import tail_contour
 from pymc_im.engine.calibration.tails import SIDES, tail_value
+from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.p_values import contour_value
@@ -34,6 +35,8 @@ def exact_marginal(
     size, contour = settings.replicates or DEFAULT_REPLICATES, np.zeros(len(values))
     if not len(values):
         return contour, contour
+    if not all(is_identified(fitted.problem, element) for element in elements):
+        return contour + 1, contour
     seed, target = stream(settings.seed, "exact marginal"), cast(Any, None)
     if isinstance(fitted, CellFitted):
         if len(elements) > 1:

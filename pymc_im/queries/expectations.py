@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
+from pymc_im.engine.observed.identified import is_identified, whole_range
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike
@@ -122,6 +123,8 @@ def decide(idata: Any, losses: Mapping[Hashable, Any], *, model: Any = None) -> 
 
 def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     """Integrate the possibility that the feature is beyond t, outwards from the peak."""
+    if not is_identified(fitted.problem, element):
+        return float(whole_range(fitted.problem, element)[int(side > 0)])
     if fitted.problem.discrete:
         return _from_marginal(joint_marginal(fitted, element), side)
     reader = Reader(fitted.features)

@@ -18,6 +18,7 @@ from pymc_im.discrete.marginals import cell_marginals
 from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.observed.identified import telling_values
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
 from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
@@ -90,7 +91,10 @@ class Fitted:
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""
         z, batch = points_to_coordinates(
-            self.problem.space, point, list(self.features.model.named_vars)
+            self.problem.space,
+            point,
+            list(self.features.model.named_vars),
+            self.estimate.surface.chart.to_z(self.estimate.centre),
         )
         inside = ~np.isnan(z).any(axis=1) & self.problem.allows(np.nan_to_num(z))
         return self.estimate.surface.chart.from_z(z[inside]), inside, batch
@@ -114,9 +118,9 @@ class Fitted:
     def _stored_values(self) -> list[Array]:
         known = self.features.named
         return [
-            self.features.scalar(label)(self.probes)
+            telling_values(self.problem, self.features.scalar(label), self.probes)
             if any(label.startswith(n) for n in known)
-            else np.nan * self.probes[:, 0]
+            else np.full(1, np.nan)
             for label, _ in self.stored
         ]
 
@@ -133,7 +137,7 @@ class Fitted:
         known: dict[int, Marginal] = {}
         for index, feature in enumerate(features):
             feature.require_continuous(self.estimate)
-            values = feature(self.probes)
+            values = telling_values(self.problem, feature, self.probes)
             for (_, marginal), stored in zip(self.stored, self._stored_values, strict=True):
                 if same_values(values, stored) and marginal.has(tails):
                     known[index] = marginal

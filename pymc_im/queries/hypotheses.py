@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.geometry.structure import DIGITS
+from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
@@ -111,7 +112,14 @@ def _measure(
 def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str) -> float:
     for difference in reader.differences:
         difference.require_continuous(fitted.estimate)
-    if method == "joint" or not reader.differences:
+    is_known = all(is_identified(fitted.problem, feature) for feature in reader.differences)
+    if not is_known:
+        warn(
+            "The hypothesis compares something that the data do not identify. Each such comparison "
+            "counts as possible, so the possibility may be too high and the necessity too low. "
+            "State it in terms that are identified, such as differences between levels."
+        )
+    if method == "joint" or not reader.differences or not is_known:
         value, doubtful = joint_possibility(fitted.approximation, reader.differences, formula)
     else:
         value, doubtful = _profile_possibility(fitted, reader, formula)

@@ -14,13 +14,14 @@ from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.simulation import Procedure, stream
 from pymc_im.expressions.features import Element
 from pymc_im.families.joint_anchors import DRAW_CAP
-from pymc_im.inference import profile_sampler
+from pymc_im.inference import profile_sampler, unidentified
 from pymc_im.queries.cell_regions import cell_surface
 from pymc_im.queries.fitted import CellFitted, Fitted
 from pymc_im.queries.supremum import highest, polished
@@ -41,6 +42,8 @@ SPIRAL, SPIRAL_LEVELS = 2.4 * np.arange(16), np.geomspace(0.01, 0.8, 16)
 
 def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
     element.require_continuous(fitted.estimate)
+    if not is_identified(fitted.problem, element):
+        return unidentified(fitted.estimate, element)
     if isinstance(fitted, CellFitted):
         feature = CellFeature.probed(fitted.estimate, element)
         return joint_cell_marginal(fitted.approximation, feature, fitted.settings.alpha)
@@ -64,6 +67,11 @@ def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
 def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> xr.Dataset:
     for element in elements:
         element.require_continuous(fitted.estimate)
+        if not is_identified(fitted.problem, element):
+            raise ValueError(
+                f"The data do not identify {element.label}, so it has no surface. Ask for "
+                "contrasts."
+            )
     if isinstance(fitted, CellFitted):
         return cell_surface(fitted.approximation, elements, fitted.settings.alpha)
     estimate = fitted.approximation.landscape if method == "joint" else fitted.estimate

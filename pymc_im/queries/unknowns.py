@@ -20,6 +20,7 @@ from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.labels import names
 from pymc_im.model.observations import with_gaps
+from pymc_im.prediction.identified import identified_rows
 from pymc_im.prediction.inputs import Inputs
 from pymc_im.prediction.new_data import NewData
 from pymc_im.prediction.scenario import Scenario, scenario_of
@@ -69,6 +70,8 @@ class Rows:
 
     def limits(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
         """Return the estimates, the lower and the upper ends, and then which ends are doubtful."""
+        if not self._is_identified.all():
+            return self._with_unidentified(level, tails, together)
         if self.fitted.problem.discrete:
             return self._by_cells(level, tails, together and len(self.places) > 1)
         centres, together = self._centres, together and len(self.places) > 1
@@ -83,6 +86,28 @@ class Rows:
         # A link that ignores its input makes nothing of an infinite one.
         return np.where(np.isnan(table), table[0], table), found.doubtful
 
+    @cached_property
+    def _is_identified(self) -> Array:
+        return identified_rows(self.fitted.problem, self.scenario)[self.places]
+
+    def _whole_range(self) -> Array:
+        """Return an arbitrary estimate of each row, and the ends of its support."""
+        known = self._is_identified
+        warn(
+            f"The data do not identify {np.count_nonzero(~known):,} of the {len(known):,} elements "
+            f"of {self.name}, as for a level that was never seen. Those get their whole support."
+        )
+        ends = np.outer([-np.inf, np.inf], np.ones(len(known)))
+        return self._unknowns.natural(np.r_[[self._centres.estimates], ends])
+
+    def _with_unidentified(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
+        table, known = self._whole_range(), self._is_identified
+        doubtful = np.zeros(table[1:].shape, bool)
+        if known.any():
+            others = replace(self, places=self.places[known])
+            table[:, known], doubtful[:, known] = others.limits(level, tails, together)
+        return table, doubtful
+
     def _by_cells(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
         """Each distinct row gets a marginal of its own."""
         if together:
@@ -96,6 +121,14 @@ class Rows:
         return table[:, entries.ravel()], doubts[:, entries.ravel()]
 
     def marginals(self, tails: str) -> list[Marginal]:
+        if not (known := self._is_identified).all():
+            others = iter(
+                replace(self, places=self.places[known]).marginals(tails) if known.any() else ()
+            )
+            rows = zip(known, self._whole_range().T, strict=True)
+            return [
+                next(others) if own else Marginal.unidentified(row[1:], row[0]) for own, row in rows
+            ]
         found = marginals(self._laws(self.fitted.settings.alpha, False), tails)
         columns = [np.r_[m.mle, m.limits, m.mle - m.se, m.mle + m.se, m.values] for m in found]
         table = self._unknowns.natural(np.array(columns).T).T

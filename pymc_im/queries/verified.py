@@ -12,11 +12,25 @@ from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.observed.identified import is_identified, whole_range
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima
 from pymc_im.engine.optimisers.base import Optimum
-from pymc_im.expressions.logic import Formula, clauses, satisfied
+from pymc_im.engine.problem import Problem
+from pymc_im.expressions.logic import (
+    FALSE,
+    NEGATIVE,
+    POSITIVE,
+    TRUE,
+    ZERO,
+    Formula,
+    Sign,
+    clauses,
+    satisfied,
+    signs_in,
+    substituted,
+)
 from pymc_im.families.base import Approximation
 from pymc_im.queries.cell_regions import cell_possibility
 from pymc_im.queries.supremum import Geometry, highest
@@ -141,11 +155,31 @@ class Supremum:
         return marginal, profile
 
 
+def identified_part(
+    problem: Problem, features: Sequence[Feature], formula: Formula
+) -> tuple[list[Feature], Formula]:
+    """Grant every sign that a feature's range allows, if the data do not identify that feature."""
+    kept = [k for k, feature in enumerate(features) if is_identified(problem, feature)]
+    rule: dict[int, dict[int, Formula]] = {}
+    for sign in signs_in(formula):
+        if sign.feature in kept:
+            new: Formula = Sign(kept.index(sign.feature), sign.allowed)
+        else:
+            lower, upper = whole_range(problem, features[sign.feature])
+            possible = (
+                NEGATIVE * (lower < 0) + ZERO * (lower <= 0 <= upper) + POSITIVE * (upper > 0)
+            )
+            new = TRUE if possible & sign.allowed else FALSE
+        rule.setdefault(sign.feature, {})[sign.allowed] = new
+    return [features[k] for k in kept], substituted(formula, rule)
+
+
 def joint_possibility(
     approximation: Approximation, features: Sequence[Feature], formula: Formula
 ) -> tuple[float, bool]:
     """Return the possibility of a formula, and whether it is only an upper bound."""
-    if not features:
+    features, formula = identified_part(approximation.estimate.surface.problem, features, formula)
+    if not signs_in(formula):
         return float(bool(clauses(formula))), False
     if isinstance(approximation, CellApproximation):
         return cell_possibility(approximation, features, formula)

@@ -17,12 +17,20 @@ FOLLOW_UP = 6.0
 
 @dataclass(frozen=True)
 class Outcome:
-    """`mirror` maps the data and the arguments to those of the same model, reflected."""
+    """`mirror` maps the data and the arguments to those of the same model, reflected.
+
+    `labelled` observes it given a discrete latent, which `observe` has summed out.
+    """
 
     draw: Callable
     logp: Callable
     observe: Callable
     mirror: Callable | None = None
+    labelled: Callable | None = None
+
+
+def present(psi, y):
+    return pm.Bernoulli("present", psi, shape=len(y))
 
 
 def reflected(y, location, *rest):
@@ -127,6 +135,7 @@ INFLATED_POISSON = Outcome(
     lambda r, psi, m: r.poisson(m) * (r.random(m.shape) < psi),
     lambda y, psi, m: inflated(y, psi, poisson_logp(y, m)),
     lambda y, psi, m: pm.ZeroInflatedPoisson("y", psi, m, observed=y),
+    labelled=lambda y, psi, m: pm.Poisson("y", present(psi, y) * m, observed=y),
 )
 INFLATED_NEGATIVE_BINOMIAL = Outcome(
     lambda r, psi, m, a: r.negative_binomial(a, a / (a + m)) * (r.random(m.shape) < psi),
@@ -209,6 +218,7 @@ def occupancy(visits):
         lambda r, psi, p: r.binomial(visits, p) * (r.random(p.shape) < psi),
         lambda y, psi, p: inflated(y, psi, binomial_logp(y, visits, np.log(p), np.log1p(-p))),
         lambda y, psi, p: pm.ZeroInflatedBinomial("y", psi, visits, p, observed=y),
+        labelled=lambda y, psi, p: pm.Binomial("y", visits, present(psi, y) * p, observed=y),
     )
 
 

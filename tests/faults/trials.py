@@ -48,6 +48,22 @@ def variants(design):
     return ["shuffled", "units", "dtypes", *(name for name, it in applies.items() if it)]
 
 
+def other_kinds(design):
+    """Ways of writing a model with redundant parameters, or with a discrete latent."""
+    return ["redundant", *["labelled"] * bool(design.outcome.labelled)]
+
+
+def _redundant(name, kind):
+    """Write a parameter as a function of two, which the data cannot tell apart."""
+    if kind == REAL:
+        whole = pm.Normal(f"{name} first", 0.1, 10) + pm.Normal(f"{name} second")
+    elif kind == POSITIVE:
+        whole = pm.HalfNormal(f"{name} first", 2) * pm.Beta(f"{name} second", 1, 1) ** 2
+    else:
+        whole = pm.Beta(f"{name} first", 1, 1) * pm.Beta(f"{name} second", 3, 1)
+    return pm.Deterministic(name, whole)
+
+
 def build(data, variant="", rng=None):
     """Return the PyMC model, and the factor by which each of its parameters exceeds the design's."""
     design, y, columns = data.design, data.y, dict(vars(data.covariates))
@@ -59,6 +75,10 @@ def build(data, variant="", rng=None):
             name: column.astype(NARROW_TYPES.get(name, int)) for name, column in columns.items()
         }
     d, p, factors = SimpleNamespace(**columns), {}, {}
+    plain = [
+        name for name, (kind, _, _) in design.parameters.items() if kind in (REAL, POSITIVE, UNIT)
+    ]
+    split = rng.choice(plain) if variant == "redundant" and plain else None
     with pm.Model() as model:
         for name, (kind, _, _) in design.parameters.items():
             factors[name] = (
@@ -72,7 +92,7 @@ def build(data, variant="", rng=None):
                 POSITIVE: (pm.HalfNormal, 2),
                 UNIT: (pm.Beta, 1, 1),
             }[kind]
-            value = prior[0](name, *prior[1:])
+            value = _redundant(name, kind) if name == split else prior[0](name, *prior[1:])
             p[name] = value / factors[name] if factors[name] != 1 else value
         p = SimpleNamespace(**p)
         first, *rest = design.arguments(pt, p, d)
@@ -84,7 +104,7 @@ def build(data, variant="", rng=None):
             )
             first = first + (u if variant == "centred" else sd * u)[group] * multiplier
         arguments = y, first, *rest
-        design.outcome.observe(
+        (design.outcome.labelled if variant == "labelled" else design.outcome.observe)(
             *(design.outcome.mirror(*arguments) if variant == "mirrored" else arguments)
         )
     return model, factors
@@ -112,6 +132,12 @@ def _wilks(verdict, model, factors, draws=1000):
             verdict.seconds = max(verdict.seconds, time.perf_counter() - began)
     verdict.warned |= any(words in str(w.message) for w in caught for words in ADMISSIONS)
     table = pim.summary(idata)
+    for name, (lower, upper) in table.filter(regex=" (first|second)$", axis=0)[
+        ["lower", "upper"]
+    ].iterrows():
+        verdict.narrow += [f"{name} is bounded"] * (
+            lower not in (0, -np.inf) or upper not in (1, np.inf)
+        )
     return {
         name: table.loc[name, ["mle", "lower", "upper"]].to_numpy(float) / factor
         for name, factor in factors.items()
@@ -123,9 +149,9 @@ def generated(name, seed):
     return sample(DESIGNS[name], rng), rng
 
 
-def trial(name, seed):
+def trial(name, seed, kinds=variants):
     data, rng = generated(name, seed)
-    options = variants(data.design)
+    options = kinds(data.design)
     verdict = Verdict(name, seed, options[(seed + len(name)) % len(options)])
     other_model = build(data, verdict.variant, rng)
     rows, others = _wilks(verdict, *build(data)), _wilks(verdict, *other_model, draws=5)
@@ -141,7 +167,7 @@ def trial(name, seed):
             return verdict
         if oracle.peaks:
             estimate = {n: row[0] for n, row in rows.items()}
-            verdict.narrow = list(oracle.missed({n: row[1:] for n, row in rows.items()}, estimate))
+            verdict.narrow += list(oracle.missed({n: row[1:] for n, row in rows.items()}, estimate))
         verdict.changed = [
             f"{n}: {row[1:]} became {others[n][1:]}"
             for n, row in rows.items()

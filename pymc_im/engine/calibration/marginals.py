@@ -48,6 +48,19 @@ class Marginal:
             np.array([np.ones((2, GRID_SIZE)), np.zeros((2, GRID_SIZE))]),
         )
 
+    @classmethod
+    def unidentified(cls, limits: Array, stand_in: float) -> "Marginal":
+        """Return the contour of a feature that the data say nothing of."""
+        ends = np.where(
+            np.isfinite(limits), limits, stand_in + np.array([-1, 1]) * (1 + abs(stand_in))
+        )
+        return replace(
+            cls.constant(stand_in),
+            values=np.linspace(ends[0], ends[1], GRID_SIZE),
+            limits=limits,
+            se=np.inf,
+        )
+
     def has(self, tails: str) -> bool:
         return tails == "likelihood" or self.tails is not None
 

@@ -1,6 +1,6 @@
 """From a problem to its estimate.
 
-1. Climb from many starts (`search.py`), and refuse a model that is not identified.
+1. Climb from many starts (`search.py`), and report a model that is not identified.
 2. Trace the profile of each coordinate (`survey.py`), which may show a higher peak or an open side.
 3. Where the maximum is at infinity, choose a finite point that is as good as at the top.
 4. Give each edge of the support that the likelihood levels off towards a finite bound (`edges.py`).
@@ -17,7 +17,7 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import trust_axes
 from pymc_im.engine.observed.edges import find_chart
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identification import needs_penalty, scores_at
+from pymc_im.engine.observed.identification import Redundant, needs_penalty, scores_at
 from pymc_im.engine.observed.information import exact_covariance
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, find_peaks
 from pymc_im.engine.observed.survey import Survey, survey
@@ -180,3 +180,16 @@ def _secant_axes(estimate: Estimate) -> Array:
         (length > AXIS_ERROR) & (not estimate.survey.has_ridges) & (not estimate.infinite.any())
     )
     return estimate.axes * np.where((length < 1 / AXIS_ERROR) | stretched, length, 1.0)
+
+
+def require_identified(problem: Problem) -> None:
+    """Raise `Redundant` as `find_estimate` would, at next to no cost for a model that is not."""
+    if problem.discrete:
+        return
+    try:
+        needs_penalty(
+            Surface(problem, Chart.identity(problem.dimension)), np.nan_to_num(problem.starts[0])
+        )
+    except Redundant:
+        peaks = find_peaks(problem, problem.starts[:0])
+        needs_penalty(peaks.surface, peaks.ends.points[0])

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.observed.information import unit_lengths
 from pymc_im.engine.problem import SimulationError
 from pymc_im.errors import ModelError, listed
 
@@ -19,12 +20,33 @@ SHRINKAGE = 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-13, 1e-25, 0.0
 JITTER = 0.1
 # The rank needs only somewhat more scores than coordinates, but discrete ones repeat.
 SCORES, SCORES_PER_COORDINATE = 60, 3
-# Singular values below these shares are rounding: of an exact gradient, and of differences.
-EXACT_NULL, ROUGH_NULL = 1e-10, 1e-6
+# Singular values below these shares are rounding: of an exact gradient, of one that rests on an
+# iteration, and of differences.
+EXACT_NULL, ITERATED_NULL, ROUGH_NULL = 1e-10, 1e-8, 1e-6
 # A coordinate is named in the error if it has this much of a flat direction.
 INVOLVED = 1e-4
 # An estimate is on a wall if this relative nudge crosses it.
 WALL_NUDGE = 1e-3
+# A logarithm is on a plateau if it is this far below zero, and must move as far to matter.
+PLATEAU = 3.0
+
+
+class Redundant(ModelError):
+    """The rows of `flat`, over `sizes`, are directions in which nothing changes at `point`."""
+
+    def __init__(self, surface: Surface, point: Array, flat: Array, sizes: Array) -> None:
+        self.surface, self.point, self.flat, self.sizes = surface, point, flat, sizes
+        involved = np.flatnonzero(np.linalg.norm(flat, axis=0) > INVOLVED)
+        super().__init__(
+            "The likelihood is flat in a direction that involves "
+            f"{listed(surface.problem.labels[j] for j in involved)}, and no value could be fixed "
+            "without changing the model. Remove any redundancy yourself: drop a column or a "
+            "reference level, or fix one parameter. A threshold must be compared with fixed data "
+            "alone. If some of these are random effects, say so with pim.declare(latent=[...])."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ModelError, (str(self),)
 
 
 def scores_at(surface: Surface, point: Array, count: int) -> Array:
@@ -40,41 +62,50 @@ def scores_at(surface: Surface, point: Array, count: int) -> Array:
 
 
 def needs_penalty(surface: Surface, centre: Array) -> bool:
-    """Find directions in which no data set's likelihood changes; refuse unpenalised ones."""
+    """Find directions in which no data set's likelihood changes; raise for unpenalised ones."""
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
     exact = problem.has_gradient and not surface.use_differences
+    least = (EXACT_NULL if problem.is_density else ITERATED_NULL) if exact else ROUGH_NULL
     others = [
         share * z * (1 + JITTER * rng.normal(size=len(z)))
         + JITTER * problem.logarithmic * rng.normal(size=len(z))
         for share in SHRINKAGE
     ]
     others += [*problem.starts, *rng.normal(size=(2, len(z)))]
-    flat = None
-    for point in [centre, *(surface.chart.from_z(other) for other in others)]:
+    found = None
+    for point in [
+        _off_plateaus(surface, centre),
+        *(surface.chart.from_z(other) for other in others),
+    ]:
         scores = scores_at(surface, point, SCORES + SCORES_PER_COORDINATE * len(z))
         if len(scores) <= len(z):
             continue
         size = np.linalg.norm(scores, axis=0)
         _, singular, vectors = np.linalg.svd(scores / np.where(size > 0, size, 1), False)
-        null = vectors[singular <= (EXACT_NULL if exact else ROUGH_NULL) * singular[0]]
+        null = vectors[singular <= least * singular[0]]
         if not len(null):
             return False
-        if flat is None or len(null) < len(flat):
-            flat = null
-    if flat is None or _support_moves(surface, centre):
+        if found is None or len(null) < len(found.flat):
+            found = Redundant(surface, point, null, np.where(size > 0, size, 1))
+    if found is None or _support_moves(surface, centre):
         return False
+    flat = found.flat
     penalised = problem.penalty.stiffness > 0 if problem.penalty else np.zeros(len(z), bool)
     if penalised.any() and np.linalg.matrix_rank(flat[:, penalised], tol=ROUGH_NULL) == len(flat):
         return True
-    names = [problem.labels[j] for j in np.flatnonzero(np.linalg.norm(flat, axis=0) > INVOLVED)]
-    raise ModelError(
-        f"The likelihood is flat in a direction that involves {listed(names)}: only the prior "
-        "identified these parameters, and an IM has none. Remove the redundancy: drop a column "
-        "or a reference level, fix one parameter, or use pm.ZeroSumNormal. If some of them are "
-        "random effects, say so with pim.declare(latent=[...])."
-    )
+    raise found
+
+
+def _off_plateaus(surface: Surface, centre: Array) -> Array:
+    """Bring back each logarithm that has all but vanished, where rounding swamps the other scores."""
+    far = surface.problem.logarithmic & (centre < -PLATEAU)
+    if not far.any():
+        return centre
+    lengths = unit_lengths(surface, centre)
+    moved = centre + np.where(far & (lengths > PLATEAU) & np.isfinite(lengths), lengths - 1, 0)
+    return moved if np.isfinite(surface.value(moved[None])[0]) else centre
 
 
 def _support_moves(surface: Surface, centre: Array) -> bool:

@@ -69,6 +69,10 @@ class LatentProblem(ModelProblem):
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
 
+    def _follow_space(self) -> None:
+        self.conditional = copy.copy(self.conditional)
+        self.conditional.space = self.space
+
     @cached_property
     def allows_threads(self) -> bool:
         # Newton's method starts from the latest mode, so the order counts.

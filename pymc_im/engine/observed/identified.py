@@ -1,0 +1,45 @@
+"""Whether the data identify a feature, in a model whose redundancy is pinned."""
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.engine.geometry.chart import Chart
+from pymc_im.engine.geometry.structure import feature_range
+from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.problem import Problem
+
+# Values at twins may differ by this share of their range over all the pairs, and by rounding.
+SAME_AT_TWINS, ROUNDING = 1e-3, 1e-10
+
+
+def agree_at_twins(first: Array, second: Array) -> Array:
+    """Compare values that have a first axis for the pairs."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    allowed = SAME_AT_TWINS * np.ptp(np.nan_to_num(second), axis=0) + ROUNDING * np.abs(second)
+    return np.all(
+        (np.abs(first - second) <= allowed)
+        | (first == second)
+        | np.isnan(first) & np.isnan(second),
+        axis=0,
+    )
+
+
+def is_identified(problem: Problem, feature: Feature) -> bool:
+    return problem.twins is None or bool(agree_at_twins(*map(feature, problem.twins)))
+
+
+def telling_values(problem: Problem, feature: Feature, probes: Array) -> Array:
+    """Return values by which to know a feature. Two can agree wherever the pins are kept."""
+    values = feature(probes)
+    return values if problem.twins is None else np.r_[values, feature(problem.twins[0])]
+
+
+def whole_range(problem: Problem, feature: Feature) -> Array:
+    """Return the least and the greatest value that a feature can have."""
+    assert problem.twins is not None
+    points = problem.twins[0]
+    count = points.shape[1]
+    return feature_range(
+        Target((feature,), Chart.identity(count), np.ones(count), np.arange(count), np.ones(1)),
+        points,
+    )

@@ -1,0 +1,189 @@
+"""Remove a redundancy by pinning some coordinates, without leaving out any distribution.
+
+Two points are *twins* if they give the data the same distribution: if every data set has the same
+log-likelihood at both. Pins are accepted only if far-flung points each have a twin that keeps them.
+A feature is identified if it is the same at twins.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.observed.axes import coordinate_units
+from pymc_im.engine.observed.identification import INVOLVED, Redundant
+from pymc_im.engine.problem import SimulationError
+
+# Twins are compared on so many data sets, and so many more for each coordinate.
+DATA_SETS, PER_COORDINATE = 16, 1.5
+# They agree to this share of the log-likelihoods' spread: with an exact gradient, and without.
+EXACT_MATCH, ROUGH_MATCH = 1e-5, 1e-4
+# So many random points must have a twin. They move a logarithm by the second, and any other
+# coordinate by so many standard deviations.
+PROBES, LOG_MOVE, PLAIN_MOVE = 5, 1.0, 3.0
+# So must points that push the first few coordinates involved this far, and all of them at once.
+PUSHED, PUSH = 3, 4.0
+# A straight line of twins must hold for so many standard deviations.
+FAR = 1e4
+# A logarithm is pinned this far out to stand for the edge of its support.
+EDGE = 16.0
+# A search for a twin takes so many evaluations from each start at most.
+EVALUATIONS = 60
+# A kind of coordinate is preferred for a pin by this factor.
+PREFERENCE = 1e3
+
+
+@dataclass(frozen=True)
+class Pins:
+    """Coordinates `indices` are held at `values`.
+
+    Attributes
+    ----------
+    twins
+        Some points that break the pins, and then their twins that keep them.
+    drift
+        If twins lie on straight lines: how all coordinates move with each pinned one.
+    """
+
+    indices: Array
+    values: Array
+    twins: Array
+    drift: Array | None
+
+    def twin_of(self, surface: Surface, points: Array) -> Array:
+        """Return the twin of each point that keeps the pins; NaN where none is found."""
+        if self.drift is not None:
+            return points - (points[:, self.indices] - self.values) @ self.drift
+        found = np.array(points)
+        for row in np.flatnonzero(np.any(points[:, self.indices] != self.values, axis=1)):
+            twin = _Twins(surface, points[row]).find(self, found[:row][-1:], *self.twins[1])
+            found[row] = np.nan if twin is None else twin
+        return found
+
+
+def find_pins(redundant: Redundant) -> Pins | None:
+    """Try the likelier choices first. With none, the likelihood is flat for some other reason."""
+    surface, point, flat = redundant.surface, redundant.point, redundant.flat
+    logs, rng = surface.problem.logarithmic, np.random.default_rng(0)
+    units = coordinate_units(surface, point)
+    involved = np.linalg.norm(flat, axis=0) > INVOLVED
+    # Many coordinates move less each, so that together they stay in range.
+    plain = PLAIN_MOVE * units / np.sqrt(1 + np.sum(~logs) / PROBES)
+    moves = np.where(logs, np.where(involved, LOG_MOVE, units), plain)
+    probes = list(point + moves * rng.normal(size=(PROBES, len(point))))
+    # A pin may leave out small sums, large products or one sign.
+    for moved in (
+        involved,
+        *(np.arange(len(point)) == k for k in np.flatnonzero(involved)[:PUSHED]),
+    ):
+        ends = (point - PUSH, point + PUSH, -PUSH, PUSH) if np.any(moved & logs) else ()
+        probes += [np.where(moved & logs, end, point) for end in ends]
+        probes += [np.where(moved & ~logs, -point - moves, point)] * bool(np.any(moved & ~logs))
+    targets = [target for probe in probes if (target := _Twins(surface, probe)).is_usable]
+    basis, choices = flat / redundant.sizes, list(_choices(flat, logs))
+    for values in _values(point, logs & involved) if len(targets) >= PROBES else ():
+        for indices in choices:
+            drift = np.linalg.solve(basis[:, indices], basis)
+            if pins := _verified(Pins(indices, values[indices], np.empty(0), drift), targets):
+                is_straight = pins.drift is not None and not np.any(logs & involved)
+                far = FAR * units[indices] @ drift
+                # A direction that is merely ill-conditioned shows its slope further on.
+                return (
+                    None if is_straight and not targets[0].matches(targets[0].point + far) else pins
+                )
+    return None
+
+
+def _choices(flat: Array, logs: Array) -> Iterator[Array]:
+    """A bounded coordinate is best pinned, since a free one can then make up for any value."""
+    early = np.linspace(2, 1, len(logs))
+    tried = []
+    for kind, order in ((logs, early), (logs, early[::-1]), (~logs, early)):
+        weighted = (
+            flat * (np.linalg.norm(flat, axis=0) > INVOLVED) * np.where(kind, PREFERENCE, 1) * order
+        )
+        indices = np.sort(linalg.qr(weighted, mode="r", pivoting=True)[1][: len(flat)])
+        if indices.tolist() not in tried:
+            tried.append(indices.tolist())
+            yield indices
+
+
+def _values(own: Array, logs: Array) -> Iterator[Array]:
+    """Zero makes a reference level. A factor needs another value, and a sum an edge."""
+    yield from (np.zeros(len(own)), 1.0 * ~logs, own)
+    yield from (np.where(logs, edge, own) for edge in (-EDGE, EDGE) if logs.any())
+
+
+def _verified(pins: Pins, targets: list["_Twins"]) -> Pins | None:
+    points = np.array([target.point for target in targets])
+    guesses = pins.twin_of(targets[0].surface, points)
+    if all(target.matches(guess) for target, guess in zip(targets, guesses, strict=True)):
+        return replace(pins, twins=np.array([points, guesses]))
+    found = list[Array]()
+    for target, guess in zip(targets, guesses, strict=True):
+        if (twin := target.find(pins, guess, *found[:1], -guess)) is None:
+            return None
+        found.append(twin)
+    return replace(pins, twins=np.array([points, found]), drift=None)
+
+
+class _Twins:
+    """Data sets simulated at a point, with their log-likelihoods there."""
+
+    def __init__(self, surface: Surface, point: Array) -> None:
+        problem, self.point = surface.problem, point
+        self.count = int(DATA_SETS + PER_COORDINATE * len(point))
+        self.surface, self.is_usable = surface, False
+        is_exact = problem.has_gradient and not surface.use_differences and problem.is_density
+        try:
+            self.sets = surface.on(
+                problem.prepare(problem.simulate(point, self.count, np.random.default_rng(0)))
+            )
+        except SimulationError:
+            return
+        self.heights = self._heights(point)
+        self.is_usable = bool(np.isfinite(self.heights).all() and self.heights.any())
+        self.allowed = (EXACT_MATCH if is_exact else ROUGH_MATCH) * (
+            np.ptp(self.heights) + min(abs(self.heights[0]), 1)
+        )
+
+    def matches(self, other: Array) -> bool:
+        return bool(np.abs(self._heights(other) - self.heights).max() < self.allowed)
+
+    def find(self, pins: Pins, *guesses: Array) -> Array | None:
+        free = ~np.isin(np.arange(len(self.point)), pins.indices)
+
+        def whole(own: Array) -> Array:
+            point = np.empty(len(free))
+            point[free], point[pins.indices] = own, pins.values
+            return point
+
+        def gaps(own: Array) -> Array:
+            # Far from the twin, a logarithm keeps one data set from deciding all.
+            return np.arcsinh(self._heights(whole(own)) - self.heights)
+
+        def slopes(own: Array) -> Array:
+            heights, scores = self.sets.with_gradient(np.tile(whole(own), (self.count, 1)))
+            return finite_or_zero(scores[:, free] / np.hypot(1, heights - self.heights)[:, None])
+
+        for guess in np.vstack([self.point, *guesses]) if self.is_usable else ():
+            if np.isfinite(gaps(guess[free])).all():
+                found = optimize.least_squares(
+                    gaps,
+                    guess[free],
+                    slopes,
+                    x_scale="jac",
+                    ftol=1e-12,
+                    xtol=1e-14,
+                    gtol=None,
+                    max_nfev=EVALUATIONS,
+                )
+                if self.matches(whole(found.x)):
+                    return whole(found.x)
+        return None
+
+    def _heights(self, point: Array) -> Array:
+        return self.sets.value(np.tile(point, (self.count, 1)))

@@ -1,0 +1,46 @@
+"""Which rows of a prediction the data identify, in a model with redundant parameters."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_im.arrays import Array
+from pymc_im.compiler.graphs import as_tensor, is_random, typed_like, without_compiler
+from pymc_im.engine.observed.identified import agree_at_twins
+from pymc_im.engine.problem import SimulationError
+from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.prediction.scenario import Scenario, core_axes
+
+
+def identified_rows(problem: ModelProblem, scenario: Scenario) -> Array:
+    """Mark the elements that are the same at twins, when drawn with the same random numbers."""
+    variable, shape = scenario.variable, scenario.shapes[scenario.variable]
+    if (twins := problem.twins) is None:
+        return np.ones(shape, bool).ravel()
+
+    def at_twins(graph: Any) -> Array:
+        simulator = problem.simulator_of(problem.compiled.drawing([graph]))
+        limits = problem.outcomes[len(problem.observed_values) :]
+        values = []
+        for pair in twins.swapaxes(0, 1):
+            with suppress(SimulationError):
+                values.append(
+                    [
+                        simulator(problem.space.split(z), limits, 1, np.random.default_rng(0))[
+                            0
+                        ].ravel()
+                        for z in pair
+                    ]
+                )
+        return np.array(values).swapaxes(0, 1)
+
+    values = at_twins(variable)
+    if is_random(variable) and not core_axes(variable):
+        # A count may come out the same by chance, and one that differs upsets the stream for all.
+        value = typed_like(variable, pt.constant(values[1, 0].reshape(shape)))
+        with suppress(NotImplementedError), without_compiler():
+            values = at_twins(as_tensor(pm.logp(variable, value, warn_rvs=False)))
+    return agree_at_twins(*values)
