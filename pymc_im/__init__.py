@@ -5,7 +5,7 @@ from importlib.metadata import version
 from pymc_im import families, losses
 from pymc_im.bayes.calibrate import calibrate
 from pymc_im.bayes.compare import compare_bayes
-from pymc_im.declarations import Loss, Penalty, RandomCensored, declare
+from pymc_im.declarations import IntervalCensored, Loss, Penalty, RandomCensored, declare
 from pymc_im.errors import IMWarning, ModelError
 from pymc_im.fit import fit_im
 from pymc_im.model.truncation import watch_observed_data
@@ -26,6 +26,7 @@ from pymc_im.queries.summary import summary
 __version__ = version("pymc_im")
 __all__ = [
     "IMWarning",
+    "IntervalCensored",
     "Loss",
     "ModelError",
     "Penalty",

@@ -148,6 +148,71 @@ def RandomCensored(
     return pm.modelcontext(None).register_rv(op(*node.inputs), name, observed=observed, dims=dims)
 
 
+def IntervalCensored(
+    name: str, dist: Any, *, visits: Any, lower: Any, upper: Any, dims: Any = None
+) -> Any:
+    """Observe only between which two visits each event fell.
+
+    Replicates keep the schedule, so the guarantee is the usual one, provided that it was fixed
+    without regard to the events. For `pm.sample` this is the usual interval-censored likelihood.
+
+    Parameters
+    ----------
+    name : str
+    dist : tensor
+        The event time's distribution, such as ``pm.Weibull.dist(shape, scale)``. It needs a logcdf.
+    visits : array
+        The times of the visits: one list for all rows, or a row of times for each, with NaN for a
+        visit that was not made. Include those that were planned for after the event.
+    lower, upper : array
+        For each row, the last visit before the event and the first at or after it. Where there is
+        none, give NaN, or for `lower` any time before the first visit, and for `upper` infinity.
+    dims : str, optional
+
+    Returns
+    -------
+    The observed variable. Its value is the number of visits before the event.
+    """
+    times, lower, upper = (np.array(x, float) for x in (visits, lower, upper))
+    if (
+        lower.ndim != 1
+        or upper.shape != lower.shape
+        or not times.size
+        or times.shape[:-1] not in ((), lower.shape)
+        or not times.ndim
+    ):
+        raise ValueError(
+            f"`lower` and `upper` of {name} must be vectors of one length, and `visits` a vector "
+            f"or have a row for each. Their shapes are {lower.shape}, {upper.shape} and "
+            f"{times.shape}."
+        )
+    # A visit that was not made repeats the last, and so ends an interval of no length.
+    times = np.fmax.accumulate(np.sort(np.where(np.isfinite(times), times, np.nan)), axis=-1)
+    before = np.count_nonzero(times <= lower[:, None], axis=1)
+    edges = np.pad(
+        np.broadcast_to(times, (len(lower), times.shape[-1])),
+        [(0, 0), (1, 1)],
+        constant_values=(-np.inf, np.inf),
+    )
+    last, following = (edges[np.arange(len(lower)), before + k] for k in (0, 1))
+    is_right = ((last == lower) | (before == 0)) & (
+        following == np.nan_to_num(upper, nan=np.inf, posinf=np.inf)
+    )
+    if not is_right.all():
+        row = int(np.argmin(is_right))
+        raise ValueError(
+            f"In row {row} of {name}, {lower[row]:g} and {upper[row]:g} are not two visits in a "
+            "row. Give each row its own `visits`, with NaN for those that were missed."
+        )
+    reached = pt.exp(pm.logcdf(dist, np.atleast_2d(times).T)).T
+    bounds = pt.concatenate(
+        [pt.zeros_like(reached[:, :1]), reached, pt.ones_like(reached[:, :1])], axis=1
+    )
+    return pm.Categorical(
+        name, p=pt.maximum(bounds[:, 1:] - bounds[:, :-1], 0), observed=before, dims=dims
+    )
+
+
 def declare(
     *, latent: Names = (), parameters: Names = (), priors: Names = (), model: Any = None
 ) -> None:

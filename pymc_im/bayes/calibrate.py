@@ -127,6 +127,7 @@ def calibrate(
         z = _true_coordinates(problem, truth, model)
         require_room(problem, z)
         require_identified(problem.with_outcomes(problem.simulate(z, 1, np.random.default_rng(0))))
+        problem.is_identified = True
         problem.require_faithful(np.r_[problem.probes, [z]])
         return problem, z
 

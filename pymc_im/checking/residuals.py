@@ -29,7 +29,7 @@ from pymc_im.compiler.graphs import guard_parameters, is_random, plain, without_
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.observations import fill_missing
+from pymc_im.model.observations import fill_missing, with_imputed
 from pymc_im.prediction.scenario import core_axes
 from pymc_im.prediction.scores import Scale, Scorer
 from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
@@ -77,7 +77,10 @@ class Variate:
         del given[rv]
         law, value, kept = plain([rv], given)[0], own, ...
         if isinstance(law.owner.op, PartialObservedRV):
-            law, value, kept = fill_missing(law, own)
+            imputed = given.get(rv.owner.outputs[1])
+            law, value, kept = (
+                fill_missing(law, own) if imputed is None else with_imputed(law, own, imputed)
+            )
         sample = {**problem.fixed, **{v: x[0] for v, x in zip(inputs, pilot, strict=True)}}
 
         def linked(build: Callable[[], Any]) -> Program | None:

@@ -94,6 +94,8 @@ class Problem(ABC):
         Whether a data set is a handful of integers, so that replicates often repeat.
     may_tie
         Whether a replicate can have the very statistic of the data, as with counts.
+    is_identified
+        Whether a direction that is all but flat has been found not to be.
     has_kinks
         Whether a maximum may lie on a kink even though the estimate's surroundings look smooth.
     temperature
@@ -124,6 +126,7 @@ class Problem(ABC):
     has_exact_density: bool = True
     few_outcomes: bool = False
     may_tie: bool = True
+    is_identified: bool = False
     has_kinks: bool = False
     temperature: float = 1.0
     covariance: Array | None = None

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,7 +31,9 @@ class Adjustments:
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
         fields = json.loads(attrs.get("pins", "{}"))
-        pins = Pins(**{k: x and np.array(x) for k, x in fields.items()}) if fields else None
+        kinds = {"indices": int, "followers": int}
+        arrays = {k: None if x is None else np.array(x, kinds.get(k)) for k, x in fields.items()}
+        pins = Pins(**cast(Any, arrays)) if arrays else None
         return cls(str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)), pins)
 
     @property

@@ -68,6 +68,9 @@ def faithfully(
             )
             # With every coordinate pinned, there would be nothing to infer.
             can_pin &= len(redundant.flat) < problem.dimension
-            if not can_pin or (pins := find_pins(redundant)) is None:
+            if can_pin and (pins := find_pins(redundant)):
+                problem = problem.pinned(pins)
+            elif redundant.is_sure:
                 raise ModelError(str(redundant)) from None
-            problem = problem.pinned(pins)
+            else:
+                problem.is_identified = True

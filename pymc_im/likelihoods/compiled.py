@@ -144,6 +144,15 @@ class CompiledModel:
         return guard_parameters(self.terms(self.space.values))
 
     @cached_property
+    def latents_alone(self) -> JointGraphs:
+        assert self.joint is not None
+        given = {**self.constants, **self.space.values, **self.outcomes, **self.discrete.lowest}
+        roles, peepholes = replace(self.roles, observed=()), not self.adjustments.mismatch
+        return JointGraphs(
+            roles, self.space, self.joint.latents, self.outcomes, given, peepholes, mode_only=True
+        )
+
+    @cached_property
     def by_element(self) -> Density:
         """The same terms, rewritten for speed."""
         peepholes = not self.adjustments.mismatch

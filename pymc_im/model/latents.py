@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_im.compiler.graphs import depends_on, operation
+from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.markers import Declared
 from pymc_im.model.noncentred import scaled_variates
 from pymc_im.upstream.names import Ops
+from pymc_im.upstream.private import PartialObservedRV
 
 # So many single discrete values that depend on one another are a chain, and no prior.
 SHORTEST_CHAIN = 3
@@ -21,6 +24,16 @@ SHORTEST_CHAIN = 3
 
 def is_discrete(rv: Variable) -> bool:
     return not rv.type.dtype.startswith("float")
+
+
+def has_gaps_in_rows(rv: Variable) -> bool:
+    """Whether this is part of a multivariate outcome, some row of which is only partly observed."""
+    if not isinstance(rv.owner.op, PartialObservedRV):
+        return False
+    whole, mask = rv.owner.inputs
+    missing = np.asarray(evaluate(mask)[0], bool)
+    rows = missing.reshape(*missing.shape[: whole.ndim - whole.owner.op.ndim_supp], -1)
+    return bool(np.any(rows.any(axis=-1) != rows.all(axis=-1)))
 
 
 def is_missing_outcome(rv: Variable, model: Any) -> bool:
@@ -46,6 +59,12 @@ class Sorter:
         """Return the variables that the likelihood uses, and which of them are latent."""
         latent = set(filter(self._seems_latent, self.free))
         used = depends_on(self.sinks, [*self.free, *self.observed])
+        # The rest of a row with gaps has a density only with those integrated out.
+        used += [
+            rv
+            for rv in latent - set(used)
+            if has_gaps_in_rows(rv) and is_missing_outcome(rv, self.model)
+        ]
         for rv in used:
             used += [p for p in self.parents[rv] if p not in used] if rv in latent else []
         used = [rv for rv in self.free if rv in used]
@@ -128,7 +147,11 @@ class Sorter:
     ) -> set[Variable]:
         sinks = [*self.sinks, *(v for rv in latent for v in rv.owner.inputs)]
         roots = [rv for rv in roots if not is_discrete(rv)]
-        found = scaled_variates(roots, sinks, [*used, *self.observed], self.model.rvs_to_transforms)
+        data = [*self.observed, *(rv for rv in used if is_missing_outcome(rv, self.model))]
+        rows = {max(shape_of(rv)) for rv in self.observed if rv.type.ndim > 1}
+        free = [rv for rv in used if rv not in data]
+        with np.errstate(all="ignore"):
+            found = scaled_variates(roots, sinks, free, data, self.model.rvs_to_transforms, rows)
         sure = {rv for rv, (certain, _) in found.items() if certain}
         # A scale for each of several effects is itself a vector that something free multiplies.
         doubtful = [rv for rv, (_, factors) in found.items() if not sure & {rv, *factors}]

@@ -1,6 +1,8 @@
 """Recognise non-centred random effects: standard variates that a free scale multiplies."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_im.compiler.graphs import depends_on, is_random, operation, plain
+from pymc_im.compiler.graphs import depends_on, is_random, operation, plain, rebuild
 from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
-from pymc_im.model.redundancy import is_redundant
+from pymc_im.model.redundancy import ORDINARY, is_redundant
 from pymc_im.upstream.names import READS, SHAPES, WRITES, Kinds, Ops, Transforms
 
 PRODUCTS = (
@@ -48,17 +50,32 @@ REARRANGEMENTS = (
     *READS,
     *WRITES,
 )
+ADDITIONS, JOINS = (Ops.Add, Ops.Sub), (Ops.Join, Ops.MakeVector)
 POSITIVE = (Ops.Exp, Ops.Softplus, Ops.Sqrt, Ops.Cholesky)
 SYMMETRIC = (Ops.NormalRV, Ops.StudentTRV, Ops.LaplaceRV, Ops.LogisticRV, Ops.MvNormalRV)
+
+
+@dataclass
+class Trail:
+    """Where the linear maps of a variate meet something free, and what joins it on the way."""
+
+    products: list[Variable] = field(default_factory=list)
+    factors: list[Variable] = field(default_factory=list)
+    addends: list[Variable] = field(default_factory=list)
+    neighbours: list[Variable] = field(default_factory=list)
 
 
 def scaled_variates(
     roots: Sequence[Variable],
     sinks: Sequence[Variable],
     free: Sequence[Variable],
+    data: Sequence[Variable],
     transforms: Mapping[Variable, Any],
+    rows: Collection[int],
 ) -> dict[Variable, tuple[bool, list[Variable]]]:
     """Find the roots that, read as parameters, would make a factor of theirs redundant.
+
+    `data` are the observed and imputed variables, and `rows` the lengths of tables of outcomes.
 
     Returns
     -------
@@ -66,36 +83,110 @@ def scaled_variates(
         For each, whether it is surely a non-centred effect, and the variables in its factors.
     """
     kinds = {rv: getattr(transforms.get(rv), "name", None) for rv in free}
-    roots = [
-        rv
-        for rv in roots
-        if rv.type.ndim and kinds[rv] in (None, Transforms.ZEROSUM, Transforms.LOG)
-    ]
-    if not roots or len(free) < 2:
+    roots = [rv for rv in roots if kinds[rv] in (None, Transforms.ZEROSUM, Transforms.LOG)]
+    if not any(rv.type.ndim for rv in roots) or len(free) < 2:
         return {}
-    stand_ins = {rv: pt.tensor(dtype=rv.type.dtype, shape=shape_of(rv)) for rv in free}
-    graphs = plain([v for v in sinks if hasattr(v.type, "dtype")], stand_ins)
-    nodes, found = list(toposort(graphs)), {}
-    constrained = [stand_ins[rv] for rv in free if kinds[rv] not in (None, Transforms.ZEROSUM)]
-    for rv in roots:
-        variate = stand_ins[rv]
-        others = [v for v in stand_ins.values() if v is not variate]
-        products, factors = _products(nodes, variate, others)
-        scales = depends_on(factors, others, through_shapes=False)
-        if not products or np.prod(variate.type.shape) < 2:
-            continue
-        if any(map(is_random, ancestors(products))) or any(v.dtype != "float64" for v in scales):
-            continue
-        redundant = is_redundant(products, variate, scales)
-        if redundant is False:
-            continue
-        elsewhere = _uses_outside(graphs, products, [variate, *scales])
-        signed = [v for v in ancestors(factors) if operation(v) in POSITIVE]
-        is_scale = set(_uses_outside(factors, signed, scales)) <= set(constrained)
-        exclusive = variate not in elsewhere and len(elsewhere) < len(scales)
-        named = [other for other in free if stand_ins[other] in scales]
-        found[rv] = bool(redundant) and is_scale and exclusive and _is_standard(rv), named
+    reader, found = _Reader(roots, sinks, kinds, data), {}
+    for rv in (rv for rv in roots if math.prod(shape_of(rv)) > 1):
+        if verdict := reader.verdict(rv, rows):
+            found[rv] = verdict
+    scales = [set(factors) for is_sure, factors in found.values() if is_sure]
+    for rv in reader.standard - found.keys():
+        own = reader.named(reader.trails[rv].factors)
+        if set(own) in scales and reader.is_exclusive(rv) and not reader.trails[rv].addends:
+            found[rv] = math.prod(shape_of(rv)) == 1, own
     return found
+
+
+class _Reader:
+    def __init__(
+        self,
+        roots: Sequence[Variable],
+        sinks: Sequence[Variable],
+        kinds: Mapping[Variable, Any],
+        data: Sequence[Variable],
+    ) -> None:
+        self.kinds, rng = kinds, np.random.default_rng(0)
+        self.inputs = {rv: pt.tensor(dtype=rv.type.dtype, shape=shape_of(rv)) for rv in kinds}
+        known = {
+            rv: pt.constant(
+                rng.uniform(*ORDINARY, shape_of(rv))
+                .round(6 * ("float" in rv.type.dtype))
+                .astype(rv.type.dtype)
+            )
+            for rv in data
+        }
+        self.graphs = plain([v for v in sinks if hasattr(v.type, "dtype")], self.inputs | known)
+        self.standard, nodes = set(filter(_is_standard, roots)), list(toposort(self.graphs))
+        self.trails = {
+            rv: _trail(nodes, self.inputs[rv], self._others(rv))
+            for rv in roots
+            if rv.type.ndim or rv in self.standard
+        }
+
+    def _others(self, rv: Variable) -> list[Variable]:
+        return [v for other, v in self.inputs.items() if other is not rv]
+
+    def named(self, graphs: Sequence[Variable]) -> list[Variable]:
+        reached = depends_on(graphs, self.inputs.values(), False)
+        return [rv for rv, v in self.inputs.items() if v in reached]
+
+    def is_exclusive(self, rv: Variable) -> bool:
+        return not _uses_outside(self.graphs, self.trails[rv].products, [self.inputs[rv]])
+
+    def verdict(self, rv: Variable, rows: Collection[int]) -> tuple[bool, list[Variable]] | None:
+        trail, named = self.trails[rv], self.named(self.trails[rv].factors)
+        scales, joined = (
+            [self.inputs[v] for v in named],
+            self.named(trail.addends + trail.neighbours),
+        )
+        if (
+            not named
+            or any(map(is_random, ancestors(trail.products)))
+            or any(v.dtype != "float64" for v in scales)
+        ):
+            return None
+        signed = [v for v in ancestors(trail.factors) if operation(v) in POSITIVE]
+        # Shares of a total, as in a monotonic effect, have no size to trade with the variate's.
+        if not signed and all(self.kinds[v] == Transforms.SIMPLEX for v in named):
+            return None
+        # Loadings are few, and a factor has a value for each row of the outcomes.
+        length = [
+            n
+            for n in rows
+            if n in shape_of(rv) and all(n not in shape_of(v) for v in named + joined)
+        ]
+        is_factor = bool(length) and rv in self.standard and self.is_exclusive(rv)
+        is_sum = all(v in self.standard and v.type.ndim for v in self.named(trail.addends))
+        is_sum &= not trail.addends or all(math.prod(v.type.shape) == 1 for v in scales)
+        if not (is_factor or is_sum and set(joined) <= self.standard - set(named)):
+            return None
+        alone = rebuild(
+            trail.products,
+            {
+                v: pt.zeros(v.type.shape, v.dtype)
+                for other, v in self.inputs.items()
+                if other in set(joined) - set(named)
+            },
+        )
+        redundant = is_factor or is_redundant(alone, self.inputs[rv], scales)
+        if redundant is False:
+            return None
+        bounded = [self.inputs[v] for v in named if self.kinds[v] not in (None, Transforms.ZEROSUM)]
+        is_scale = set(_uses_outside(trail.factors, signed, scales)) <= set(bounded)
+        # A scale may serve several effects, but some part of it must serve nothing else.
+        effects = [
+            p for v in self.standard if self.is_exclusive(v) for p in self.trails[v].products
+        ]
+        is_own = len(_uses_outside(self.graphs, trail.products + effects, scales)) < len(scales)
+        is_effect = (
+            bool(redundant)
+            and is_scale
+            and is_own
+            and rv in self.standard
+            and self.is_exclusive(rv)
+        )
+        return is_factor or is_effect, named
 
 
 def _uses_outside(
@@ -105,27 +196,32 @@ def _uses_outside(
     return [variable for variable in candidates if variable in reached]
 
 
-def _products(
-    nodes: list[Apply], variate: Variable, others: list[Variable]
-) -> tuple[list[Variable], list[Variable]]:
+def _trail(nodes: list[Apply], variate: Variable, others: list[Variable]) -> Trail:
     """Follow linear maps of `variate` to where something free multiplies them."""
-    linear, own, moving = {variate}, {variate}, set(others)
-    products, factors = [], []
+    linear, own, moving, trail = {variate}, {variate}, set(others), Trail()
+    joins: dict[Variable, list[Variable]] = {}
     for node in nodes:
         name = operation(node.outputs[0])
         if name in SHAPES:
             continue
-        free = [v for v in node.inputs if v in moving]
+        free = [v for v in node.inputs if v in moving and v not in linear]
         if linear.intersection(node.inputs):
             if free and name in PRODUCTS and not own.intersection(free):
-                products += [v for v in node.outputs if getattr(v.type, "dtype", "") == "float64"]
-                factors += free
-            elif not free and name in PRODUCTS + REARRANGEMENTS:
+                trail.products += [
+                    v for v in node.outputs if getattr(v.type, "dtype", "") == "float64"
+                ]
+                trail.factors += free
+            elif name in (ADDITIONS + JOINS if free else PRODUCTS + REARRANGEMENTS):
                 linear.update(node.outputs)
+                joins[node.outputs[0]] = free
         for group in (own, moving):
             if group.intersection(node.inputs):
                 group.update(node.outputs)
-    return products, factors
+    for passed in (v for v in ancestors(trail.products) if v in joins):
+        (trail.addends if operation(passed) in ADDITIONS else trail.neighbours).extend(
+            joins[passed]
+        )
+    return trail
 
 
 def _is_standard(rv: Variable) -> bool:
@@ -135,6 +231,10 @@ def _is_standard(rv: Variable) -> bool:
         return True
     if name not in SYMMETRIC:
         return False
-    location, scale = evaluate(*plain(rv.owner.inputs[-2:], {}))
-    unit = np.eye(scale.shape[-1]) if name == Ops.MvNormalRV else 1
-    return bool(np.all(location == 0) and np.all(scale == unit))
+    arguments = plain(rv.owner.inputs[-2:], {})
+    if any(map(is_random, ancestors(arguments))):
+        return False
+    location, scale = evaluate(*arguments)
+    unit = np.eye(scale.shape[-1]) if name == Ops.MvNormalRV else np.ones(())
+    # Nobody states correlations in a prior that is only meant to be vague.
+    return bool(np.all(location == 0) and (np.all(scale == unit) or np.any(scale * (1 - unit))))

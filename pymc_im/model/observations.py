@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
@@ -67,7 +68,7 @@ def log_density_terms(
     given, keys, masks = {}, [], []
     for rv, value in zip(rvs, values.values(), strict=True):
         mask = None
-        if isinstance(rv.owner.op, PartialObservedRV):
+        if isinstance(rv.owner.op, PartialObservedRV) and not set(rv.owner.outputs) <= set(rvs):
             rv, value, mask = fill_missing(rv, value)
         given[rv] = typed_like(rv, value)
         keys.append(given[rv])
@@ -92,12 +93,15 @@ def fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
     missing = np.asarray(evaluate(mask)[0], bool)
     core = whole.owner.op.ndim_supp
     rows = missing.reshape(*missing.shape[: whole.ndim - core], -1)
-    if np.any(rows.any(axis=-1) != rows.all(axis=-1)):
-        raise ModelError(
-            f"{rv.name} is multivariate and only partly observed in some rows. Remove those rows, "
-            "or model their observed entries as a variable of their own."
-        )
     kept = ~rows.all(axis=-1)
     source = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, 0)
     core_shape = missing.shape[whole.ndim - core :]
     return whole, value.reshape((-1, *core_shape))[source], np.nonzero(kept)
+
+
+def with_imputed(rv: Variable, value: Any, imputed: Any) -> tuple[Variable, Any, Any]:
+    """Return the whole distribution, its value with the gaps filled, and the observed places."""
+    whole, mask = rv.owner.inputs
+    missing = np.asarray(evaluate(mask)[0], bool)
+    order = np.argsort(np.argsort(missing.ravel(), kind="stable")).reshape(missing.shape)
+    return whole, pt.concatenate([value, imputed])[order], np.nonzero(~missing)

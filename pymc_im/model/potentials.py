@@ -5,6 +5,7 @@ from typing import Any
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.markers import Declared, LossTerm, PenaltyTerm, is_marked
+from pymc_im.model.replacements import censoring_call
 
 
 def sorted_potentials(
@@ -16,10 +17,13 @@ def sorted_potentials(
         tuple(p for p in kept if is_marked(p, kind)) for kind in (PenaltyTerm, LossTerm)
     )
     if unknown := [potential for potential in kept if potential not in penalties + losses]:
+        if calls := [call for potential in unknown if (call := censoring_call(model, potential))]:
+            raise ModelError("\n\n".join(calls))
         raise ModelError(
             f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If "
             f"it is a prior, drop it with {declaration(priors=unknown)}. If it is a likelihood, "
-            "write it as a pm.CustomDist with `logp` and `random`. See also pim.Penalty and "
+            "write it as a pm.CustomDist with `logp` and `random`. For censored rows, use "
+            "pm.Censored, pim.RandomCensored or pim.IntervalCensored. See also pim.Penalty and "
             f"pim.Loss. {FREQUENCY_WEIGHTS}"
         )
     if not observed and not losses:

@@ -10,6 +10,7 @@ from pymc_im.compiler.graphs import is_random, plain
 from pymc_im.compiler.program import evaluate
 from pymc_im.model.data_checks import describe, fixed_inputs
 from pymc_im.model.markers import LeftLimits, RightLimits, is_marked
+from pymc_im.model.replacements import autoregression_call
 from pymc_im.upstream.names import Kinds, op_name
 
 # A match between an input and the outcome must be this unlikely, in bits, to be no accident.
@@ -43,11 +44,20 @@ def reused_outcomes(observed: dict[Variable, np.ndarray], free: Sequence[Variabl
                     f"In the likelihood of {rv.name}, {describe(variable, value)} repeats the "
                     f"observed values of {source.name}, or a shift of them. It stays fixed while "
                     f"{source.name} is simulated, so replicates come from another experiment and "
-                    "the result is not calibrated. Use the observed variable itself as the input, "
-                    "or pm.AR for a lagged outcome."
+                    f"the result is not calibrated. {_remedy(rv, outcome, free)}"
                 )
                 break
     return messages
+
+
+def _remedy(rv: Variable, outcome: np.ndarray, free: Sequence[Variable]) -> str:
+    for lags in range(1, LONGEST_LAG + 1):
+        if call := autoregression_call(rv, outcome, free, lags):
+            return (
+                f"Replace {rv.name} with\n\n    {call}\n\nwhere `series` holds all "
+                f"{len(outcome) + lags:,} values, with the first, which only served as inputs."
+            )
+    return "Use the observed variable itself as the input, or pm.AR for a lagged outcome."
 
 
 def _limit_inputs(rv: Variable) -> list[Variable]:

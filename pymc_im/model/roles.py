@@ -19,7 +19,6 @@ from pymc_im.model.markers import (
 )
 from pymc_im.model.potentials import sorted_potentials
 from pymc_im.upstream.names import Kinds
-from pymc_im.upstream.private import PartialObservedRV
 
 
 @dataclass(frozen=True)
@@ -117,11 +116,6 @@ def find_roles(model: Any) -> Roles:
 
 
 def _require_supported(rv: Variable) -> None:
-    if isinstance(rv.owner.op, PartialObservedRV):
-        raise ModelError(
-            f"The missing values {rv.name} are inputs to another variable, and imputing them is "
-            "not supported. Remove those rows."
-        )
     if rv.type.dtype == "float32":
         raise ModelError(
             f"{rv.name} is in single precision, too coarse for likelihood ratios. "

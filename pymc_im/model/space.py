@@ -71,12 +71,16 @@ class Space:
         """The space with no coordinate pinned."""
         return self
 
+    def widened(self, z: Array) -> Array:
+        """Turn this space's own rows into those of `whole`."""
+        return z
+
     def narrowed(self, z: Array, fallback: Array | None = None) -> Array:
         """Turn rows of `whole` into this space's own."""
         return z
 
     def scattered(self, z: Array, rng: np.random.Generator) -> Array:
-        """Turn draws into rows of `whole`."""
+        """Do as `widened`, with any pinned coordinates at random values."""
         return z
 
     @property

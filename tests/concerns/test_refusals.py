@@ -21,21 +21,12 @@ def normal(mean, y=Y):
     pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
 
 
-def softmax():
-    pm.Categorical("y", logit_p=pm.Normal("score", shape=3), observed=GROUP)
-
-
 def with_potential():
     normal(mu := pm.Normal("mu"))
     pm.Potential("tilt", -(mu**2))
 
 
 REFUSED = {
-    "dummies": (lambda: normal(pm.Normal("a") + pm.Normal("g", shape=3)[GROUP] + pm.Normal("b") * X), r"involves a, g\[0\], g\[1\], g\[2\]: only"),
-    "duplicate": (lambda: normal(pm.Normal("a") + (pm.Normal("b") + 2 * pm.Normal("c")) * X), "involves b, c: only"),
-    "product": (lambda: pm.Poisson("y", pm.HalfNormal("k") * pm.Beta("p", 1, 1) ** 2, observed=COUNTS), "involves k, p: only"),
-    "softmax": (softmax, r"flat.*score\[0\], score\[1\], score\[2\]"),
-    "empty column": (lambda: normal(pm.Normal("a") + pm.Normal("b") * np.zeros(12)), "flat.*involves b:"),
     "one value": (lambda: normal(pm.Normal("mu"), [1.3]), "unbounded.*sigma"),
     "equal values": (lambda: normal(pm.Normal("mu"), [2.0] * 5), "unbounded.*sigma"),
     "equal zeros": (lambda: normal(pm.Normal("mu"), [0.0] * 5), "unbounded.*sigma"),

@@ -73,3 +73,62 @@ def test_an_inconclusive_test_of_a_role_asks():
         pm.Normal("y", (factor * pm.Normal("z", shape=12))[FIRST], 1, observed=OUTCOME)
     with pytest.raises(pim.ModelError, match="role of z is in doubt.*pim.declare"):
         quick(model)
+
+
+def standard(name, size=None):
+    return pm.Normal(name, shape=size)
+
+
+def imputed():
+    x = np.where(np.arange(2 * ROWS).reshape(ROWS, 2) % 17, 1.0, np.nan)
+    return pm.Normal("x", pm.Normal("m", shape=2), 1, observed=x) @ standard("b", 2)
+
+
+def monotonic():
+    b, steps = standard("b", 2), pm.Dirichlet("steps", np.ones(12))
+    return b[FIRST % 2] * steps.cumsum()[FIRST]
+
+
+def one_more_group():
+    m, sd = standard("m"), pm.HalfNormal("sd")
+    return pt.concatenate([pm.Normal("u", m, sd, shape=11), pm.Normal("v", m, sd)[None]])[FIRST]
+
+
+def shared_scale():
+    share = pm.Beta("share", 1, 1)
+    parts = (
+        pt.sqrt(share) * standard("u", 12)[FIRST] + pt.sqrt(1 - share) * standard("v", 5)[FIRST % 5]
+    )
+    return pm.HalfNormal("sd") * parts
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize(
+    ("mean", "latent"),
+    [
+        (imputed, ["x_unobserved"]),
+        (monotonic, []),
+        (one_more_group, ["u", "v"]),
+        (shared_scale, ["u", "v"]),
+        (lambda: pm.HalfNormal("sd") * pt.concatenate([standard("u", 11), standard("v")[None]])[FIRST], ["u", "v"]),
+        (lambda: pm.HalfNormal("sd") * (standard("u", 12)[FIRST] + standard("v", 5)[FIRST % 5]), ["u", "v"]),
+    ],
+)  # fmt: skip
+def test_ordinary_forms_need_no_declaration(mean, latent):
+    assert roles_of(mean) == latent
+
+
+def test_factors_are_latent_and_their_loadings_are_not():
+    with pm.Model() as model:
+        mean = standard("factors", (20, 2)) @ standard("loadings", (2, 3))
+        pm.Normal("y", mean, 1, observed=OUTCOME.reshape(20, 3))
+    assert [rv.name for rv in find_roles(model).latent] == ["factors"]
+
+
+def test_one_message_settles_every_doubt():
+    def mean():
+        single = pm.Normal("u", 0, pm.HalfNormal("tau"))
+        return single + pm.HalfNormal("sd") * pm.Normal("z", 1, 5, shape=12)[FIRST]
+
+    with pytest.raises(pim.ModelError, match=r"declare\(latent=\['u', 'z'\]\)"):
+        roles_of(mean)

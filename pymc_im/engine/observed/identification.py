@@ -20,9 +20,9 @@ SHRINKAGE = 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-13, 1e-25, 0.0
 JITTER = 0.1
 # The rank needs only somewhat more scores than coordinates, but discrete ones repeat.
 SCORES, SCORES_PER_COORDINATE = 60, 3
-# Singular values below these shares are rounding: of an exact gradient, of one that rests on an
-# iteration, and of differences.
-EXACT_NULL, ITERATED_NULL, ROUGH_NULL = 1e-10, 1e-8, 1e-6
+# Singular values below the first share are rounding. Below the second they may be, if the gradient
+# comes from differences or from an iteration; the search for twins then decides.
+EXACT_NULL, ROUGH_NULL = 1e-10, 1e-5
 # A coordinate is named in the error if it has this much of a flat direction.
 INVOLVED = 1e-4
 # An estimate is on a wall if this relative nudge crosses it.
@@ -34,7 +34,10 @@ PLATEAU = 3.0
 class Redundant(ModelError):
     """The rows of `flat`, over `sizes`, are directions in which nothing changes at `point`."""
 
-    def __init__(self, surface: Surface, point: Array, flat: Array, sizes: Array) -> None:
+    def __init__(
+        self, surface: Surface, point: Array, flat: Array, sizes: Array, is_sure: bool
+    ) -> None:
+        self.is_sure = is_sure
         self.surface, self.point, self.flat, self.sizes = surface, point, flat, sizes
         involved = np.flatnonzero(np.linalg.norm(flat, axis=0) > INVOLVED)
         super().__init__(
@@ -67,7 +70,8 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
     exact = problem.has_gradient and not surface.use_differences
-    least = (EXACT_NULL if problem.is_density else ITERATED_NULL) if exact else ROUGH_NULL
+    is_precise = exact and problem.is_density or problem.is_identified
+    least = EXACT_NULL if is_precise else ROUGH_NULL
     others = [
         share * z * (1 + JITTER * rng.normal(size=len(z)))
         + JITTER * problem.logarithmic * rng.normal(size=len(z))
@@ -88,7 +92,7 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
         if not len(null):
             return False
         if found is None or len(null) < len(found.flat):
-            found = Redundant(surface, point, null, np.where(size > 0, size, 1))
+            found = Redundant(surface, point, null, np.where(size > 0, size, 1), is_precise)
     if found is None or _support_moves(surface, centre):
         return False
     flat = found.flat
@@ -99,7 +103,7 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
 
 
 def _off_plateaus(surface: Surface, centre: Array) -> Array:
-    """Bring back each logarithm that has all but vanished, where rounding swamps the other scores."""
+    """Bring back each logarithm that has all but vanished, since rounding swamps scores there."""
     far = surface.problem.logarithmic & (centre < -PLATEAU)
     if not far.any():
         return centre

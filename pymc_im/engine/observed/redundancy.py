@@ -7,6 +7,7 @@ A feature is identified if it is the same at twins.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -34,6 +35,10 @@ EDGE = 16.0
 EVALUATIONS = 60
 # A kind of coordinate is preferred for a pin by this factor.
 PREFERENCE = 1e3
+# Failing those, it follows the twins from the point itself, in so many steps.
+STEPS = 12
+# Points at these shares of the way from the origin must have a twin too.
+NEARER = 0.3, 0.03
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Pins:
 
     Attributes
     ----------
+    followers
+        The other coordinates in which twins differ.
     twins
         Some points that break the pins, and then their twins that keep them.
     drift
@@ -50,6 +57,7 @@ class Pins:
 
     indices: Array
     values: Array
+    followers: Array
     twins: Array
     drift: Array | None
 
@@ -74,6 +82,8 @@ def find_pins(redundant: Redundant) -> Pins | None:
     plain = PLAIN_MOVE * units / np.sqrt(1 + np.sum(~logs) / PROBES)
     moves = np.where(logs, np.where(involved, LOG_MOVE, units), plain)
     probes = list(point + moves * rng.normal(size=(PROBES, len(point))))
+    # Far out on a ridge, everything looks redundant.
+    probes += [share * probes[0] for share in NEARER]
     # A pin may leave out small sums, large products or one sign.
     for moved in (
         involved,
@@ -83,11 +93,20 @@ def find_pins(redundant: Redundant) -> Pins | None:
         probes += [np.where(moved & logs, end, point) for end in ends]
         probes += [np.where(moved & ~logs, -point - moves, point)] * bool(np.any(moved & ~logs))
     targets = [target for probe in probes if (target := _Twins(surface, probe)).is_usable]
-    basis, choices = flat / redundant.sizes, list(_choices(flat, logs))
+    basis, choices = flat * involved / redundant.sizes, list(_choices(flat, logs))
     for values in _values(point, logs & involved) if len(targets) >= PROBES else ():
         for indices in choices:
             drift = np.linalg.solve(basis[:, indices], basis)
-            if pins := _verified(Pins(indices, values[indices], np.empty(0), drift), targets):
+            if pins := _verified(
+                Pins(
+                    indices,
+                    values[indices],
+                    np.setdiff1d(np.flatnonzero(involved), indices),
+                    np.empty(0),
+                    drift,
+                ),
+                targets,
+            ):
                 is_straight = pins.drift is not None and not np.any(logs & involved)
                 far = FAR * units[indices] @ drift
                 # A direction that is merely ill-conditioned shows its slope further on.
@@ -121,13 +140,13 @@ def _verified(pins: Pins, targets: list["_Twins"]) -> Pins | None:
     points = np.array([target.point for target in targets])
     guesses = pins.twin_of(targets[0].surface, points)
     if all(target.matches(guess) for target, guess in zip(targets, guesses, strict=True)):
-        return replace(pins, twins=np.array([points, guesses]))
+        return replace(pins, twins=np.array([points, guesses])[:, :PROBES])
     found = list[Array]()
     for target, guess in zip(targets, guesses, strict=True):
         if (twin := target.find(pins, guess, *found[:1], -guess)) is None:
             return None
         found.append(twin)
-    return replace(pins, twins=np.array([points, found]), drift=None)
+    return replace(pins, twins=np.array([points, found])[:, :PROBES], drift=None)
 
 
 class _Twins:
@@ -154,36 +173,45 @@ class _Twins:
         return bool(np.abs(self._heights(other) - self.heights).max() < self.allowed)
 
     def find(self, pins: Pins, *guesses: Array) -> Array | None:
-        free = ~np.isin(np.arange(len(self.point)), pins.indices)
+        if not self.is_usable:
+            return None
+        for guess in np.vstack([self.point, *guesses]):
+            if self.matches(found := self._solved(pins, pins.values, guess)):
+                return found
+        found = before = self.point
+        for values in np.linspace(self.point[pins.indices], pins.values, 1 + STEPS)[1:]:
+            before, found = found, self._solved(pins, values, 2 * found - before)
+            if not self.matches(found):
+                return None
+        return found
 
-        def whole(own: Array) -> Array:
-            point = np.empty(len(free))
-            point[free], point[pins.indices] = own, pins.values
+    def _solved(self, pins: Pins, values: Array, guess: Array) -> Array:
+        """Return the likest point that has these values at the pins."""
+
+        def whole(followers: Array) -> Array:
+            point = self.point.copy()
+            point[pins.followers], point[pins.indices] = followers, values
             return point
 
-        def gaps(own: Array) -> Array:
+        def gaps(followers: Array) -> Array:
             # Far from the twin, a logarithm keeps one data set from deciding all.
-            return np.arcsinh(self._heights(whole(own)) - self.heights)
+            return np.arcsinh(self._heights(whole(followers)) - self.heights)
 
-        def slopes(own: Array) -> Array:
-            heights, scores = self.sets.with_gradient(np.tile(whole(own), (self.count, 1)))
-            return finite_or_zero(scores[:, free] / np.hypot(1, heights - self.heights)[:, None])
+        def slopes(followers: Array) -> Array:
+            heights, scores = self.sets.with_gradient(np.tile(whole(followers), (self.count, 1)))
+            weights = np.hypot(1, heights - self.heights)[:, None]
+            return finite_or_zero(scores[:, pins.followers] / weights)
 
-        for guess in np.vstack([self.point, *guesses]) if self.is_usable else ():
-            if np.isfinite(gaps(guess[free])).all():
-                found = optimize.least_squares(
-                    gaps,
-                    guess[free],
-                    slopes,
-                    x_scale="jac",
-                    ftol=1e-12,
-                    xtol=1e-14,
-                    gtol=None,
-                    max_nfev=EVALUATIONS,
-                )
-                if self.matches(whole(found.x)):
-                    return whole(found.x)
-        return None
+        start = guess[pins.followers]
+        if not start.size or not np.isfinite(gaps(start)).all():
+            return whole(start)
+        options: dict[str, Any] = {
+            "ftol": 1e-12,
+            "xtol": 1e-14,
+            "gtol": None,
+            "max_nfev": EVALUATIONS,
+        }
+        return whole(optimize.least_squares(gaps, start, slopes, x_scale="jac", **options).x)
 
     def _heights(self, point: Array) -> Array:
         return self.sets.value(np.tile(point, (self.count, 1)))

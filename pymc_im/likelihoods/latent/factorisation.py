@@ -43,6 +43,15 @@ class Factored:
             self.log_determinant += 2 * np.log(np.einsum("ijkk->ijk", self._root)).sum(axis=(1, 2))
         self.log_determinant[np.isinf(self.log_determinant)] = np.nan
 
+    @property
+    def pivots(self) -> Array:
+        """The entries of D, with a row for each matrix."""
+        if not self.plan.blocks.size:
+            return self._diagonal.T
+        return np.c_[
+            self._diagonal.T, np.einsum("ijkk->ijk", self._root).reshape(len(self._root), -1) ** 2
+        ]
+
     @cached_property
     def _half(self) -> Array:
         """Each dense block's inverse factor: one call, where substitution takes many."""

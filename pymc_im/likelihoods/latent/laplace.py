@@ -16,6 +16,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array, dot
+from pymc_im.compiler.graphs import operation
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.rounding import rounding_error
 from pymc_im.engine.problem import BLOCK_SIZE, Data
@@ -23,9 +24,11 @@ from pymc_im.likelihoods.isolation import isolating_errors, tolerate
 from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
 from pymc_im.likelihoods.latent.factorisation import Factored
+from pymc_im.likelihoods.latent.floor import CurvatureFloor
 from pymc_im.likelihoods.latent.memory import Home, Memory
 from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.upstream.names import Kinds
 
 # Away from the mode the density can be tiny, and this share of its logarithm is no cancellation.
 RELATIVE_ERROR = 1e-12
@@ -63,6 +66,10 @@ class LatentProblem(ModelProblem):
             )
         self.conditional.link(self.compiled.layout[1], self.linking)
         (colouring, self.plan), self.joint = self.compiled.layout[1], self.conditional.joint
+        roles, self._floor = self.compiled.roles, None
+        if roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed):
+            parts = self.space, self.fixed, self.data_inputs, self.compiled.layout[1]
+            self._floor = CurvatureFloor(self.compiled.latents_alone, *parts)
         hoisted = sum(
             array.size for array in self.conditional.hoist(*self.space.split(self.starts))
         )
@@ -166,7 +173,8 @@ class LatentProblem(ModelProblem):
     @isolating_errors
     def log_likelihood(self, z: Array, data: Data) -> Array:
         batch, mode = self._mode(z, data, min(self._aim, ROUGH_AIM))
-        return self._integrated(self.joint.height(batch, mode.u), mode.factored)
+        excess = self._floor.excess(self.space.widened(z), mode) if self._floor else 0
+        return self._integrated(self.joint.height(batch, mode.u), mode.factored) - excess
 
     @isolating_errors
     def with_gradient(self, z: Array, data: Data) -> tuple[Array, Array]:
@@ -180,6 +188,10 @@ class LatentProblem(ModelProblem):
         height, *parts = self.joint.gradient(batch, mode.u, shift)
         adjoints = [part + trace for part, trace in zip(parts, traces, strict=False)]
         gradient = self.space.join(self._back(*self.space.split(z), *adjoints))
+        if self._floor:
+            # Where the floor acts, the engine takes differences in place of a lost gradient.
+            excess = self._floor.excess(self.space.widened(z), mode)
+            missed, gradient[excess > 0] = missed - excess, np.nan
         return self._integrated(height, mode.factored) + missed, gradient
 
     @isolating_errors

@@ -1,0 +1,236 @@
+"""Recognise two idioms that cannot be simulated, and write the code that replaces each.
+
+Both are recognised by their values at an arbitrary point, and so in whatever way they are written.
+"""
+
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_im.arrays import Array
+from pymc_im.compiler.graphs import guard_parameters, operation, plain, without_compiler
+from pymc_im.compiler.program import evaluate
+from pymc_im.compiler.shapes import shape_of
+from pymc_im.upstream.names import READS, Ops
+
+# Parameters are drawn from this range, which suits most supports, at each of these magnitudes.
+ORDINARY, MAGNITUDES = (0.3, 0.7), (1.0, 10.0, 1e-2, 1e3)
+# So many ways to pair the inputs are tried at most.
+MOST_PAIRINGS = 60
+# What a user's graph may raise when it is given other inputs.
+MISFITS = AssertionError, AttributeError, LookupError, NotImplementedError, TypeError, ValueError
+
+Point = dict[Variable, Any]
+
+
+def censoring_call(model: Any, potential: Variable) -> str | None:
+    """Say what replaces a Potential that is an observed variable's log-cdf or log-survival."""
+    for rv, size in itertools.product(model.observed_RVs, MAGNITUDES):
+        point, values = _point(model, size), _value(model.rvs_to_values[rv], {})
+        with suppress(*MISFITS), without_compiler(), warnings.catch_warnings(action="ignore"):
+            if not (found := _censoring(rv, potential, point, len(values))):
+                continue
+            (side, limits), law = found, _written(rv, point)
+            limit, sign = float(limits[0]), 1 if side == "right" else -1
+            if np.all(limits == limit) and np.all(sign * values <= sign * limit):
+                lower, upper = (None, limit)[::sign]
+                kind, options, flags = "pm.Censored", f"lower={lower}, upper={upper}", ""
+            else:
+                kind, options = "pim.RandomCensored", f"censored=censored, side={side!r}"
+                flags = " `censored` is True for those."
+            call = f"{kind}({rv.name!r}, {law}, {options}, observed=values)"
+            return (
+                f"The Potential {potential.name} is the likelihood of {len(limits):,} "
+                f"{side}-censored rows of {rv.name}, and a Potential cannot be simulated. Replace "
+                f"both with\n\n    {call}\n\nThe distribution's arguments and `values` must cover "
+                f"all {len(limits) + len(values):,} rows, with its limit for each censored "
+                f"one.{flags}"
+            )
+    return None
+
+
+def _point(model: Any, size: float) -> Point:
+    rng = np.random.default_rng(0)
+    real = [rv for rv in model.free_RVs if rv.type.dtype == "float64"]
+    return {rv: pt.constant(size * rng.uniform(*ORDINARY, shape_of(rv))) for rv in real}
+
+
+def _value(graph: Variable, given: Mapping[Variable, Any]) -> Array:
+    return np.asarray(evaluate(*guard_parameters(plain([graph], given)))[0])
+
+
+def _leaves(graphs: Sequence[Variable], point: Point) -> dict[Variable, Array]:
+    found = [
+        v
+        for v in ancestors(graphs, list(point))
+        if v.owner is None and hasattr(v.type, "broadcastable")
+    ]
+    return {v: _value(v, {}) for v in found}
+
+
+def _arguments(rv: Variable) -> list[Variable]:
+    return list(rv.owner.op.dist_params(rv.owner))
+
+
+def _censoring(
+    rv: Variable, potential: Variable, point: Point, rows: int
+) -> tuple[str, Array] | None:
+    """Return the side and the limits, if the Potential is that of some other rows of `rv`."""
+    stated, theirs = _value(potential, point).sum(), _leaves([potential], point)
+    for arguments in _for_other_rows(rv, point, theirs, rows):
+        with suppress(*MISFITS):
+            law = _kind(rv)[1].rv_op(*arguments)
+            for limits in _candidates(potential, point, theirs):
+                with suppress(*MISFITS):
+                    below = _value(pm.logcdf(law, limits.astype(float), warn_rvs=False), {})
+                    for side, terms in (("left", below), ("right", np.log(-np.expm1(below)))):
+                        # One limit may stand for several rows.
+                        count = stated / terms.sum()
+                        is_whole = 0.5 < count < 1e6 and abs(count - round(count)) < 1e-6 * count
+                        if (
+                            is_whole
+                            and (round(count) == 1 or terms.size == 1)
+                            and terms.sum() < -1e-6
+                        ):
+                            return side, np.broadcast_to(limits, terms.shape).ravel().repeat(
+                                round(count)
+                            )
+    return None
+
+
+def _for_other_rows(
+    rv: Variable, point: Point, theirs: Mapping[Variable, Array], rows: int
+) -> Iterator[list[Any]]:
+    """Yield the distribution's arguments with its own rows' inputs swapped for the Potential's."""
+    ours = {
+        v: x
+        for v, x in _leaves(_arguments(rv), point).items()
+        if v not in theirs and x.size > 1 and (len(x) == rows or x.dtype == bool)
+    }
+    options = [
+        [
+            y
+            for y in theirs.values()
+            if y.size > 1 and y.shape[1:] == x.shape[1:] and y.dtype.kind == x.dtype.kind
+        ]
+        for x in ours.values()
+    ]
+    for chosen in itertools.islice(itertools.product(*options), MOST_PAIRINGS):
+        swaps = {v: pt.constant(y) for v, y in zip(ours, chosen, strict=True)}
+        with suppress(*MISFITS):
+            yield [pt.constant(_value(v, {**point, **swaps})) for v in _arguments(rv)]
+
+
+def _candidates(
+    potential: Variable, point: Point, theirs: Mapping[Variable, Array]
+) -> Iterator[Array]:
+    """Yield what may be the limits: an input or a selection from one, also taken as a logarithm."""
+    picks = [
+        v
+        for v in ancestors([potential], list(point))
+        if operation(v) in READS and v.owner.inputs[0] in theirs
+    ]
+    for values in itertools.chain(theirs.values(), (_value(v, {}) for v in picks)):
+        if values.dtype != bool and values.ndim < 2:
+            yield from (values, np.exp(values))
+
+
+def _kind(rv: Variable) -> tuple[str, Any]:
+    classes = {
+        getattr(k, "rv_type", None): (n, k)
+        for n, k in reversed(vars(pm).items())
+        if inspect.isclass(k)
+    }
+    return classes[type(rv.owner.op)]
+
+
+def _written(rv: Variable, point: Point) -> str:
+    """Write the call that makes the distribution, with the model's names where it has them."""
+    (name, kind), arguments = _kind(rv), _arguments(rv)
+    keywords = [
+        p.name
+        for p in inspect.signature(kind.dist).parameters.values()
+        if p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    wanted = [_value(v, point) for v in arguments]
+    forms = [
+        [v, *v.owner.inputs[-1:] * (operation(v) in (Ops.Reciprocal, Ops.TrueDiv))]
+        if v.owner
+        else [v]
+        for v in map(_bare, arguments)
+    ]
+    for chosen in itertools.product(*(own[::-1] for own in forms)):
+        for keys in itertools.permutations(keywords, len(chosen)):
+            with suppress(*MISFITS):
+                law = kind.dist(**{k: _value(v, point) for k, v in zip(keys, chosen, strict=True)})
+                if all(
+                    np.allclose(_value(v, {}), x)
+                    for v, x in zip(_arguments(law), wanted, strict=True)
+                ):
+                    pairs = (
+                        f"{k}={_label(_bare(v), k)}" for k, v in zip(keys, chosen, strict=True)
+                    )
+                    return f"pm.{name}.dist({', '.join(pairs)})"
+    return f"pm.{name}.dist(...)"
+
+
+def _bare(variable: Variable) -> Variable:
+    """Take off what a distribution adds to its argument."""
+    while not variable.name and operation(variable) in (Ops.DimShuffle, Ops.Cast, Ops.Mul):
+        if operation(variable) == Ops.Mul:
+            others = [
+                v for v in variable.owner.inputs if not np.all(getattr(_bare(v), "data", 0) == 1)
+            ]
+            return _bare(others[0]) if len(others) == 1 else variable
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def _label(variable: Variable, otherwise: str) -> str:
+    if np.size(getattr(variable, "data", ())) == 1:
+        return f"{variable.data.item():g}"  # type: ignore[attr-defined]
+    return variable.name if variable.name and variable.name.isidentifier() else otherwise
+
+
+def autoregression_call(rv: Variable, outcome: Array, free: Sequence[Variable], lags: int) -> str:
+    """Return the `pm.AR` of a normal outcome whose mean is linear in its last values, if so."""
+    rng, found = np.random.default_rng(0), ""
+    real = [v for v in free if v.name and v.type.dtype == "float64" and v is not rv]
+    point = {v: pt.constant(rng.uniform(*ORDINARY, shape_of(v))) for v in real}
+    if operation(rv) != Ops.NormalRV or outcome.ndim != 1 or len(outcome) <= 2 * lags + 1:
+        return found
+    with suppress(*MISFITS):
+        mean, sigma = (np.broadcast_to(_value(v, point), outcome.shape) for v in _arguments(rv))
+        past = np.array([np.ones(len(outcome)), *(np.roll(outcome, k + 1) for k in range(lags))]).T
+        weights = np.linalg.lstsq(past[lags:], mean[lags:])[0]
+        if not np.allclose(past[lags:] @ weights, mean[lags:]) or np.ptp(sigma):
+            return found
+        labels = {
+            float(x): f"{v.name}{list(i) or ''}"
+            for v, own in point.items()
+            for i, x in np.ndenumerate(own.data)
+        }
+        constant = bool(abs(weights[0]) > 1e-8 * np.abs(mean).max())
+        defaults = ["intercept", *(f"rho_{k + 1}" for k in range(lags)), "sigma"]
+        *terms, noise = (
+            next(
+                (text for x, text in labels.items() if np.isclose(x, value)),
+                "0.0" if abs(value) < 1e-8 else default,
+            )
+            for value, default in zip([*weights, sigma[0]], defaults, strict=True)
+        )
+        found = (
+            f"pm.AR({rv.name!r}, rho=pm.math.stack([{', '.join(terms[1 - constant :])}]), "
+            f"sigma={noise}, constant={constant}, init_dist=pm.DiracDelta.dist(series[:{lags}]), "
+            "observed=series)"
+        )
+    return found

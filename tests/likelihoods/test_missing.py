@@ -1,0 +1,49 @@
+"""Missing inputs and gaps in multivariate rows, against their closed-form marginal likelihoods."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from support import fit
+
+import pymc_im as pim
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+RNG = np.random.default_rng(0)
+SHAPE = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
+TABLE = np.where(RNG.random((20, 3)) < 0.2, np.nan, RNG.multivariate_normal(np.ones(3), SHAPE, 20))
+
+
+def marginal_likelihood(table, mean, covariance):
+    rows = [(row, np.isfinite(row)) for row in table if np.isfinite(row).any()]
+    return sum(
+        stats.multivariate_normal(mean[k], covariance[k][:, k]).logpdf(x[k]) for x, k in rows
+    )
+
+
+def test_gaps_in_normal_rows_are_integrated_out():
+    with pm.Model() as model:
+        pm.MvNormal("x", pm.Normal("m", shape=3), pm.HalfNormal("v") * SHAPE, observed=TABLE)
+    idata = fit(model, replicates=50)
+    expected = marginal_likelihood(
+        TABLE, idata["mle"]["m"].to_numpy(), float(idata["mle"]["v"]) * SHAPE
+    )
+    assert float(idata["im"]["max_log_likelihood"]) == pytest.approx(expected)
+    assert (
+        pim.check_model(idata, replicates=50, progressbar=False, model=model)["p_value"].min()
+        > 0.02
+    )
+
+
+def test_imputed_covariates_are_integrated_out():
+    y = np.random.default_rng(1).normal(np.nan_to_num(TABLE) @ [1, -1, 0])
+    with pm.Model() as model:
+        x = pm.MvNormal("x", pm.Normal("m", shape=3), SHAPE, observed=TABLE)
+        pm.Normal("y", x @ pm.Normal("b", shape=3), 1, observed=y)
+    idata = fit(model, replicates=0)
+    spread = np.r_[np.eye(3), [idata["mle"]["b"]]]
+    covariance = spread @ SHAPE @ spread.T + np.diag([0, 0, 0, 1])
+    expected = marginal_likelihood(
+        np.c_[TABLE, y], spread @ idata["mle"]["m"].to_numpy(), covariance
+    )
+    assert float(idata["im"]["max_log_likelihood"]) == pytest.approx(expected)
