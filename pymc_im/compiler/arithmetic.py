@@ -163,7 +163,8 @@ class _Writer:
         return reduce(lambda left, right: self._apply(pt.mul, left, right), factors)
 
     def _factor(self, number: int, ndim: int) -> Any:
-        if number not in self._built:
+        # A factor made of constants alone may serve terms with different numbers of axes.
+        if (key := ("factor", number, ndim)) not in self._built:
             factor = self._factors[number]
             if isinstance(factor, tuple):
                 built = self.total(factor, ndim)
@@ -175,8 +176,8 @@ class _Writer:
                 leaf, varies = self.leaves[factor]
                 built = pt.cast(leaf, "float64")
                 self._varying.update([built] * varies)
-            self._built[number] = built
-        return self._built[number]
+            self._built[key] = built
+        return self._built[key]
 
     def _constant(self, value: float, ndim: int) -> Any:
         if (value, ndim) not in self._built:

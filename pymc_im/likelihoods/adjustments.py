@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_im.engine.observed.redundancy import Pins
+from pymc_im.model.markers import Declared
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,14 @@ class Adjustments:
         How far beyond its least value a latent count is summed; zero for the first guess.
     pins
         What removes a redundancy of the parameters.
+    earlier_roles
+        Those of a result from before format 5, which also had no floor on Laplace's curvature.
     """
 
     mismatch: str = ""
     cap: int = 0
     pins: Pins | None = None
+    earlier_roles: Declared | None = None
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
@@ -34,7 +38,11 @@ class Adjustments:
         kinds = {"indices": int, "followers": int}
         arrays = {k: None if x is None else np.array(x, kinds.get(k)) for k, x in fields.items()}
         pins = Pins(**cast(Any, arrays)) if arrays else None
-        return cls(str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)), pins)
+        roles = (frozenset(json.loads(attrs.get(key, "[]"))) for key in ("latent", "parameters"))
+        earlier = Declared(*roles) if int(attrs["format_version"]) < 5 else None
+        return cls(
+            str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)), pins, earlier
+        )
 
     @property
     def attrs(self) -> dict[str, Any]:

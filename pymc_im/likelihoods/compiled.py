@@ -71,7 +71,7 @@ class CompiledModel:
         shared: Mapping[Variable, np.ndarray],
         adjustments: Adjustments,
     ) -> None:
-        self.adjustments, mismatch = replace(adjustments, pins=None), adjustments.mismatch
+        self.adjustments, mismatch = adjustments, adjustments.mismatch
         self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
         for block in self.space.blocks:
             if any(map(is_random, ancestors([block.value]))):
@@ -216,7 +216,7 @@ def compile_model(
     model: Any, adjustments: Adjustments
 ) -> tuple[CompiledModel, dict[Variable, np.ndarray], list[np.ndarray]]:
     """Return the model's graphs, a copy of its shared data by input, and its observed values."""
-    roles = find_roles(model)
+    roles = find_roles(model, adjustments.earlier_roles)
     limits = [limit for limit, _ in roles.limits]
     outcomes = observed_values([*(model.rvs_to_values[rv] for rv in roles.observed), *limits])
     if outcomes and not any(value.size for value in outcomes):
@@ -256,11 +256,15 @@ def compile_model(
         roles,
         list(shapes.values()),
         adjustments.cap,
+        adjustments.earlier_roles is None,
         _compiled_in(model, roles, supports, shared),
     )
     is_stale = model not in _cache or _cache[model][0] != key
     if is_stale or adjustments.mismatch and not _cache[model][1].adjustments.mismatch:
-        _cache[model] = key, CompiledModel(roles, supports, shapes, shared, adjustments)
+        _cache[model] = (
+            key,
+            CompiledModel(roles, supports, shapes, shared, replace(adjustments, pins=None)),
+        )
     compiled = _cache[model][1]
     fixed = {stand_in: shared[v] for v, stand_in in compiled.shared.items()}
     if compiled.adjustments.mismatch:

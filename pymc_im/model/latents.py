@@ -48,10 +48,11 @@ class Sorter:
     model: Any
     observed: Variables
     sinks: list[Variable]
+    declared: Declared
     doubts: dict[Variable, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.declared, self.free = Declared.of(self.model), list(self.model.free_RVs)
+        self.free = list(self.model.free_RVs)
         known = [*self.free, *self.observed]
         self.parents = {rv: depends_on(rv.owner.inputs, known, False) for rv in self.free}
 

@@ -1,7 +1,7 @@
 """Sort a model's variables into parameters, latents, observations and those that play no part."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pytensor.graph.basic import Variable
@@ -65,13 +65,15 @@ def _inputs(variables: Iterable[Variable]) -> list[Variable]:
     return [v for variable in variables for v in variable.owner.inputs]
 
 
-def find_roles(model: Any) -> Roles:
+def find_roles(model: Any, settled: Declared | None = None) -> Roles:
+    """`settled` roles stand in place of any that were declared."""
     # PyMC 5's `sample_posterior_predictive` can append to the model's own list.
     observed = tuple(rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values)
     declared, free = Declared.of(model), list(model.free_RVs)
+    declared = replace(settled, priors=declared.priors) if settled else declared
     penalties, losses = sorted_potentials(model, observed, declared)
     _refuse_minibatch(model, observed, losses)
-    sorter = Sorter(model, observed, _inputs(observed + losses))
+    sorter = Sorter(model, observed, _inputs(observed + losses), declared)
     used, latent = sorter.sorted()
     for rv in used:
         _require_supported(rv)

@@ -118,3 +118,23 @@ def test_dependence_is_what_changing_each_element_shows(number):
     run = Program([z], [graph])
     changes = [np.ravel(run(base + step)[0] != run(base)[0]) for step in np.eye(6, dtype=int)]
     np.testing.assert_array_equal(dependence([graph], [z], {z: base})[0].toarray().T, changes)
+
+
+def test_occupancy_with_random_effects_has_no_false_peak_where_its_curvature_ends():
+    y, group = summed_models.detections(24), np.arange(24) % 6
+    with pm.Model() as model:
+        effects = pm.Normal("u", pm.Normal("a"), pm.HalfNormal("sd"), shape=6)
+        present = pm.Bernoulli("present", logit_p=effects[group], shape=24)
+        pm.Bernoulli("y", present[:, None] * pm.Beta("p", 1, 1), observed=y)
+    points = np.random.default_rng(0).uniform([-4, -1, -1.5], [12, 3.5, 0], (3000, 3))
+    with np.errstate(all="ignore"):
+        problem = problem_of(model)
+        order = np.argsort([["a", "sd", "p"].index(label) for label in problem.labels])
+        found = problem.log_likelihood(
+            points[:, np.argsort(order)], tuple(a.repeat(3000, 0) for a in problem.observed)
+        )
+    # No integral is above its integrand's highest value, here that of each group at its best.
+    psi, p = np.linspace(0, 1, 51)[:, None, None], special.expit(points[:, 2:])
+    sites = psi * p ** y.sum(1) * (1 - p) ** (4 - y.sum(1)) + (1 - psi) * ~y.any(axis=1)
+    ceiling = np.log(sites.reshape(51, 3000, 4, 6).prod(axis=2).max(axis=0)).sum(axis=1)
+    assert np.nanmax(found - ceiling) < 0.3

@@ -7,10 +7,12 @@ import json
 from pathlib import Path
 
 import arviz as az
+import discrete_models
 import models
 import numpy as np
 import pymc as pm
 import pytest
+import summed_models
 
 import pymc_im as pim
 
@@ -40,6 +42,13 @@ def two_peaks():
     return model
 
 
+def redundant():
+    with pm.Model() as model:
+        mean = pm.Deterministic("mean", pm.Flat("a") + pm.Flat("b"))
+        pm.Normal("y", mean, pm.HalfFlat("sd"), observed=VALUES)
+    return model
+
+
 CASES = {
     "likelihood": (lambda: models.logistic(VALUES, np.arange(12) % 2), {}),
     "gaussian": (lambda: models.gamma(VALUES), {"family": "gaussian"}),
@@ -51,6 +60,12 @@ CASES = {
     "loss": (penalised_loss, {}),
     "censored": (censored, {}),
     "peaks": (two_peaks, {}),
+    "discrete": (
+        lambda: discrete_models.change_point(np.array([5, 7, 4, 6, 1, 2, 0, 2, 1, 1])),
+        {},
+    ),
+    "summed": (lambda: summed_models.abundance(y=summed_models.site_counts(12)), {}),
+    "redundant": (redundant, {}),
 }
 
 

@@ -67,7 +67,8 @@ class LatentProblem(ModelProblem):
         self.conditional.link(self.compiled.layout[1], self.linking)
         (colouring, self.plan), self.joint = self.compiled.layout[1], self.conditional.joint
         roles, self._floor = self.compiled.roles, None
-        if roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed):
+        is_mixture = roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed)
+        if is_mixture and not self.adjustments.earlier_roles:
             parts = self.space, self.fixed, self.data_inputs, self.compiled.layout[1]
             self._floor = CurvatureFloor(self.compiled.latents_alone, *parts)
         hoisted = sum(
