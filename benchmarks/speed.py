@@ -14,6 +14,7 @@ SECTIONS = {
     "warm": whole_fit.warm,
     "everyday": whole_fit.everyday,
     "cold": whole_fit.cold,
+    "change": whole_fit.change_point,
     "bands": bands.against_the_fit,
     "check": checks.against_the_fit,
     "pbkrtest": checks.against_pbkrtest,

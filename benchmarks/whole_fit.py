@@ -82,6 +82,19 @@ def everyday():
     against_nutpie("Everyday models", cases.EVERYDAY, 1)
 
 
+def change_point():
+    """NUTS cannot run alone here, so `pm.sample` adds Metropolis steps. It runs once unmeasured."""
+    build = cases.discrete_models.coal
+    sample(build())
+    times = [[seconds(fit, build(), k), seconds(sample, build(), k)] for k in range(5)]
+    ours, theirs = np.median(times, axis=0)
+    show(
+        "Coal change point",
+        ["`fit_im`, s", "`pm.sample`, s", "ratio"],
+        [[ours, theirs, ours / theirs]],
+    )
+
+
 def cold():
     rows = []
     for name in ALL:

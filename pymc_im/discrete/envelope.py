@@ -7,7 +7,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellFeature, Constraint
-from pymc_im.discrete.search import Ladder
+from pymc_im.discrete.ladders import Ladder
 from pymc_im.discrete.springs import Springs, spreads
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Target
@@ -242,8 +242,8 @@ class Envelope(Profile):
             tuple(a.repeat(1, axis=0) for a in cells.surface.problem.observed)
         )
         for point, axes in zip(points, cells.axes_at(points), strict=True):
-            held, metric = Constraint(self.feature, point.copy()), axes @ axes.T
-            best: Optimum = held.climbed(surface, np.zeros(1, int), point[None], metric[None])
+            held, metric = Constraint(self.feature, point[None].copy()), (axes @ axes.T)[None]
+            best: Optimum = held.climbed(surface, np.zeros(1, int), point[None], metric)
             for ladder in Ladder.all_of(cells):
                 ladder.refine(surface, held, metric, best)
             point[:] = best.points[0]

@@ -12,7 +12,7 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points
 from pymc_im.engine.optimisers.ascent import maximise
-from pymc_im.engine.optimisers.base import Optimum
+from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.replicates.full import TOLERANCE
 
 # A feature is tried in so many cells, at so many points.
@@ -66,24 +66,26 @@ def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Target:
 
 @dataclass(frozen=True)
 class Constraint:
-    """A feature held at its value at `point`; with no `feature`, nothing is held."""
+    """A feature held, for each data set, at its value at that one's row of `points`; or nothing."""
 
     feature: CellFeature | None = None
-    point: Array | None = None
+    points: Array | None = None
     tolerance: float = TOLERANCE
 
     @property
     def target(self) -> Target | None:
         return self.feature.target if self.feature else None
 
-    def admitted(self, surface: Surface, points: Array, metric: Array) -> tuple[Array, Array]:
+    def admitted(
+        self, surface: Surface, rows: Array, points: Array, metric: Array
+    ) -> tuple[Array, Array]:
         """Move points onto the constraint within their cells, and say which of them are on it."""
-        if self.feature is None or self.point is None:
+        if self.feature is None or self.points is None:
             return points, np.ones(len(points), bool)
         if self.target is None:
-            values = self.feature.function(np.r_[[self.point], points])
-            return points, np.isclose(values[1:], values[0], SAME_VALUE, 0)
-        levels = np.tile(self.target.levels(self.point[None]), (len(points), 1))
+            values, wanted = np.split(self.feature.function(np.r_[points, self.points[rows]]), 2)
+            return points, np.isclose(values, wanted, SAME_VALUE, 0)
+        levels = self.target.levels(self.points[rows])
         return onto_levels(self.target, surface.box, points, levels, metric)
 
     def within(self, points: Array, metric: Array) -> Array:
@@ -106,3 +108,12 @@ class Constraint:
             return maximise_constrained(own, self.target, starts, metric, tolerance=self.tolerance)
         within = self.within(starts, metric)
         return maximise(own, own.box, starts, within, tolerance=self.tolerance, first=first)
+
+
+def keep_higher(best: Optimum, rows: Array, found: Optimum) -> None:
+    """A row may come several times. Only regular maxima count, as for the data."""
+    order = np.argsort(found.values)
+    order = order[
+        (found.status[order] < Status.INVALID) & (found.values > best.values[rows])[order]
+    ]
+    best.put(rows[order], found.take(order))

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.discrete.cells import Cells
+from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.problem import Data, SimulationError
@@ -47,6 +48,15 @@ class Screened:
     metric: Array
     heights: Array
     slopes: Array
+
+    @classmethod
+    def evaluated(cls, surface: Surface, rows: Array, points: Array, metric: Array) -> "Screened":
+        """Evaluate each of these data sets in each cell."""
+        heights, slopes = surface.with_gradient(
+            points.repeat(len(rows), axis=0), np.tile(rows, len(points))
+        )
+        slopes = finite_or_zero(slopes).reshape(len(points), len(rows), points.shape[1]).mT
+        return cls(points, metric, heights.reshape(len(points), len(rows)), slopes)
 
 
 @dataclass(frozen=True)

@@ -13,137 +13,123 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import Array, dot, finite_or_zero, times
-from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import Constraint
-from pymc_im.discrete.lattice import Axis
+from pymc_im.discrete.features import Constraint, keep_higher
+from pymc_im.discrete.ladders import Ladder
 from pymc_im.discrete.screening import SLACK, Screened, allowance
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum, Status
+from pymc_im.engine.replicates.p_values import TIE
 
-# Gaps are not halved any further once both sides of the best value are within this of it.
-LEVEL = 2e-3
+# A start that a constraint moves by no more than this keeps its screen.
+UNMOVED = 1e-9
 
 
 @dataclass(frozen=True)
+class Part:
+    """A screen of some `rows` from one point. `ceilings` are other bounds on the cells' maxima."""
+
+    rows: Array
+    screened: Screened
+    ceilings: Array
+
+
 class Search:
-    """Raises `best`, which has a row for each of the surface's data sets."""
+    """The data sets of a batch, each with the point that it was simulated at, and its metric."""
 
-    surface: Surface
-    constraint: Constraint
-    optimism: float
-    best: Optimum
-
-    def among(self, screened: Screened, ceilings: Array | float) -> None:
-        """`ceilings` are other bounds on each cell's maximum."""
-        if not len(screened.points):
-            return
-        within = self.constraint.within(screened.points, screened.metric)
-        steps = within @ screened.slopes
-        gains, each = (
-            np.einsum("cjr,cjr->cr", screened.slopes, steps) / 2,
-            np.arange(steps.shape[2]),
-        )
-        likeliest = np.argmax(np.minimum(screened.heights + gains / 2, ceilings), axis=0)
-        bounds = np.minimum(screened.heights + allowance(self.optimism, gains), ceilings)
-        rows = np.flatnonzero(bounds[likeliest, each] > self.best.values)
-        self._try(screened, within, steps, likeliest[rows], rows)
-        bounds[likeliest, each] = -np.inf
-        self._try(screened, within, steps, *np.nonzero(bounds > self.best.values))
-
-    def _try(
-        self, screened: Screened, within: Array, steps: Array, cell: Array, rows: Array
+    def __init__(
+        self,
+        surface: Surface,
+        parts: list[Part],
+        metric: Array,
+        optimism: float,
+        ladders: list[Ladder],
     ) -> None:
+        self.surface, self.parts, self.metric = surface, parts, metric
+        self.optimism, self.ladders = optimism, ladders
+
+    def raise_to_maximum(self, best: Optimum, constraint: Constraint, is_peak: bool) -> None:
+        """`best` holds admitted points, which may each be their own cell's peak already."""
+        begun = best.take(np.arange(len(best.values)))
+        is_settled = is_peak & (best.status == Status.CONVERGED)
+        # A point that is no peak must lose to a climb that merely confirms it.
+        best.values -= TIE / 100 * ~is_settled
+        bounded = [own for part in self.parts if (own := self._bounded(part, constraint))]
+        for is_first in (True, False) if bounded else ():
+            trials = zip(*(own.trials(best.values, is_first) for own in bounded), strict=True)
+            self._try(best, constraint, *map(np.concatenate, trials))
+        # The true cell may lie between two rungs, and the screen may have failed in it.
+        rows = np.flatnonzero((best.values < begun.values) | bool(self.ladders) & ~is_settled)
+        if rows.size:
+            keep_higher(
+                best,
+                rows,
+                constraint.climbed(self.surface, rows, begun.points[rows], self.metric[rows]),
+            )
+        for ladder in self.ladders:
+            ladder.refine(self.surface, constraint, self.metric, best)
+        best.values = np.maximum(best.values, begun.values)
+
+    def _bounded(self, part: Part, constraint: Constraint) -> "_Bounded | None":
+        screen, one = part.screened, np.full(len(part.screened.points), part.rows[0])
+        points, admitted = constraint.admitted(self.surface, one, screen.points, screen.metric)
+        if not admitted.any():
+            return None
+        if not admitted.all():
+            screen = Screened(*(array[admitted] for array in vars(screen).values()))
+        if np.abs(points[admitted] - screen.points).max() > UNMOVED:
+            screen = Screened.evaluated(self.surface, part.rows, points[admitted], screen.metric)
+        within = constraint.within(screen.points, screen.metric)
+        steps, ceilings = within @ screen.slopes, part.ceilings[admitted]
+        gains = np.einsum("cjr,cjr->cr", screen.slopes, steps) / 2
+        likeliest = np.argmax(np.minimum(screen.heights + gains / 2, ceilings), axis=0)
+        bounds = np.minimum(screen.heights + allowance(self.optimism, gains), ceilings)
+        return _Bounded(part.rows, screen, within, steps, bounds, likeliest)
+
+    def _try(self, best: Optimum, constraint: Constraint, rows: Array, *trials: Array) -> None:
         if not rows.size:
             return
-        surface, constraint, metric = self.surface, self.constraint, screened.metric[cell]
-        steps = steps[cell, :, rows]
+        surface, (starts, before, steps, metric, within) = self.surface, trials
         steps /= np.maximum(np.abs(steps / surface.box.reach).max(axis=1, keepdims=True), 1)
-        points, arrived = screened.points[cell] + steps, np.ones(len(rows), bool)
+        points, arrived = starts + steps, np.ones(len(rows), bool)
         if constraint.target is not None and constraint.target.normals is None:
-            points, arrived = constraint.admitted(surface, points, metric)
+            points, arrived = constraint.admitted(surface, rows, points, metric)
         heights, slopes = surface.with_gradient(points, rows)
-        if (
-            fell := np.flatnonzero(~arrived | ~(heights >= screened.heights[cell, rows] - SLACK))
-        ).size:
-            points[fell] = screened.points[cell[fell]]
+        if (fell := np.flatnonzero(~arrived | ~(heights >= before - SLACK))).size:
+            points[fell] = starts[fell]
             heights[fell], slopes[fell] = surface.with_gradient(points[fell], rows[fell])
-        floors = self.best.values.copy()
+        floors = best.values.copy()
         np.maximum.at(floors, rows, heights)
-        gains = finite_or_zero(dot(slopes, times(within[cell], slopes))) / 2
-        # Where the likelihood flattens out, as towards a rate of zero, the old metric says too
-        # little.
-        onwards = np.maximum(finite_or_zero(dot(slopes, points - screened.points[cell])), 0)
+        gains = finite_or_zero(dot(slopes, times(within, slopes))) / 2
+        # Where the likelihood flattens, as towards a rate of zero, the old metric says too little.
+        onwards = np.maximum(finite_or_zero(dot(slopes, points - starts)), 0)
         if (left := heights + onwards + allowance(self.optimism, gains) > floors[rows]).any():
             first = heights[left], slopes[left]
-            found = constraint.climbed(surface, rows[left], points[left], metric[left], first)
-            keep_higher(self.best, rows[left], found)
-
-
-def keep_higher(best: Optimum, rows: Array, found: Optimum) -> None:
-    """A row may come several times. Only regular maxima count, as for the data."""
-    order = np.argsort(found.values)
-    order = order[
-        (found.status[order] < Status.INVALID) & (found.values > best.values[rows])[order]
-    ]
-    best.put(rows[order], found.take(order))
+            keep_higher(
+                best,
+                rows[left],
+                constraint.climbed(surface, rows[left], points[left], metric[left], first),
+            )
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """Refines along one axis. `guide` holds observed maxima along it, which show how θ follows."""
+class _Bounded:
+    """A screen with Newton's steps, the bounds, and each data set's likeliest cell."""
 
-    axis: Axis
-    guide: Array
+    rows: Array
+    screened: Screened
+    within: Array
+    steps: Array
+    bounds: Array
+    likeliest: Array
 
-    @classmethod
-    def all_of(cls, cells: Cells) -> list["Ladder"]:
-        points = cells.branches.points
-        return [
-            cls(
-                axis,
-                points[np.unique(points[:, axis.index], return_index=True)[1]]
-                * (cells.free | (np.arange(cells.dimension) == axis.index)),
-            )
-            for axis in cells.coarse
-            if axis.ladder
-        ]
-
-    def refine(
-        self, surface: Surface, constraint: Constraint, metric: Array, best: Optimum
-    ) -> None:
-        index, rungs = self.axis.index, self.axis.values
-        live, values = np.flatnonzero(np.isfinite(best.values)), best.points[:, index]
-        beside = np.searchsorted(rungs, values, "left") - 1, np.searchsorted(rungs, values, "right")
-        gaps = rungs[np.clip(beside, 0, len(rungs) - 1)]
-        while (live := live[np.abs(gaps[:, live] - best.points[live, index]).max(axis=0) > 1]).size:
-            here, before, rows = best.points[live, index], best.values[live], np.tile(live, 2)
-            middles = here + np.trunc((gaps[:, live] - here) / 2)
-            trials = best.points[rows] + self._shift(np.tile(here, 2), middles.ravel())
-            metrics = np.broadcast_to(metric, (len(rows), *metric.shape))
-            trials, admitted = constraint.admitted(surface, trials, metrics)
-            tried = np.flatnonzero(
-                admitted & surface.problem.allows(trials) & (middles != here).ravel()
-            )
-            heights = np.full(len(rows), -np.inf)
-            if tried.size:
-                found = constraint.climbed(surface, rows[tried], trials[tried], metrics[tried])
-                heights[tried] = found.values
-                keep_higher(best, rows[tried], found)
-            now = best.points[live, index]
-            narrowed = np.where(middles == here, gaps[:, live], middles)
-            moved = np.where(now < here, [gaps[0, live], here], [here, gaps[1, live]])
-            gaps[:, live] = np.where(now == here, narrowed, moved)
-            is_level = (np.abs(heights.reshape(2, -1) - before) < LEVEL) | (middles == here)
-            live = live[~is_level.all(axis=0) & admitted.reshape(2, -1).any(axis=0)]
-
-    def _shift(self, old: Array, new: Array) -> Array:
-        def at(values: Array) -> Array:
-            scale = np.log1p(
-                np.r_[self.guide[:, self.axis.index], values] - self.axis.discrete.lower
-            )
-            known, wanted = np.split(scale, [len(self.guide)])
-            return np.stack([np.interp(wanted, known, column) for column in self.guide.T], axis=1)
-
-        shift = at(new) - at(old)
-        shift[:, self.axis.index] = new - old
-        return shift
+    def trials(self, floors: Array, is_first: bool) -> tuple[Array, ...]:
+        """Return the pairs of a data set and a cell that may beat its floor, in two waves."""
+        each, screened = np.arange(len(self.rows)), self.screened
+        if is_first:
+            own = np.flatnonzero(self.bounds[self.likeliest, each] > floors[self.rows])
+            cell = self.likeliest[own]
+            self.bounds[self.likeliest, each] = -np.inf
+        else:
+            cell, own = np.nonzero(self.bounds > floors[self.rows])
+        starts = screened.points[cell], screened.heights[cell, own], self.steps[cell, :, own]
+        return self.rows[own], *starts, screened.metric[cell], self.within[cell]
