@@ -35,7 +35,7 @@ SLACK = 0.01
 # A cell is well served by a centre at which the data are within this of their maximum there.
 NEAR_CENTRE = 2.0
 # A centre must serve so many doubtful cells for each coordinate, to repay its own evaluations.
-SERVED, MOST_CENTRES = 4, 24
+SERVED, MOST_CENTRES = 10, 24
 # Its candidates are the peaks of so many such cells.
 CANDIDATES = 64
 

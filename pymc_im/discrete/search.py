@@ -53,7 +53,15 @@ class Search:
         is_settled = is_peak & (best.status == Status.CONVERGED)
         # A point that is no peak must lose to a climb that merely confirms it.
         best.values -= TIE / 100 * ~is_settled
-        bounded = [own for part in self.parts if (own := self._bounded(part, constraint))]
+        bounded = [
+            own
+            for part in self.parts
+            if (
+                own := self._bounded(
+                    part, constraint, begun.points[part.rows[0]] if is_peak else None
+                )
+            )
+        ]
         for is_first in (True, False) if bounded else ():
             trials = zip(*(own.trials(best.values, is_first) for own in bounded), strict=True)
             self._try(best, constraint, *map(np.concatenate, trials))
@@ -69,7 +77,8 @@ class Search:
             ladder.refine(self.surface, constraint, self.metric, best)
         best.values = np.maximum(best.values, begun.values)
 
-    def _bounded(self, part: Part, constraint: Constraint) -> "_Bounded | None":
+    def _bounded(self, part: Part, constraint: Constraint, done: Array | None) -> "_Bounded | None":
+        """`done` is a point in a cell that needs no further climb."""
         screen, one = part.screened, np.full(len(part.screened.points), part.rows[0])
         points, admitted = constraint.admitted(self.surface, one, screen.points, screen.metric)
         if not admitted.any():
@@ -83,6 +92,8 @@ class Search:
         gains = np.einsum("cjr,cjr->cr", screen.slopes, steps) / 2
         likeliest = np.argmax(np.minimum(screen.heights + gains / 2, ceilings), axis=0)
         bounds = np.minimum(screen.heights + allowance(self.optimism, gains), ceilings)
+        if done is not None:
+            bounds[np.all((screen.points == done) | screen.metric.any(axis=1), axis=1)] = -np.inf
         return _Bounded(part.rows, screen, within, steps, bounds, likeliest)
 
     def _try(self, best: Optimum, constraint: Constraint, rows: Array, *trials: Array) -> None:

@@ -21,8 +21,10 @@ NEGLIGIBLE = 1e-3
 MOST_SIMULATED = 120
 # Each first gets this many times fewer replicates, at its constrained estimate.
 FIRST_SHARE = 8
-# One near the usual levels then gets all. One above this level, or far below α, gets this share.
-HIGH, SECOND_SHARE = 0.45, 3
+# One near the usual levels then gets all. One far below α, or above this level, gets this share.
+HIGH, SECOND_SHARE = 0.45, 2
+# So does one above this multiple of α, if the nuisance values are searched.
+CLEAR = 2.0
 # A whole number cannot be infinite, so a feature that moves this far along a run has no end.
 ENDLESS = 1e12
 
@@ -112,17 +114,11 @@ def calibrated(
     variances = (
         (levels + 1 / max(replicates, 1)) * (1 - levels) / (sampler.alpha * (1 - sampler.alpha))
     )
-    is_near = levels <= max(HIGH, 2 * sampler.alpha)
-    for rows, share in (
-        (chosen[is_near & (variances > 1 / 2)], 1),
-        (
-            chosen[
-                np.where(is_near, (variances > 1 / FIRST_SHARE) & (variances <= 1 / 2), levels < 1)
-            ],
-            SECOND_SHARE,
-        ),
-    ):
-        if rows.size:
+    shares = np.select([variances > 1 / 2, variances > 1 / FIRST_SHARE], [1, SECOND_SHARE], 0)
+    high = CLEAR * sampler.alpha if sampler.supremum else max(HIGH, CLEAR * sampler.alpha)
+    shares[(levels > high) & (levels < 1)] = SECOND_SHARE
+    for share in (1, SECOND_SHARE):
+        if (rows := chosen[shares == share]).size:
             more = yield from sampler.sample(steps.points[rows], -(-replicates // share))
             samples |= zip(rows.tolist(), more, strict=True)
     everything = np.concatenate([[0.0], *(roots for s in samples.values() for roots in s.roots)])
