@@ -107,7 +107,7 @@ DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD + DISCRETE}
 # Fewer replicates keep the slowest designs to minutes. They also weaken the search over nuisance
 # values, on which the autoregression depends, so it keeps the default.
 QUICK, QUICK_REPLICATES = (
-    (early_growth, four_clusters, three_studies, lasso, change_point, faint_change),
+    (early_growth, four_clusters, three_studies, lasso, *DISCRETE),
     200,
 )
 

@@ -124,13 +124,16 @@ def fit_im(
     dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
     naming = list(dimension_concerns(dims))
 
+    attempts: list[ModelProblem] = []
+
     def fitted(problem: ModelProblem) -> tuple[Features, Selection, Inference]:
         problem.starts = starting_points(model, problem.space, initvals)
         problem.require_faithful(problem.probes)
         features = Features(model, problem)
         selection = select(features, var_names, math.prod(shape))
-        if not quiet:
+        if not (quiet or attempts):
             _log_plan(problem, settings, selection, ignored)
+        attempts.append(problem)
         work, count = problem.work(problem.probes[0]), len(selection.marginals)
         forecast.expect(
             work, problem.dimension, count, settings.replicates, math.prod(shape), cores

@@ -144,7 +144,8 @@ def region(
 
     The set holds the values whose marginal contour exceeds ``1 - ci_prob``. It covers the true
     value with probability `ci_prob` or more, up to the approximation's error. It has a piece for
-    each separate peak, and two rays for a ratio whose denominator may be zero.
+    each separate peak, two rays for a ratio whose denominator may be zero, and runs of whole
+    numbers for a discrete parameter.
 
     Parameters
     ----------
