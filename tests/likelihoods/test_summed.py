@@ -138,3 +138,14 @@ def test_occupancy_with_random_effects_has_no_false_peak_where_its_curvature_end
     sites = psi * p ** y.sum(1) * (1 - p) ** (4 - y.sum(1)) + (1 - psi) * ~y.any(axis=1)
     ceiling = np.log(sites.reshape(51, 3000, 4, 6).prod(axis=2).max(axis=0)).sum(axis=1)
     assert np.nanmax(found - ceiling) < 0.3
+
+
+def test_a_model_that_pymc_extras_has_marginalised_has_the_same_likelihood():
+    extras = pytest.importorskip("pymc_extras")
+    model, points = summed_models.outliers(), np.random.default_rng(0).normal(0, 0.5, (5, 3))
+    theirs = extras.marginalize(model, ["flag"])
+    orders = [np.argsort(np.argsort(problem_of(m).labels)) for m in (model, theirs)]
+    found = [
+        heights(m, points[:, order])[0][0] for m, order in zip((model, theirs), orders, strict=True)
+    ]
+    np.testing.assert_allclose(*found)
