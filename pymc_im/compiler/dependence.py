@@ -35,7 +35,8 @@ def dependence(
     """
     nodes = list(toposort(outputs))
     needed = list(dict.fromkeys([*outputs, *sources, *(v for n in nodes for v in n.inputs)]))
-    needed = [v for v in needed if hasattr(v.type, "dtype")]
+    # In PyTensor 2, a slice beside an array of indices is a variable of its own.
+    needed = [v for v in needed if hasattr(v.type, "dtype") or operation(v) == Ops.MakeSlice]
     known = dict(zip(needed, Program([], needed, values)(), strict=True))
     tracer = _Tracer(known, descendants(values, outputs), sources)
     for node in nodes:
