@@ -119,7 +119,7 @@ def _ordered(kind, count):
 
 def _wilks(verdict, model, factors, draws=1000):
     """Return the summary in the design's units, or None if the model is refused."""
-    began = time.perf_counter()
+    began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -129,7 +129,7 @@ def _wilks(verdict, model, factors, draws=1000):
             verdict.refusal = f"{type(error).__name__}: {error}"
             return None
         finally:
-            verdict.seconds = max(verdict.seconds, time.perf_counter() - began)
+            verdict.seconds = max(verdict.seconds, time.process_time() - began)
     verdict.warned |= any(words in str(w.message) for w in caught for words in ADMISSIONS)
     table = pim.summary(idata)
     for name, (lower, upper) in table.filter(regex=" (first|second)$", axis=0)[

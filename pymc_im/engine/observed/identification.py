@@ -23,6 +23,8 @@ SCORES, SCORES_PER_COORDINATE = 60, 3
 # Singular values below the first share are rounding. Below the second they may be, if the gradient
 # comes from differences or from an iteration; the search for twins then decides.
 EXACT_NULL, ROUGH_NULL = 1e-10, 1e-5
+# Flat directions are read at the first point, unless another sets them off this much more clearly.
+CLEARER = 1e3
 # A coordinate is named in the error if it has this much of a flat direction.
 INVOLVED = 1e-4
 # An estimate is on a wall if this relative nudge crosses it.
@@ -44,8 +46,9 @@ class Redundant(ModelError):
             "The likelihood is flat in a direction that involves "
             f"{listed(surface.problem.labels[j] for j in involved)}, and no value could be fixed "
             "without changing the model. Remove any redundancy yourself: drop a column or a "
-            "reference level, or fix one parameter. A threshold must be compared with fixed data "
-            "alone. If some of these are random effects, say so with pim.declare(latent=[...])."
+            "reference level, or fix one parameter. If one is a threshold that also enters "
+            "elsewhere, as in `t - tau`, give it a pm.DiscreteUniform prior. If some are random "
+            "effects, say so with pim.declare(latent=[...])."
         )
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
@@ -78,7 +81,7 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
         for share in SHRINKAGE
     ]
     others += [*problem.starts, *rng.normal(size=(2, len(z)))]
-    found = None
+    found, clarity = None, 0.0
     for point in [
         _off_plateaus(surface, centre),
         *(surface.chart.from_z(other) for other in others),
@@ -91,8 +94,10 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
         null = vectors[singular <= least * singular[0]]
         if not len(null):
             return False
-        if found is None or len(null) < len(found.flat):
+        gap = singular[-len(null) - 1] / singular[0] if len(null) < len(z) else 0.0
+        if found is None or (-len(null), gap) > (-len(found.flat), CLEARER * clarity):
             found = Redundant(surface, point, null, np.where(size > 0, size, 1), is_precise)
+            clarity = gap
     if found is None or _support_moves(surface, centre):
         return False
     flat = found.flat

@@ -35,8 +35,11 @@ EDGE = 16.0
 EVALUATIONS = 60
 # A kind of coordinate is preferred for a pin by this factor.
 PREFERENCE = 1e3
-# Failing those, it follows the twins from the point itself, in so many steps.
-STEPS = 12
+# Failing those, it follows the twins from the point itself, in so many steps. A step that loses
+# them is halved, so many times in all.
+STEPS, HALVINGS = 12, 5
+# A point is of no use if rounding, or a relative nudge of this size, already breaks the match.
+LAST_DIGITS = 1e-12
 # Points at these shares of the way from the origin must have a twin too.
 NEARER = 0.3, 0.03
 
@@ -164,10 +167,12 @@ class _Twins:
         except SimulationError:
             return
         self.heights = self._heights(point)
-        self.is_usable = bool(np.isfinite(self.heights).all() and self.heights.any())
         self.allowed = (EXACT_MATCH if is_exact else ROUGH_MATCH) * (
             np.ptp(self.heights) + min(abs(self.heights[0]), 1)
         )
+        if np.isfinite(self.heights).all() and self.matches(point * (1 + LAST_DIGITS)):
+            noise = self.sets.rounding_error(np.tile(point, (self.count, 1)))
+            self.is_usable = not is_exact or bool(noise.max() < self.allowed)
 
     def matches(self, other: Array) -> bool:
         return bool(np.abs(self._heights(other) - self.heights).max() < self.allowed)
@@ -178,12 +183,20 @@ class _Twins:
         for guess in np.vstack([self.point, *guesses]):
             if self.matches(found := self._solved(pins, pins.values, guess)):
                 return found
-        found = before = self.point
-        for values in np.linspace(self.point[pins.indices], pins.values, 1 + STEPS)[1:]:
-            before, found = found, self._solved(pins, values, 2 * found - before)
-            if not self.matches(found):
-                return None
-        return found
+        return self._followed(pins)
+
+    def _followed(self, pins: Pins) -> Array | None:
+        found, first = self.point, self.point[pins.indices]
+        done, step, halvings, velocity = 0.0, 1 / STEPS, 0, np.zeros(len(found))
+        while done < 1 and halvings <= HALVINGS:
+            share = min(done + step, 1)
+            values = pins.values + (1 - share) * (first - pins.values)
+            trial = self._solved(pins, values, found + (share - done) * velocity)
+            if self.matches(trial):
+                velocity, found, done = (trial - found) / (share - done), trial, share
+            else:
+                step, halvings = step / 2, halvings + 1
+        return found if done == 1 else None
 
     def _solved(self, pins: Pins, values: Array, guess: Array) -> Array:
         """Return the likest point that has these values at the pins."""

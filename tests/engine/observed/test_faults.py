@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from faults.designs import DESIGNS
 from faults.oracle import Oracle, log_likelihood
-from faults.trials import generated, trial
+from faults.trials import generated, other_kinds, trial
 from scipy import stats
 
 # Seeds whose data lie on a ridge, an edge, a kink or a spike.
@@ -43,3 +43,11 @@ def test_each_design_gives_data_that_its_likelihood_allows(name):
     data, _ = generated(name, 0)
     with np.errstate(all="ignore"):
         assert np.isfinite(log_likelihood(data, np.array([list(data.truth.values())]))).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"), [("frequency", 9001), ("truncated normal", 9005), ("probit", 9003)]
+)
+def test_a_redundancy_among_peaks_in_rounding_or_on_a_ridge_changes_no_end(name, seed):
+    verdict = trial(name, seed, other_kinds)
+    assert not (verdict.narrow or verdict.changed or verdict.refusal), verdict
