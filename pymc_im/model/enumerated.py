@@ -24,14 +24,15 @@ from pymc_im.compiler.graphs import (
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
+from pymc_im.model.priors import MOST_ARGUMENTS
 from pymc_im.model.roles import Roles
 from pymc_im.model.supports import LARGEST_WHOLE, Composed, Interval, Support, Threshold, Whole
 from pymc_im.upstream.names import Ops
 from pymc_im.upstream.private import support_point
 
 COMPARISONS = Ops.GT, Ops.GE, Ops.LT, Ops.LE
-# A support is probed at these sizes, of either sign, and around so many of its prior's numbers.
-SIZES, MOST_ARGUMENTS = np.r_[np.arange(64), 2.0 ** np.arange(6, 51)], 50
+# A support is probed at these sizes, of either sign, and around its prior's numbers.
+SIZES = np.r_[np.arange(64), 2.0 ** np.arange(6, 51)]
 # A threshold is tried at these sizes too, and a gap is halved until no float lies inside.
 THRESHOLD_SIZES, HALVINGS = np.geomspace(1e-9, 1e15, 200), 80
 # Its comparisons are evaluated on so many numbers at a time. More steps than this are not listed.

@@ -9,14 +9,13 @@ from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_im.compiler.graphs import depends_on, operation
-from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.markers import Declared
 from pymc_im.model.noncentred import scaled_variates
+from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.upstream.names import Ops
-from pymc_im.upstream.private import PartialObservedRV
 
 # So many single discrete values that depend on one another are a chain, and no prior.
 SHORTEST_CHAIN = 3
@@ -24,16 +23,6 @@ SHORTEST_CHAIN = 3
 
 def is_discrete(rv: Variable) -> bool:
     return not rv.type.dtype.startswith("float")
-
-
-def has_gaps_in_rows(rv: Variable) -> bool:
-    """Whether this is part of a multivariate outcome, some row of which is only partly observed."""
-    if not isinstance(rv.owner.op, PartialObservedRV):
-        return False
-    whole, mask = rv.owner.inputs
-    missing = np.asarray(evaluate(mask)[0], bool)
-    rows = missing.reshape(*missing.shape[: whole.ndim - whole.owner.op.ndim_supp], -1)
-    return bool(np.any(rows.any(axis=-1) != rows.all(axis=-1)))
 
 
 def is_missing_outcome(rv: Variable, model: Any) -> bool:
@@ -179,11 +168,13 @@ def _is_recursive(rv: Variable) -> bool:
 def _same_law(one: Variable, other: Variable) -> bool:
     if type(one.owner.op) is not type(other.owner.op) or not hasattr(one.owner.op, "dist_params"):
         return False
-    first, second = ([_bare(v) for v in rv.owner.op.dist_params(rv.owner)] for rv in (one, other))
+    first, second = (
+        [_unpadded(v) for v in rv.owner.op.dist_params(rv.owner)] for rv in (one, other)
+    )
     return bool(equal_computations(first, second))
 
 
-def _bare(variable: Variable) -> Variable:
+def _unpadded(variable: Variable) -> Variable:
     """Take off the axes of length one that a distribution adds to its arguments."""
     while operation(variable) == Ops.DimShuffle:
         variable = variable.owner.inputs[0]

@@ -87,21 +87,32 @@ def log_density_terms(
     ]
 
 
-def fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
-    """Return the whole distribution, its value padded with valid entries, and the terms to keep."""
+def _missing(rv: Variable) -> tuple[Variable, np.ndarray, np.ndarray]:
+    """Return a partly observed variable's whole, its gaps, and those as a row for each draw."""
     whole, mask = rv.owner.inputs
     missing = np.asarray(evaluate(mask)[0], bool)
-    core = whole.owner.op.ndim_supp
-    rows = missing.reshape(*missing.shape[: whole.ndim - core], -1)
+    rows = missing.reshape(*missing.shape[: whole.ndim - whole.owner.op.ndim_supp], -1)
+    return whole, missing, rows
+
+
+def has_gaps_in_rows(rv: Variable) -> bool:
+    """Whether this is part of a multivariate outcome, some row of which is only partly observed."""
+    if not isinstance(rv.owner.op, PartialObservedRV):
+        return False
+    rows = _missing(rv)[2]
+    return bool(np.any(rows.any(axis=-1) != rows.all(axis=-1)))
+
+
+def fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
+    """Return the whole distribution, its value padded with valid entries, and the terms to keep."""
+    whole, missing, rows = _missing(rv)
     kept = ~rows.all(axis=-1)
     source = np.where(kept, np.cumsum(kept).reshape(kept.shape) - 1, 0)
-    core_shape = missing.shape[whole.ndim - core :]
-    return whole, value.reshape((-1, *core_shape))[source], np.nonzero(kept)
+    return whole, value.reshape((-1, *missing.shape[kept.ndim :]))[source], np.nonzero(kept)
 
 
 def with_imputed(rv: Variable, value: Any, imputed: Any) -> tuple[Variable, Any, Any]:
     """Return the whole distribution, its value with the gaps filled, and the observed places."""
-    whole, mask = rv.owner.inputs
-    missing = np.asarray(evaluate(mask)[0], bool)
+    whole, missing, _ = _missing(rv)
     order = np.argsort(np.argsort(missing.ravel(), kind="stable")).reshape(missing.shape)
     return whole, pt.concatenate([value, imputed])[order], np.nonzero(~missing)

@@ -20,10 +20,11 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters, operation, plain, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
+from pymc_im.model.redundancy import ORDINARY
 from pymc_im.upstream.names import READS, Ops
 
-# Parameters are drawn from this range, which suits most supports, at each of these magnitudes.
-ORDINARY, MAGNITUDES = (0.3, 0.7), (1.0, 10.0, 1e-2, 1e3)
+# Parameters are tried at each of these magnitudes, since a tail's chance may round to 0 or 1.
+MAGNITUDES = 1.0, 10.0, 1e-2, 1e3
 # So many ways to pair the inputs are tried at most.
 MOST_PAIRINGS = 60
 # What a user's graph may raise when it is given other inputs.

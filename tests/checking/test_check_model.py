@@ -153,3 +153,13 @@ def test_the_result_prints_plots_and_saves_with_names_as_text(tmp_path):
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             checked(model, statistics)
+
+
+@pytest.mark.parametrize("name", ["half", "parity"])
+def test_a_spread_that_follows_either_of_two_balanced_factors_is_named(name):
+    factors = {"half": 1.0 * (X > 0), "parity": np.arange(60.0) % 2}
+    y = np.random.default_rng(0).normal(0, 1 + 3 * factors[name])
+    with pm.Model() as model:
+        mean = sum(pm.Flat(f"b_{key}") * pm.Data(key, x) for key, x in factors.items())
+        pm.Normal("y", mean, pm.HalfFlat("sigma"), observed=y)
+    assert f"changes with {name}" in checked(model).attrs["verdict"]
