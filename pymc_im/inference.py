@@ -256,21 +256,10 @@ def _marginal(
         # A replicate that was left out may have had a regular maximum that its refit missed.
         contour = np.maximum(contour, wilks)
         tails = None if tails is None else np.maximum(tails, normal)
-    marginal = _beyond_caps(profile, as_marginal(profile, contour, settings.alpha))
-    contour = marginal.contour
+    marginal = as_marginal(profile, contour, settings.alpha)
     error = law.error(profile.positions[:, None], contour)
     marginal = replace(marginal, error=error, wilks=replace(marginal, contour=wilks, tails=normal))
     final = settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
     if tails is not None and final.values is not marginal.values:
         tails = _regridded(tails, marginal.values, final.values)
     return replace(final, tails=tails)
-
-
-def _beyond_caps(profile: Profile, marginal: Marginal) -> Marginal:
-    """Keep the contour from falling, from where on the likelihood is not the model's."""
-    short = profile.estimate.surface.problem.is_cut_short(profile.between(profile.levels))
-    contour, doubtful = marginal.contour.copy(), marginal.doubtful.copy()
-    for side in (np.arange(profile.centre, -1, -1), np.arange(profile.centre, len(short))):
-        if (beyond := side[np.logical_or.accumulate(short[side])]).size:
-            contour[beyond], doubtful[beyond] = contour[beyond].max(), True
-    return replace(marginal, contour=contour, doubtful=doubtful)

@@ -112,7 +112,8 @@ def _infinite_estimates(
             np.isinf(v).any() for v in space.natural(end[None]).values()
         ):
             infinite.append(problem.labels[j])
-    return [label for label in infinite if label not in _unidentified(problem)]
+    unidentified = set(_unidentified(problem))
+    return [label for label in infinite if label not in unidentified]
 
 
 def unverified_bound(subject: str) -> str:
@@ -178,7 +179,10 @@ def _bound_concerns(
                 beyond.flat[index] = bound + outward * STEP_BEYOND * (
                     abs(bound) + abs(beyond.flat[index] - bound) + LEAST_SIZE
                 )
-                if problem.is_possible({**point, block.name: beyond}):
+                lost = problem.possible_terms(point) > problem.possible_terms(
+                    {**point, block.name: beyond}
+                )
+                if not lost.any():
                     yield (
                         f"The prior's bound at {bound:g} cuts short the interval of "
                         f"{problem.whole_labels[block.place][index]}. A prior's support is kept, "

@@ -96,6 +96,8 @@ class Problem(ABC):
         Whether a replicate can have the very statistic of the data, as with counts.
     is_identified
         Whether a direction that is all but flat has been found not to be.
+    has_caps
+        Whether any point may be `is_cut_short`.
     has_kinks
         Whether a maximum may lie on a kink even though the estimate's surroundings look smooth.
     temperature
@@ -127,6 +129,7 @@ class Problem(ABC):
     few_outcomes: bool = False
     may_tie: bool = True
     is_identified: bool = False
+    has_caps: bool = False
     has_kinks: bool = False
     temperature: float = 1.0
     covariance: Array | None = None

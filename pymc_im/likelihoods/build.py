@@ -11,6 +11,7 @@ from pymc_im.likelihoods.adjustments import Adjustments, Readjust
 from pymc_im.likelihoods.bootstrap import LossProblem
 from pymc_im.likelihoods.compiled import compile_model
 from pymc_im.likelihoods.latent.laplace import LatentProblem
+from pymc_im.likelihoods.pinned import pinned
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.likelihoods.summed.caps import with_room
 from pymc_im.model.labels import names
@@ -34,7 +35,7 @@ def problem_of(
             outcomes,
             {} if compiled.adjustments.mismatch else compile_options or {},
         )
-        return problem.pinned(adjustments.pins) if adjustments and adjustments.pins else problem
+        return pinned(problem, adjustments.pins) if adjustments and adjustments.pins else problem
     except ModelError:
         raise
     except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -69,7 +70,7 @@ def faithfully(
             # With every coordinate pinned, there would be nothing to infer.
             can_pin &= len(redundant.flat) < problem.dimension
             if can_pin and (pins := find_pins(redundant)):
-                problem = problem.pinned(pins)
+                problem = pinned(problem, pins)
             elif redundant.is_sure:
                 raise ModelError(str(redundant)) from None
             else:

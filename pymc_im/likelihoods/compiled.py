@@ -4,7 +4,7 @@ import weakref
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -164,8 +164,12 @@ class CompiledModel:
 
         Continuous latents have their coordinates at zero, and discrete ones suit each element best.
         """
+        return [reduce(pt.maximum, copies) for copies in self.terms_by_state(parameters)]
+
+    def terms_by_state(self, parameters: Mapping[Variable, Any]) -> list[list[Any]]:
+        """Return each term of the data, at several states of the discrete latents."""
         terms = self._joint_terms(parameters)[len(self.roles.summed) :]
-        return [self.discrete.at_best(term) for term in terms]
+        return [self.discrete.at_ends(term) for term in terms]
 
     def _joint_terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
         """Return the elementwise terms of the discrete latents, and then those of the data."""

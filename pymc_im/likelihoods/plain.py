@@ -3,8 +3,6 @@
 import copy
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -23,10 +21,7 @@ from pymc_im.compiler.rounding import rounding_error
 from pymc_im.compiler.rules.base import is_builtin
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, CALLS_WORTH_COMPILING, has_numba
 from pymc_im.compiler.tally import tallied
-from pymc_im.engine.geometry.chart import Chart
-from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.redundancy import Pins
-from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, SimulationError, Work
+from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem, Work
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.censoring import CensoringLaw
 from pymc_im.likelihoods.compiled import CompiledModel
@@ -35,10 +30,11 @@ from pymc_im.likelihoods.enumeration import Enumeration
 from pymc_im.likelihoods.fidelity import require_agreement
 from pymc_im.likelihoods.isolation import isolating_errors
 from pymc_im.likelihoods.open_support import inside_support
-from pymc_im.likelihoods.pinned import PinnedSpace
 from pymc_im.likelihoods.simulator import Simulator
+from pymc_im.likelihoods.summed.states import States
 from pymc_im.model.labels import element_labels, names
 from pymc_im.model.markers import LeftLimits, is_marked
+from pymc_im.model.space import Space
 from pymc_im.model.supports import Transformed
 from pymc_im.upstream.names import Ops
 
@@ -53,8 +49,6 @@ EDGE_NUMBERS = 2**15
 FEWEST_TRIED, TRIED_NUMBERS = 12, 2**22
 # Blocks shrink if a step, as on a covariance matrix, is over this many times the size of the data.
 WIDE_STEP = 6
-# A cap is felt if over this share of a latent count, in so many draws, reaches it.
-CAPPED_SHARE, CAP_DRAWS = 0.005, 64
 
 
 class ModelProblem(Problem):
@@ -83,6 +77,7 @@ class ModelProblem(Problem):
         self.has_gradient, self.logarithmic = compiled.has_gradient, self.space.logarithmic
         self._enumeration = Enumeration(self.space, roles, compiled.constants, fixed)
         self.discrete = self._enumeration.discrete
+        self._states, self.has_caps = States(compiled, fixed), bool(compiled.discrete.capped)
         self.starts = np.zeros((1, self.space.size))
         self.labels = []
         for block in self.space.blocks:
@@ -112,24 +107,11 @@ class ModelProblem(Problem):
             self.linking = {**fixed, BY_NUMBA: np.zeros(())}
             self._bind(compile_options)
 
-    def pinned(self, pins: Pins) -> "ModelProblem":
-        """Return the problem over the coordinates that are not pinned."""
-        other, space = (
-            copy.copy(self),
-            PinnedSpace(self.space, pins, Surface(self, Chart.identity(self.dimension))),
-        )
-        other.space, other.logarithmic, other.starts = (
-            space,
-            space.logarithmic,
-            self.starts[:, space.kept],
-        )
-        other.labels, other.twins = [self.labels[k] for k in space.kept], pins.twins
-        other.adjustments = replace(self.adjustments, pins=pins)
-        other._follow_space()
+    def in_space(self, space: Space) -> "ModelProblem":
+        """Return a copy that reads its points through another space."""
+        other = copy.copy(self)
+        other.space, other.logarithmic = space, space.logarithmic
         return other
-
-    def _follow_space(self) -> None:
-        """Give a new space to whatever keeps the old."""
 
     def _has_long_loops(self) -> bool:
         """Whether Numba is there, and compiling would take less time than it saves."""
@@ -316,40 +298,13 @@ class ModelProblem(Problem):
         return batched_program(*density.prepare, self.fixed), density.link_at_one_point(self.fixed)
 
     def is_cut_short(self, z: Array) -> Array:
-        caps = self.compiled.discrete.capped
-        if not caps:
+        if not self.has_caps:
             return super().is_cut_short(z)
-        simulator, shares = self.simulator_of(self.compiled.drawing(list(caps))), np.ones(len(z))
-        for row, point in enumerate(z):
-            with suppress(SimulationError):
-                drawn = simulator(self.space.split(point), [], CAP_DRAWS, np.random.default_rng(0))
-                shares[row] = max(
-                    np.mean(x >= cap) for x, cap in zip(drawn, caps.values(), strict=True)
-                )
-        return shares > CAPPED_SHARE
+        return np.array([self._states.reach_caps(self.space.split(point)) for point in z], bool)
 
     def draw_states(self, z: Array, u: Array, raw: Data, rng: np.random.Generator) -> list[Array]:
         """Draw the discrete latents given each row of `z`, of the other latents and of the data."""
-        summation, joint = self.compiled.summation, self.compiled.joint
-        if summation is None:
-            return []
-        data = [np.broadcast_to(array, (len(z), *array.shape[1:])) for array in raw]
-        arguments = [*self.space.split(z), *(joint.latents.split(u) if joint else ()), *data]
-        pieces = min(len(z), 1 + len(z) * self.compiled.density.widest // TRIED_NUMBERS)
-        states = [
-            summation.drawn(self._state_tables(*(array[rows] for array in arguments)), rng)
-            for rows in np.array_split(np.arange(len(z)), pieces)
-        ]
-        return summation.split(np.concatenate(states))
-
-    @cached_property
-    def _state_tables(self) -> Program:
-        compiled = self.compiled
-        assert compiled.summation is not None
-        latents = compiled.joint.latents.inputs if compiled.joint else ()
-        tables = guard_parameters([step.values for step in compiled.summation.steps])
-        inputs = [*self.space.inputs, *latents, *compiled.outcomes.values()]
-        return batched_program(inputs, tables, self.fixed)
+        return self._states.drawn(self.space.split(z), u, raw, rng)
 
     def rounds_to_edge(self, z: Array) -> bool:
         """Whether data simulated at a point often round to an edge of their support."""
@@ -407,12 +362,12 @@ class ModelProblem(Problem):
             model.rvs_to_values[b.rv].name: value for b, value in zip(blocks, values, strict=True)
         }
 
-    def is_possible(self, point: Mapping[str, Array]) -> bool:
-        """Whether the data can occur at a point, which may be outside the priors' support."""
+    def possible_terms(self, point: Mapping[str, Array]) -> Array:
+        """Mark the terms that are finite at a point, which may be outside the priors' support."""
         given = {block.rv: pt.constant(point[block.name]) for block in self.space.blocks}
-        terms = guard_parameters(self.compiled.terms(given))
+        terms = guard_parameters([v for term in self.compiled.terms_by_state(given) for v in term])
         program = Program(list(self.compiled.outcomes.values()), terms, self.fixed)
-        return all(np.isfinite(value).all() for value in program(*self.data_values.values()))
+        return np.isfinite(np.concatenate(program(*self.data_values.values()), axis=None))
 
     def explain_impossible(self, tried: Array) -> str:
         if self.errors:

@@ -79,10 +79,11 @@ def contour(
                 f"{listed(fitted.problem.labels)}. Fit again with the point as `initvals`."
             )
         values = np.zeros(len(inside))
-        values[inside] = (
+        values[inside] = fitted.beyond_caps(
+            points,
             _exact(fitted, points, _size(fitted, replicates))[0]
             if exact
-            else fitted.approximation.contour(points)
+            else fitted.approximation.contour(points),
         )
     return values.reshape(batch) if batch else float(values[0])
 

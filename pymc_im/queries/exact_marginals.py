@@ -72,5 +72,6 @@ def exact_marginal(
             ]
             low, high = (np.array([tail_value(a, side) for a in anchors]) for side in SIDES)
             contour[possible] = tail_contour(low, high, tails)
+    contour[possible] = fitted.beyond_caps(points[possible], contour[possible])
     # An equal-tailed contour is twice a share of the replicates.
     return contour, np.sqrt(contour * (1 + (tails == "equal") - contour) / size)

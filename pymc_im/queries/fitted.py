@@ -99,6 +99,20 @@ class Fitted:
         inside = ~np.isnan(z).any(axis=1) & self.problem.allows(np.nan_to_num(z))
         return self.estimate.surface.chart.from_z(z[inside]), inside, batch
 
+    def beyond_caps(self, points: Array, contour: Array) -> Array:
+        """Where a sum stops too soon, give the greatest contour known at any such point."""
+        chart = self.estimate.surface.chart
+        if not (short := self.problem.is_cut_short(chart.to_z(points))).any():
+            return contour
+        known = self.estimate.known_points
+        if not len(known := known[self.problem.is_cut_short(chart.to_z(known))]):
+            return contour
+        warn(
+            f"At {np.count_nonzero(short):,} of these points, a latent count is too large to be "
+            "summed out in full. The contour there is only an upper bound."
+        )
+        return np.where(short, np.fmax(contour, self.approximation.contour(known).max()), contour)
+
     def simulate(
         self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
     ) -> list[Any]:

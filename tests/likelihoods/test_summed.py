@@ -69,6 +69,42 @@ def test_counts_that_favour_an_endless_population_leave_its_rate_unbounded():
     assert ends(idata, "rate")[1] == np.inf and ends(idata, "p")[0] == 0
 
 
+def test_no_query_rules_out_a_population_beyond_the_cap():
+    rng = np.random.default_rng(5)
+    y = [rng.binomial(rng.poisson(8, (20, 1)), 0.3, (20, 3)) for _ in range(2)][1]
+    model, sizes = summed_models.abundance(y=y), np.arange(1500)[:, None]
+    with pytest.warns(pim.IMWarning, match="upper end of rate, the lower end of p"):
+        idata = fit(model, replicates=0)
+
+    def height(rate, p):
+        given = stats.binom.logpmf(y, sizes[..., None], p).sum(axis=-1)
+        return special.logsumexp(stats.poisson.logpmf(sizes, rate) + given, axis=0).sum()
+
+    far = {"rate": 500, "p": y.mean() / 500}
+    statistic = 2 * (height(*(float(idata["mle"][name]) for name in far)) - height(**far))
+    assert statistic < stats.chi2.ppf(0.8, 1) + 0.01
+    with pytest.warns(pim.IMWarning):
+        for options in (
+            {},
+            {"tails": "equal"},
+            {"tails": "lower", "ci_prob": 0.95},
+            {"method": "joint"},
+        ):
+            assert pim.interval(idata, "p", model=model, **options)[0] == 0
+        assert pim.possibility(idata, model["p"] < 0.01, model=model) > stats.chi2.sf(statistic, 2)
+    with pytest.warns(pim.IMWarning, match="only an upper bound"):
+        assert pim.contour(idata, far, model=model) > stats.chi2.sf(statistic, 2)
+
+
+def test_a_bound_that_one_state_needs_is_not_blamed_on_the_prior():
+    y = np.repeat([[1, 1, 1], [0, 0, 0], [0, 1, 0]], [9, 9, 3], axis=0)
+    with pm.Model() as model:
+        ill = pm.Bernoulli("ill", pm.Beta("prevalence", 1, 1), shape=(len(y), 1))
+        chance = pt.switch(ill, pm.Uniform("sensitivity", 0.5, 1), 0.1)
+        pm.Bernoulli("y", chance, observed=y)
+    assert ends(fit(model, replicates=0), "sensitivity")[1] == 1
+
+
 def test_labels_that_all_act_together_are_refused():
     x = np.random.default_rng(0).normal(size=(30, 20))
     with pm.Model() as model:

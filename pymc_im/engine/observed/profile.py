@@ -50,6 +50,8 @@ class Profile:
             self.roots = np.abs(PchipInterpolator(levels, signed)(self.levels))
         self.doubtful = np.interp(self.levels, levels, doubtful) > 0
         self.centre = int(np.searchsorted(self.levels, self.origin))
+        if estimate.surface.problem.has_caps:
+            self._level_beyond_caps()
         travelled = np.r_[0, np.cumsum(np.abs(np.diff(self.roots)))]
         self.positions = travelled - travelled[self.centre]
 
@@ -84,6 +86,16 @@ class Profile:
         beside = levels[high] + BESIDE * (levels[low] - levels[high])
         levels, order = np.unique(np.r_[levels, beside], return_index=True)
         return levels, np.r_[roots, roots[low]][order], np.r_[doubtful, doubtful[low]][order]
+
+    def _level_beyond_caps(self) -> None:
+        """Keep the root from rising, from where on the likelihood is not the model's."""
+        short = self.estimate.surface.problem.is_cut_short(self.between(self.levels))
+        for side in (np.arange(self.centre, -1, -1), np.arange(self.centre, GRID_SIZE)):
+            # An estimate that is itself cut short does not spoil the levels that are not.
+            around = np.logical_and.accumulate(short[side])
+            for stretch in (around, np.logical_or.accumulate(short[side] & ~around)):
+                if (own := side[stretch]).size:
+                    self.roots[own], self.doubtful[own] = self.roots[own].min(), True
 
     @property
     def signed_roots(self) -> Array:

@@ -10,7 +10,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -28,6 +28,7 @@ from pymc_im.likelihoods.latent.floor import CurvatureFloor
 from pymc_im.likelihoods.latent.memory import Home, Memory
 from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.space import Space
 from pymc_im.upstream.names import Kinds
 
 # Away from the mode the density can be tiny, and this share of its logarithm is no cancellation.
@@ -77,9 +78,11 @@ class LatentProblem(ModelProblem):
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
 
-    def _follow_space(self) -> None:
-        self.conditional = copy.copy(self.conditional)
-        self.conditional.space = self.space
+    def in_space(self, space: Space) -> "LatentProblem":
+        other = cast(LatentProblem, super().in_space(space))
+        other.conditional = copy.copy(self.conditional)
+        other.conditional.space = space
+        return other
 
     @cached_property
     def allows_threads(self) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,10 @@ class DiscreteLatents:
         summation = Summation(self.domains, self.inputs, terms[:count], terms[count:])
         return summation.total, summation
 
-    def at_best(self, term: Any) -> Any:
-        """Return each element's highest value, with each latent at either end of its range."""
+    def at_ends(self, term: Any) -> list[Any]:
+        """Return copies of a term, with each latent at either end of its range."""
+        if not self.domains:
+            return [term]
         used = depends_on([term], self.inputs.values(), False)
         own = {v: self.domains[rv] for rv, v in self.inputs.items() if v in used}
         places = itertools.product(*((d.values[0], d.values[-1]) for d in own.values()))
@@ -53,7 +54,7 @@ class DiscreteLatents:
             constants = {self.inputs[rv]: x for rv, x in self.lowest.items()}
             constants |= {v: pt.constant(x) for v, x in states.items()}
             tried += rebuild(guard_parameters([term]), constants)
-        return reduce(pt.maximum, tried) if self.domains else term
+        return tried
 
     def within_caps(self, variables: Sequence[Variable]) -> list[Any]:
         """Return graphs that draw these variables from the model whose likelihood is summed."""
