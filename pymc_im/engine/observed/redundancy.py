@@ -40,6 +40,8 @@ PREFERENCE = 1e3
 STEPS, HALVINGS = 12, 5
 # A point is of no use if rounding, or a relative nudge of this size, already breaks the match.
 LAST_DIGITS = 1e-12
+# A twin is on a plateau if a slope there is under this share of that at the others.
+BLUNT = 1e-2
 # Points at these shares of the way from the origin must have a twin too.
 NEARER = 0.3, 0.03
 
@@ -149,7 +151,12 @@ def _verified(pins: Pins, targets: list["_Twins"]) -> Pins | None:
         if (twin := target.find(pins, guess, *found[:1], -guess)) is None:
             return None
         found.append(twin)
-    return replace(pins, twins=np.array([points, found])[:, :PROBES], drift=None)
+    # On a plateau all points are twins, so a pair there would make every feature look arbitrary.
+    pairs = zip(targets[:PROBES], found, strict=False)
+    slopes = np.array([target.steepness(twin)[pins.followers] for target, twin in pairs])
+    is_sharp = np.all(slopes >= BLUNT * np.median(slopes, axis=0), axis=1)
+    kept = np.flatnonzero(is_sharp | (2 * is_sharp.sum() < len(is_sharp)))
+    return replace(pins, twins=np.array([points, found])[:, kept], drift=None)
 
 
 class _Twins:
@@ -176,6 +183,10 @@ class _Twins:
 
     def matches(self, other: Array) -> bool:
         return bool(np.abs(self._heights(other) - self.heights).max() < self.allowed)
+
+    def steepness(self, point: Array) -> Array:
+        scores = self.sets.with_gradient(np.tile(point, (self.count, 1)))[1]
+        return np.linalg.norm(finite_or_zero(scores), axis=0)
 
     def find(self, pins: Pins, *guesses: Array) -> Array | None:
         if not self.is_usable:

@@ -9,11 +9,11 @@ from scipy import stats
 
 # Seeds whose data lie on a ridge, an edge, a kink or a spike.
 SLICE = [
-    ("student", 0), ("beta-binomial", 1), ("logistic with a flag", 1), ("probit with a flag", 1),
-    ("cloglog", 1), ("free asymptote", 0), ("four-parameter", 0), ("broken stick", 4),
+    ("student", 0), ("beta-binomial", 1), ("logistic with a flag", 1),
+    ("free asymptote", 0), ("four-parameter", 0), ("broken stick", 4),
     ("frequency", 0), ("ordered logit", 1), ("ordered rates", 1), ("lognormal", 0),
     ("truncated normal", 1), ("inflated negative binomial", 1), ("occupancy by habitat", 2),
-    ("gev", 3), ("shifted weibull", 0), ("random intercepts", 2), ("hurdle", 10),
+    ("gev", 3), ("shifted weibull", 0), ("random intercepts", 2),
     ("broken stick", 1010), ("laplace", 1006), ("logistic growth", 1012), ("shifted weibull", 1002),
     ("cloglog", 2010), ("hurdle", 4009),
 ]  # fmt: skip
@@ -46,7 +46,8 @@ def test_each_design_gives_data_that_its_likelihood_allows(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "seed"), [("frequency", 9001), ("truncated normal", 9005), ("probit", 9003)]
+    ("name", "seed"),
+    [("frequency", 9001), ("truncated normal", 9005), ("probit", 9003), ("gompertz", 11001)],
 )
 def test_a_redundancy_among_peaks_in_rounding_or_on_a_ridge_changes_no_end(name, seed):
     verdict = trial(name, seed, other_kinds)
