@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import models
 import pymc as pm
@@ -5,6 +7,11 @@ import pytest
 from support import QUIET, fit
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # Each full collection would walk through all the imported libraries again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import pymc_im as pim
+
 ROOT = Path(__file__).parents[1]
+# Only the README's numbers are compared, so the other pages can do with fewer.
+QUICK_REPLICATES = 300
 
 
 def blocks(path, language="python"):
@@ -32,6 +36,7 @@ PAGES = [p for p in (*sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.ipy
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_the_code_runs_without_an_im_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(pim.fit_im.__kwdefaults__, "replicates", QUICK_REPLICATES)
     assert "pim" in run(path)
 
 

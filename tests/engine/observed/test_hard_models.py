@@ -107,7 +107,7 @@ def test_student_t_whose_nu_runs_away():
 
 @pytest.mark.parametrize("counts", [[0, 7, 5], [7, 5, 0]])
 def test_an_empty_multinomial_cell(counts):
-    idata = fit(models.multinomial(counts), replicates=1000)
+    idata = fit(models.multinomial(counts), replicates=1000, var_names=[f"p[{counts.index(0)}]"])
     np.testing.assert_allclose(idata["mle"]["p"], np.array(counts) / 12, atol=1e-5)
     # One cell against the rest is binomial: 0 successes in 12.
     lower, upper = ends(idata, f"p[{counts.index(0)}]")

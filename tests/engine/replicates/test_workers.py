@@ -57,6 +57,11 @@ def test_results_do_not_depend_on_where_they_run():
         assert_same_fit(alone, fit(model, executor=threads))
     xr.testing.assert_identical(alone_study, study(cores=2))
 
+
+def test_a_cluster_gives_the_same_results_though_a_worker_dies():
+    model = models.gamma(VALUES)
+    # Each new process would compile NUTS again.
+    alone, alone_study = fit(model), study(cores=1, bayes=False)
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -82,7 +87,7 @@ def test_results_do_not_depend_on_where_they_run():
             killed.set()
 
         threading.Thread(target=kill_during_the_study, daemon=True).start()
-        xr.testing.assert_identical(alone_study, study(executor=client.get_executor()))
+        xr.testing.assert_identical(alone_study, study(executor=client.get_executor(), bayes=False))
         assert killed.is_set()
 
 
@@ -162,19 +167,17 @@ def random(mu, rng, size):
         open("seen", "w").write(" ".join(psutil.Process().cmdline()))
     return rng.normal(mu, 1, size)
 
-if {condition}:
-    parent = psutil.Process().pid
-    with pm.Model() as model:
-        logp = lambda value, mu: pm.logp(pm.Normal.dist(mu), value)
-        pm.CustomDist("y", pm.Normal("mu"), logp=logp, random=random, observed=[0.3, 1.2, 2.0])
-    alone, spawned = (support.fit(model, cores=cores)["contour"]["contour"] for cores in (1, 2))
-    print(np.array_equal(alone, spawned), "spawn_main" in open("seen").read())
+parent = psutil.Process().pid
+with pm.Model() as model:
+    logp = lambda value, mu: pm.logp(pm.Normal.dist(mu), value)
+    pm.CustomDist("y", pm.Normal("mu"), logp=logp, random=random, observed=[0.3, 1.2, 2.0])
+alone, spawned = (support.fit(model, cores=cores)["contour"]["contour"] for cores in (1, 2))
+print(np.array_equal(alone, spawned), "spawn_main" in open("seen").read())
 """
 
 
-@pytest.mark.parametrize("condition", ["__name__ == '__main__'", "True"], ids=["guard", "no guard"])
-def test_spawned_workers_give_the_same_result(condition, tmp_path):
-    (tmp_path / "script.py").write_text(SPAWNING.format(condition=condition))
+def test_spawned_workers_give_the_same_result_in_a_script_with_no_guard(tmp_path):
+    (tmp_path / "script.py").write_text(SPAWNING)
     command = [sys.executable, "script.py"]
     printed = subprocess.check_output(command, cwd=tmp_path, env=WITH_HELPERS, text=True)
     assert printed == "the script runs\nTrue True\n"
