@@ -23,6 +23,8 @@ class Adjustments:
         How far beyond its least value a latent count is summed; zero for the first guess.
     pins
         What removes a redundancy of the parameters.
+    on_grid
+        Whether a factor is integrated on a grid; None if that is still to be decided.
     earlier_roles
         Those of a result from before format 5, which also had no floor on Laplace's curvature.
     """
@@ -31,6 +33,7 @@ class Adjustments:
     cap: int = 0
     pins: Pins | None = None
     earlier_roles: Declared | None = None
+    on_grid: bool | None = None
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
@@ -40,13 +43,13 @@ class Adjustments:
         pins = Pins(**cast(Any, arrays)) if arrays else None
         roles = (frozenset(json.loads(attrs.get(key, "[]"))) for key in ("latent", "parameters"))
         earlier = Declared(*roles) if int(attrs["format_version"]) < 5 else None
-        return cls(
-            str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0)), pins, earlier
-        )
+        mismatch, cap = str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0))
+        return cls(mismatch, cap, pins, earlier, bool(attrs.get("latent_grid")))
 
     @property
     def attrs(self) -> dict[str, Any]:
         found = {"evaluator_mismatch": self.mismatch, "latent_cap": self.cap}
+        found["latent_grid"] = int(bool(self.on_grid))
         if self.pins:
             found["pins"] = json.dumps(vars(self.pins), default=np.ndarray.tolist)
         return {key: value for key, value in found.items() if value}

@@ -1,6 +1,7 @@
 """Choose how a model fills the engine's protocol."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Adjustments, Readjust
 from pymc_im.likelihoods.bootstrap import LossProblem
 from pymc_im.likelihoods.compiled import compile_model
+from pymc_im.likelihoods.latent.grid import GridProblem, wants_grid
 from pymc_im.likelihoods.latent.laplace import LatentProblem
 from pymc_im.likelihoods.pinned import pinned
 from pymc_im.likelihoods.plain import ModelProblem
@@ -26,16 +28,17 @@ def problem_of(
     adjustments: Adjustments | None = None,
 ) -> ModelProblem:
     """Return the model's problem."""
+    adjustments = adjustments or Adjustments()
     try:
-        compiled, fixed, outcomes = compile_model(model, adjustments or Adjustments())
-        problem = _kind(compiled.roles)(
-            model,
-            compiled,
-            fixed,
-            outcomes,
-            {} if compiled.adjustments.mismatch else compile_options or {},
-        )
-        return pinned(problem, adjustments.pins) if adjustments and adjustments.pins else problem
+        compiled, fixed, outcomes = compile_model(model, adjustments)
+        options = {} if compiled.adjustments.mismatch else compile_options or {}
+        problem = _kind(compiled.roles)(model, compiled, fixed, outcomes, options)
+        if wants_grid(problem) if adjustments.on_grid is None else adjustments.on_grid:
+            # The sum is refused where the graph does not show the factors to be independent.
+            with suppress(ModelError):
+                problem = GridProblem(model, compiled, fixed, outcomes, options)
+        problem.adjustments = replace(problem.adjustments, on_grid=isinstance(problem, GridProblem))
+        return pinned(problem, adjustments.pins) if adjustments.pins else problem
     except ModelError:
         raise
     except (AssertionError, LookupError, RuntimeError, TypeError, ValueError) as error:

@@ -98,7 +98,7 @@ class ModelProblem(Problem):
         if roles.limits:
             self.validity = "approximate: finite-sample given the censoring law, which is estimated"
         self.outcomes = tuple(value[None] for value in outcomes)
-        self._prepare = batched_program(*compiled.density.prepare, fixed)
+        self.density = compiled.density
         self._simulator = self.simulator_of(compiled.draws)
         self._is_native = bool(compile_options)
         self._bind(compile_options)
@@ -125,8 +125,11 @@ class ModelProblem(Problem):
         return Simulator(self.space.inputs, limits, draws, self.fixed)
 
     def _bind(self, options: Mapping[str, Any]) -> None:
-        density = self.compiled.density
-        self.block_size = int(BLOCK_SIZE * min(1, WIDE_STEP * self.row_size / density.widest))
+        self.block_size = int(BLOCK_SIZE * min(1, WIDE_STEP * self.row_size / self.density.widest))
+        self._link(options)
+
+    def _link(self, options: Mapping[str, Any]) -> None:
+        density = self.density
         self._value = density.link([0], self.linking, options)
         interpreted = not options and BY_NUMBA not in self.linking
         self._at_one_point = density.link_at_one_point(self.fixed) if interpreted else None
@@ -238,7 +241,7 @@ class ModelProblem(Problem):
 
     @cached_property
     def _perturbed(self) -> list[Program]:
-        density = self.compiled.density
+        density = self.density
         program = batched_program(density.inputs, density.outputs[:1], self.linking)
         return [program, *(program.perturbed(way) for way in (0, 1))]
 
@@ -254,6 +257,10 @@ class ModelProblem(Problem):
         with tallied() as tally:
             evaluate(z[None], self.observed)
         return Work(tally.calls, tally.numbers * (1 if self.has_gradient else 1 + 2 * len(z)))
+
+    @cached_property
+    def _prepare(self) -> Program:
+        return batched_program(*self.density.prepare, self.fixed)
 
     def prepare(self, raw: Data, hidden: Data = ()) -> Data:
         count, step = len(raw[0]), max(1, 2 * BLOCK_SIZE // self.row_size)

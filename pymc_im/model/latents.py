@@ -13,7 +13,7 @@ from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.markers import Declared
-from pymc_im.model.noncentred import scaled_variates
+from pymc_im.model.noncentred import is_standard_normal, scaled_variates
 from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.upstream.names import Ops
 
@@ -147,7 +147,14 @@ class Sorter:
         doubtful = [rv for rv, (_, factors) in found.items() if not sure & {rv, *factors}]
         doubtful.sort(key=lambda rv: self.model.rvs_to_transforms.get(rv) is not None)
         for rv in doubtful:
-            if self.doubts.keys().isdisjoint(found[rv][1]):
+            # Loadings are fewer than the factors that they multiply.
+            size = math.prod(shape_of(rv))
+            if longer := [
+                v for v in found[rv][1] if is_standard_normal(v) and math.prod(shape_of(v)) > size
+            ]:
+                why = f"it is a standard normal vector times {rv.name}, like a factor"
+                self.doubts |= {v: why for v in longer if v in roots}
+            elif self.doubts.keys().isdisjoint(found[rv][1]):
                 self.doubts[rv] = (
                     f"it is multiplied by {names(found[rv][1])}, like a non-centred random effect, "
                     "but it is not plainly a standard normal with a scale of its own"

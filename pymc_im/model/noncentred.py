@@ -238,3 +238,15 @@ def _is_standard(rv: Variable) -> bool:
     unit = np.eye(scale.shape[-1]) if name == Ops.MvNormalRV else np.ones(())
     # Nobody states correlations in a prior that is only meant to be vague.
     return bool(np.all(location == 0) and (np.all(scale == unit) or np.any(scale * (1 - unit))))
+
+
+def is_standard_normal(rv: Variable) -> bool:
+    return operation(rv) == Ops.NormalRV and _is_standard(rv)
+
+
+def count_loadings(rv: Variable, sinks: Sequence[Variable], parameters: Sequence[Variable]) -> int:
+    """Return how many elements of the parameters multiply a standard normal variate."""
+    if not is_standard_normal(rv):
+        return 0
+    trail = _trail(list(toposort(sinks, [rv, *parameters])), rv, list(parameters))
+    return sum(math.prod(shape_of(v)) for v in depends_on(trail.factors, parameters, False))

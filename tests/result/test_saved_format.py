@@ -49,6 +49,15 @@ def redundant():
     return model
 
 
+def factor():
+    rng = np.random.default_rng(2)
+    y = rng.logistic(size=(60, 4)) < 1.5 * rng.normal(size=(60, 1))
+    with pm.Model() as model:
+        loadings, ability = pm.HalfFlat("a", shape=4), pm.Normal("ability", shape=(60, 1))
+        pm.Bernoulli("y", logit_p=loadings * ability, observed=y)
+    return model
+
+
 CASES = {
     "likelihood": (lambda: models.logistic(VALUES, np.arange(12) % 2), {}),
     "gaussian": (lambda: models.gamma(VALUES), {"family": "gaussian"}),
@@ -66,6 +75,7 @@ CASES = {
     ),
     "summed": (lambda: summed_models.abundance(y=summed_models.site_counts(12)), {}),
     "redundant": (redundant, {}),
+    "factor": (factor, {"var_names": ["a[0]"]}),
 }
 
 

@@ -19,7 +19,7 @@ from pymc_im.arrays import Array, dot
 from pymc_im.compiler.graphs import operation
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.rounding import rounding_error
-from pymc_im.engine.problem import BLOCK_SIZE, Data
+from pymc_im.engine.problem import BLOCK_SIZE, Data, Problem
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
 from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
@@ -89,12 +89,12 @@ class LatentProblem(ModelProblem):
         # Newton's method starts from the latest mode, so the order counts.
         return self.graphs.is_quadratic and super().allows_threads
 
-    def roughened(self, tolerance: float) -> "LatentProblem":
+    def roughened(self, tolerance: float) -> ModelProblem:
         other = copy.copy(self)
         other._aim = AIM_PER_TOLERANCE * tolerance
         return other
 
-    def homed(self, z: Array, axes: Array) -> "LatentProblem":
+    def homed(self, z: Array, axes: Array) -> Problem:
         if self.graphs.is_quadratic:
             return self
         points, other = np.r_[[z], z + axes.T, z - axes.T], copy.copy(self)
@@ -220,11 +220,13 @@ class LatentProblem(ModelProblem):
         """Draw the latents' coordinates given the data, from the normal law at their mode."""
         draws = []
         for part in np.array_split(z, min(len(z), 1 + len(z) * self.row_size // self.block_size)):
-            data = tuple(a.repeat(len(part), axis=0) for a in self.observed)
-            mode = self._mode(part, data, ROUGH_AIM)[1]
+            mode = self._observed_mode(part)
             u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
             draws.append(np.where(np.isfinite(u), u, self.conditional.prior_middle(part)))
         return np.concatenate(draws)
+
+    def _observed_mode(self, z: Array) -> Mode:
+        return self._mode(z, tuple(a.repeat(len(z), axis=0) for a in self.observed), ROUGH_AIM)[1]
 
     def _integrated(self, height: Array, factored: Factored) -> Array:
         return height + (self.latents.size * np.log(2 * np.pi) - factored.log_determinant) / 2

@@ -1,0 +1,76 @@
+"""Item-response models, whose factor is integrated on a grid, against a fine sum in NumPy."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, special, stats
+
+import pymc_im as pim
+from pymc_im.engine.observed.search import find_peaks
+from pymc_im.engine.replicates.workers import quiet_numerics
+from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.latent.grid import GridProblem
+
+FINE = np.linspace(-7, 7, 281)
+
+
+@pytest.fixture(autouse=True)
+def quietly():
+    with quiet_numerics():
+        yield
+
+
+def responses(people, items=4):
+    rng = np.random.default_rng(0)
+    ease = 1.2 * rng.normal(size=(people, 1)) + np.linspace(-1, 1, items)
+    return (rng.logistic(size=ease.shape) < ease).astype(int)
+
+
+def items(y, form="table", shift=0.0):
+    with pm.Model() as model:
+        a, b = pm.LogNormal("a", shape=y.shape[1]), pm.Normal("b", 0, 2, shape=y.shape[1])
+        if form == "table":
+            ability = pm.Normal("ability", shape=(len(y), 1))
+            pm.Bernoulli("y", logit_p=a * (ability - b) + shift, observed=y)
+        else:
+            person, item = np.indices(y.shape).reshape(2, -1)
+            ability = pm.Normal("ability", shape=len(y))
+            pm.Bernoulli("y", logit_p=a[item] * (ability[person] - b[item]), observed=y.ravel())
+    return model
+
+
+def integral(z, y, shift=0.0):
+    log_a, b = np.split(z, 2)
+    logits = np.exp(log_a) * (FINE[:, None, None] - b) + shift
+    terms = special.log_expit((2 * y - 1) * logits).sum(axis=2) + stats.norm.logpdf(FINE)[:, None]
+    return np.sum(special.logsumexp(terms, axis=0) + np.log(FINE[1] - FINE[0]))
+
+
+@pytest.mark.parametrize(
+    ("people", "form", "slope"),
+    [(20, "table", 0), (70, "table", 0), (20, "table", 1), (20, "rows", 0)],
+)
+def test_the_likelihood_and_its_gradient_are_the_integrals(people, form, slope):
+    y, shift = responses(people), slope * np.linspace(-1, 1, people)[:, None]
+    with items(y, form, shift) as model:
+        if form == "rows":
+            with pytest.raises(pim.ModelError, match=r"declare\(latent=\[.ability.\]\)"):
+                problem_of(model)
+            pim.declare(latent=["ability"])
+    problem, z = problem_of(model), np.random.default_rng(1).normal(0, 0.5, 8)
+    value, gradient = problem.with_gradient(z[None], problem.observed)
+    assert value[0] == pytest.approx(integral(z, y, shift), abs=1e-3)
+    np.testing.assert_allclose(
+        gradient[0], optimize.approx_fprime(z, integral, 1e-6, y, shift), atol=2e-3
+    )
+
+
+def test_the_estimate_is_not_laplaces_false_peak():
+    y = responses(100, 5)
+    found = find_peaks(problem_of(items(y)), np.empty((0, 10))).ends.points[0]
+    best = optimize.minimize(lambda z: -integral(z, y), np.zeros(10))
+    assert integral(found, y) == pytest.approx(-best.fun, abs=0.01)
+
+
+def test_many_items_are_left_to_laplace():
+    assert not isinstance(problem_of(items(responses(50, 40))), GridProblem)
