@@ -11,6 +11,9 @@ from pymc_im.queries.marginals import level_of
 from pymc_im.queries.summary import summary
 from pymc_im.result.saved import Saved
 
+# Long intervals leave the legend no other free place than this share of the height, at the top.
+LEGEND_ROOM = 0.1
+
 
 def plot_intervals(
     idata: Any,
@@ -61,6 +64,7 @@ def plot_intervals(
             if np.isinf(end).any():
                 ax.plot(np.full(np.isinf(end).sum(), edge), y[np.isinf(end)], arrow, color=colour)
     ax.set_yticks(rows, [text(label) for label in table.index])
-    ax.set(xlabel=f"Value, with {coverage} interval", ylim=(len(rows) - 0.5, -0.5))
+    top = -0.5 - LEGEND_ROOM * len(rows)
+    ax.set(xlabel=f"Value, with {coverage} interval", ylim=(len(rows) - 0.5, top))
     add_legend(ax)
     return ax
