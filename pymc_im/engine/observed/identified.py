@@ -2,20 +2,24 @@
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.problem import Problem
 
-# Values at twins may differ by this share of their range over all the pairs, and by rounding.
+# Values at twins may differ by this share of their distance from the other pairs', and by rounding.
 SAME_AT_TWINS, ROUNDING = 1e-3, 1e-10
+# That distance counts as at least this many times its median, which is about the usual range.
+RANGE_FACTOR = 4
 
 
 def agree_at_twins(first: Array, second: Array) -> Array:
     """Compare values that have a first axis for the pairs."""
     first, second = np.asarray(first, float), np.asarray(second, float)
-    allowed = SAME_AT_TWINS * np.ptp(np.nan_to_num(second), axis=0) + ROUNDING * np.abs(second)
+    distances = np.abs(finite_or_zero(second) - np.median(finite_or_zero(second), axis=0))
+    scales = np.maximum(distances, RANGE_FACTOR * np.median(distances, axis=0))
+    allowed = SAME_AT_TWINS * scales + ROUNDING * np.abs(second)
     return np.all(
         (np.abs(first - second) <= allowed)
         | (first == second)

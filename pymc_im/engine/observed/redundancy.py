@@ -89,6 +89,9 @@ def find_pins(redundant: Redundant) -> Pins | None:
     probes = list(point + moves * rng.normal(size=(PROBES, len(point))))
     # Far out on a ridge, everything looks redundant.
     probes += [share * probes[0] for share in NEARER]
+    # A probability at its edge hides that it could trade with another.
+    probes += [np.where(involved & logs, np.clip(probes[0], -LOG_MOVE, LOG_MOVE), probes[0])]
+    moderate = len(probes)
     # A pin may leave out small sums, large products or one sign.
     for moved in (
         involved,
@@ -97,7 +100,9 @@ def find_pins(redundant: Redundant) -> Pins | None:
         ends = (point - PUSH, point + PUSH, -PUSH, PUSH) if np.any(moved & logs) else ()
         probes += [np.where(moved & logs, end, point) for end in ends]
         probes += [np.where(moved & ~logs, -point - moves, point)] * bool(np.any(moved & ~logs))
-    targets = [target for probe in probes if (target := _Twins(surface, probe)).is_usable]
+    tried = [_Twins(surface, probe) for probe in probes]
+    targets = [target for target in tried if target.is_usable]
+    shown = max(sum(target.is_usable for target in tried[:moderate]), PROBES)
     basis, choices = flat * involved / redundant.sizes, list(_choices(flat, logs))
     for values in _values(point, logs & involved) if len(targets) >= PROBES else ():
         for indices in choices:
@@ -111,6 +116,7 @@ def find_pins(redundant: Redundant) -> Pins | None:
                     drift,
                 ),
                 targets,
+                shown,
             ):
                 is_straight = pins.drift is not None and not np.any(logs & involved)
                 far = FAR * units[indices] @ drift
@@ -141,18 +147,19 @@ def _values(own: Array, logs: Array) -> Iterator[Array]:
     yield from (np.where(logs, edge, own) for edge in (-EDGE, EDGE) if logs.any())
 
 
-def _verified(pins: Pins, targets: list["_Twins"]) -> Pins | None:
+def _verified(pins: Pins, targets: list["_Twins"], shown: int) -> Pins | None:
+    """Each target must have a twin. The first `shown` pairs are kept, to judge features by."""
     points = np.array([target.point for target in targets])
     guesses = pins.twin_of(targets[0].surface, points)
     if all(target.matches(guess) for target, guess in zip(targets, guesses, strict=True)):
-        return replace(pins, twins=np.array([points, guesses])[:, :PROBES])
+        return replace(pins, twins=np.array([points, guesses])[:, :shown])
     found = list[Array]()
     for target, guess in zip(targets, guesses, strict=True):
         if (twin := target.find(pins, guess, *found[:1], -guess)) is None:
             return None
         found.append(twin)
     # On a plateau all points are twins, so a pair there would make every feature look arbitrary.
-    pairs = zip(targets[:PROBES], found, strict=False)
+    pairs = zip(targets[:shown], found, strict=False)
     slopes = np.array([target.steepness(twin)[pins.followers] for target, twin in pairs])
     is_sharp = np.all(slopes >= BLUNT * np.median(slopes, axis=0), axis=1)
     kept = np.flatnonzero(is_sharp | (2 * is_sharp.sum() < len(is_sharp)))
