@@ -40,7 +40,8 @@ PREFERENCE = 1e3
 STEPS, HALVINGS = 12, 5
 # A point is of no use if rounding, or a relative nudge of this size, already breaks the match.
 LAST_DIGITS = 1e-12
-# A twin is on a plateau if a slope there is under this share of that at the others.
+# A twin is on a plateau if a slope there is under this: in a logarithm, or else as a share of that
+# at the other twins.
 BLUNT = 1e-2
 # Points at these shares of the way from the origin must have a twin too.
 NEARER = 0.3, 0.03
@@ -161,8 +162,9 @@ def _verified(pins: Pins, targets: list["_Twins"], shown: int) -> Pins | None:
     # On a plateau all points are twins, so a pair there would make every feature look arbitrary.
     pairs = zip(targets[:shown], found, strict=False)
     slopes = np.array([target.steepness(twin)[pins.followers] for target, twin in pairs])
-    is_sharp = np.all(slopes >= BLUNT * np.median(slopes, axis=0), axis=1)
-    kept = np.flatnonzero(is_sharp | (2 * is_sharp.sum() < len(is_sharp)))
+    is_log = targets[0].surface.problem.logarithmic[pins.followers]
+    is_sharp = np.all(slopes >= BLUNT * np.where(is_log, 1, np.median(slopes, axis=0)), axis=1)
+    kept = np.flatnonzero(is_sharp | (is_sharp.sum() < 2))
     return replace(pins, twins=np.array([points, found])[:, kept], drift=None)
 
 

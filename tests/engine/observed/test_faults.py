@@ -47,7 +47,7 @@ def test_each_design_gives_data_that_its_likelihood_allows(name):
 
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("frequency", 13005), ("truncated normal", 9005), ("probit", 9003), ("gompertz", 11001)],
+    [("frequency", 13005), ("truncated normal", 9005), ("probit", 9003), ("beta-binomial", 13011)],
 )
 def test_a_redundancy_among_peaks_in_rounding_or_on_a_ridge_changes_no_end(name, seed):
     verdict = trial(name, seed, other_kinds)
