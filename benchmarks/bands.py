@@ -64,7 +64,13 @@ def against_the_fit():
         times = [
             median_seconds(
                 lambda call=call, idata=idata, model=model: pim.predict(
-                    idata, call[0], data=call[1], simultaneous=call[2], cores=CORES, model=model
+                    idata,
+                    call[0],
+                    data=call[1],
+                    simultaneous=call[2],
+                    cores=CORES,
+                    model=model,
+                    progressbar=False,
                 )
             )
             for call in calls
