@@ -11,6 +11,7 @@ from pymc_im.engine.replicates.simulation import Simulation
 from pymc_im.errors import FREQUENCY_WEIGHTS, listed, logger
 from pymc_im.inference import Inference
 from pymc_im.likelihoods.fidelity import mismatch_message
+from pymc_im.likelihoods.latent.grid import falsely_peaked
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.labels import names
 from pymc_im.model.reuse import reused_outcomes
@@ -71,6 +72,13 @@ def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
     else:
         yield from _tied_peak_concerns(estimate, problem)
     chart = estimate.surface.chart
+    if factors := falsely_peaked(problem, chart.to_z(estimate.centre)):
+        yield (
+            f"At the estimate, Laplace's method is far from the integral over {names(factors)}, so "
+            "this is probably a false peak at a steep loading. The estimate means little, and "
+            "the intervals may be wrong. Bound the loadings, as with pm.Uniform, or use a single "
+            "standard normal factor, which is summed on a grid."
+        )
     mismatch = inference.mismatched
     if mismatch and problem.rounds_to_edge(chart.to_z(estimate.centre)):
         yield (

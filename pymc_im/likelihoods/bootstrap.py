@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.program import batched_program
@@ -63,9 +62,9 @@ class LossProblem(ModelProblem):
     def prepare(self, raw: Data, hidden: Data = ()) -> Data:
         return (*super().prepare(raw[:-1]), raw[-1])
 
-    @property
-    def _reference_data(self) -> dict[Variable, Array]:
-        return {self.compiled.weights: np.ones(self.rows)}
+    def require_faithful(self, points: Array) -> None:
+        weights = {self.compiled.weights: np.ones(self.rows)}
+        self._require_agreement(self._evaluated, self.compiled.reference, weights, points)
 
     def log_likelihood(self, z: Array, data: Data) -> Array:
         return self.temperature * super().log_likelihood(z - data[-1], data[:-1])

@@ -34,7 +34,8 @@ def problem_of(
         options = {} if compiled.adjustments.mismatch else compile_options or {}
         problem = _kind(compiled.roles)(model, compiled, fixed, outcomes, options)
         if wants_grid(problem) if adjustments.on_grid is None else adjustments.on_grid:
-            # The sum is refused where the graph does not show the factors to be independent.
+            # The sum is refused where the graph does not show the factors to be independent. The
+            # fit then warns if Laplace's method has a false peak.
             with suppress(ModelError):
                 problem = GridProblem(model, compiled, fixed, outcomes, options)
         problem.adjustments = replace(problem.adjustments, on_grid=isinstance(problem, GridProblem))

@@ -203,21 +203,24 @@ class ModelProblem(Problem):
 
     def require_faithful(self, points: Array) -> None:
         """Check the log-density that we evaluate against PyMC's own graph, at these points."""
-        given = {**self.fixed, **self._reference_data}
+        self._require_agreement(self._evaluated, self.compiled.reference, self.data_inputs, points)
+
+    def _require_agreement(
+        self,
+        ours: Callable[[Array], list[Array]],
+        graph: Variable,
+        data: Mapping[Variable, Array],
+        points: Array,
+    ) -> None:
+        given = {**self.fixed, **data}
 
         def arguments(z: Array) -> dict[Variable, Any]:
             return {**given, **dict(zip(self.space.inputs, self.space.split(z), strict=True))}
 
         name = f"the likelihood of {self.data_names}"
-        require_agreement(
-            name, self._own_values, self.compiled.reference, arguments, points, self.row_size
-        )
+        require_agreement(name, ours, graph, arguments, points, self.row_size)
 
-    @property
-    def _reference_data(self) -> dict[Variable, Array]:
-        return self.data_inputs
-
-    def _own_values(self, z: Array) -> list[Array]:
+    def _evaluated(self, z: Array) -> list[Array]:
         data = tuple(array.repeat(len(z), axis=0) for array in self.observed)
         values = [self.log_likelihood(z, data)]
         return values + [self.with_gradient(z, data)[0]] if self.has_gradient else values

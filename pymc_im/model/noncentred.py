@@ -245,8 +245,6 @@ def is_standard_normal(rv: Variable) -> bool:
 
 
 def count_loadings(rv: Variable, sinks: Sequence[Variable], parameters: Sequence[Variable]) -> int:
-    """Return how many elements of the parameters multiply a standard normal variate."""
-    if not is_standard_normal(rv):
-        return 0
+    """Return how many elements of the parameters multiply a variate."""
     trail = _trail(list(toposort(sinks, [rv, *parameters])), rv, list(parameters))
     return sum(math.prod(shape_of(v)) for v in depends_on(trail.factors, parameters, False))

@@ -9,7 +9,9 @@ import pymc_im as pim
 from pymc_im.engine.observed.search import find_peaks
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods.build import problem_of
-from pymc_im.likelihoods.latent.grid import GridProblem
+from pymc_im.likelihoods.fidelity import EvaluatorMismatch
+from pymc_im.likelihoods.latent import grid
+from pymc_im.likelihoods.latent.grid import GridProblem, falsely_peaked
 
 FINE = np.linspace(-7, 7, 281)
 
@@ -74,3 +76,24 @@ def test_the_estimate_is_not_laplaces_false_peak():
 
 def test_many_items_are_left_to_laplace():
     assert not isinstance(problem_of(items(responses(50, 40))), GridProblem)
+
+
+def test_the_grids_own_graph_is_checked(monkeypatch):
+    monkeypatch.setattr(grid, "stabilised", lambda total, _: total + 1)
+    problem = problem_of(items(responses(20)))
+    with pytest.raises(EvaluatorMismatch):
+        problem.require_faithful(problem.probes)
+
+
+def test_a_factor_with_a_free_scale_is_named_only_where_laplace_fails():
+    y = responses(60)
+    with pm.Model() as model:
+        a, b = pm.LogNormal("a", shape=3), pm.Normal("b", 0, 2, shape=4)
+        ability = pm.Normal("ability", 0, pm.HalfNormal("sd"), shape=(60, 1))
+        pm.Bernoulli("y", logit_p=pm.math.concatenate([a, [1]]) * (ability - b), observed=y)
+    problem = problem_of(model)
+    for log_loading, named in ((0, []), (4, [ability])):
+        z = np.r_[log_loading, np.zeros(7)]
+        error = problem.log_likelihood(z[None], problem.observed)[0] - integral(z, y)
+        assert (abs(error) > 3) == bool(named)
+        assert falsely_peaked(problem, z) == named

@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array, dot
 from pymc_im.compiler.graphs import operation
@@ -35,6 +34,8 @@ from pymc_im.upstream.names import Kinds
 RELATIVE_ERROR = 1e-12
 # A gradient allows for the distance left to the mode, so a climb needs it only this small.
 AIM_PER_TOLERANCE = 2
+# A misfit is a mean over the latents, so a few draws of them are enough.
+MISFIT_DRAWS = 15
 
 
 class LatentProblem(ModelProblem):
@@ -159,20 +160,25 @@ class LatentProblem(ModelProblem):
             return np.full(others.shape[:2], np.nan)
         return np.array(ratios)
 
-    @property
-    def _reference_data(self) -> dict[Variable, Array]:
-        latents = dict(zip(self.latents.inputs, self.latents.split(self._probe), strict=True))
-        return {**super()._reference_data, **latents}
+    def require_faithful(self, points: Array) -> None:
+        """Check the joint density, at random coordinates of the latents."""
+        probe = np.random.default_rng(0).normal(0, 1 / 2, self.latents.size)
+        latents = dict(zip(self.latents.inputs, self.latents.split(probe), strict=True))
 
-    @property
-    def _probe(self) -> Array:
-        """The latents' coordinates at which the joint density is checked."""
-        return np.random.default_rng(0).normal(0, 1 / 2, self.latents.size)
+        def heights(z: Array) -> list[Array]:
+            batch, u = self.conditional.batch(z, self._copies(len(z))), np.tile(probe, (len(z), 1))
+            return [self.joint.height(batch, u), self.joint.height_and_score(batch, u)[0]]
 
-    def _own_values(self, z: Array) -> list[Array]:
-        batch = self.conditional.batch(z, self._copies(len(z)))
-        u = np.tile(self._probe, (len(z), 1))
-        return [self.joint.height(batch, u), self.joint.height_and_score(batch, u)[0]]
+        given = {**self.data_inputs, **latents}
+        self._require_agreement(heights, self.compiled.reference, given, points)
+
+    def misfit(self, z: Array) -> float:
+        """Return how far the joint log-density lies below its normal form, for each latent."""
+        batch, mode = self._observed_mode(np.tile(z, (MISFIT_DRAWS, 1)))
+        noise = np.random.default_rng(0).normal(size=mode.step.shape)
+        heights = self.joint.height(batch, mode.u + mode.factored.coloured(noise))
+        falls = self.joint.height(batch, mode.u) - heights - dot(noise, noise) / 2
+        return float(np.median(falls)) / self.latents.size
 
     @isolating_errors
     def log_likelihood(self, z: Array, data: Data) -> Array:
@@ -220,13 +226,13 @@ class LatentProblem(ModelProblem):
         """Draw the latents' coordinates given the data, from the normal law at their mode."""
         draws = []
         for part in np.array_split(z, min(len(z), 1 + len(z) * self.row_size // self.block_size)):
-            mode = self._observed_mode(part)
+            mode = self._observed_mode(part)[1]
             u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
             draws.append(np.where(np.isfinite(u), u, self.conditional.prior_middle(part)))
         return np.concatenate(draws)
 
-    def _observed_mode(self, z: Array) -> Mode:
-        return self._mode(z, tuple(a.repeat(len(z), axis=0) for a in self.observed), ROUGH_AIM)[1]
+    def _observed_mode(self, z: Array) -> tuple[Batch, Mode]:
+        return self._mode(z, tuple(a.repeat(len(z), axis=0) for a in self.observed), ROUGH_AIM)
 
     def _integrated(self, height: Array, factored: Factored) -> Array:
         return height + (self.latents.size * np.log(2 * np.pi) - factored.log_determinant) / 2

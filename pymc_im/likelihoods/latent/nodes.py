@@ -19,6 +19,7 @@ from pymc_im.likelihoods.latent.laplace import LatentProblem
 from pymc_im.likelihoods.summed.domains import Domain
 from pymc_im.likelihoods.summed.summation import Summation
 from pymc_im.model.observations import log_density_terms
+from pymc_im.model.redundancy import ORDINARY
 
 # The trapezoid rule with this step is right to 1e-3 for a conditional deviation down to 0.25, and
 # so many steps each way leave out 1e-6 of a standard normal.
@@ -52,7 +53,7 @@ def _by_table(problem: LatentProblem, factor: Any, term: Any) -> Any | None:
     shape, rng = outcome.type.shape, np.random.default_rng(0)
     if len(shape) != 2 or shape[0] != rows:
         return None
-    point = problem.space.split(rng.uniform(0.3, 0.7, problem.space.size))
+    point = problem.space.split(rng.uniform(*ORDINARY, problem.space.size))
 
     def at(factors: Array, responses: Array) -> Any:
         given = factors.reshape(factor.type.shape), np.broadcast_to(responses, shape)
