@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -17,10 +18,10 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from scipy import sparse
 
 from pymc_im.arrays import Array
-from pymc_im.compiler.graphs import descendants, operation
+from pymc_im.compiler.graphs import descendants, inner_graph, operation, rebuild
 from pymc_im.compiler.program import Program
 from pymc_im.compiler.rules.indexing import index_tuple
-from pymc_im.upstream.names import READS, SHAPES, Ops
+from pymc_im.upstream.names import READS, SHAPES, WRITES, Ops
 
 # These only move the elements of their first input about.
 MOVES = (Ops.DimShuffle, Ops.Reshape, Ops.Alloc, Ops.Repeat, Ops.SpecifyShape, Ops.ViewOp, *READS)
@@ -33,6 +34,7 @@ def dependence(
     """Return for each output a matrix with a row for each element, and a column for each of those
     of the `sources`. `values` holds any value for each input of the graphs.
     """
+    outputs = _opened(outputs)
     nodes = list(toposort(outputs))
     needed = list(dict.fromkeys([*outputs, *sources, *(v for n in nodes for v in n.inputs)]))
     # In PyTensor 2, a slice beside an array of indices is a variable of its own.
@@ -43,6 +45,18 @@ def dependence(
         if operation(node.outputs[0]) not in SHAPES and any(v in tracer.found for v in node.inputs):
             tracer.found |= {v: tracer.through(node, v) for v in node.outputs if v in known}
     return [tracer.of(output) for output in outputs]
+
+
+def _opened(outputs: Sequence[Variable]) -> list[Any]:
+    """Put the inner graph in place of each operation that wraps one, as a log-sum-exp does."""
+
+    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, OpFromGraph):
+            return None
+        roots, body = inner_graph(node.op)
+        return _opened(rebuild(body, dict(zip(roots, inputs, strict=True))))
+
+    return rebuild(outputs, {}, edit)
 
 
 class _Tracer:
@@ -62,7 +76,10 @@ class _Tracer:
         shape, total = np.shape(self.known[output]), self.of(output)
         inputs = node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
         for place, variable in enumerate(inputs):
-            if variable in self.found:
+            if variable in self.found and self._meets_design(node, place):
+                design = sparse.csr_array(np.atleast_2d(self.known[node.inputs[0]]) != 0)
+                total = total + design @ self.found[variable]
+            elif variable in self.found:
                 own, groups = self._groups(node, place, shape)
                 own, each = np.ravel(own), np.arange(np.size(own))
                 count = max(own.max(initial=0), np.max(groups, initial=0)) + 1
@@ -71,6 +88,19 @@ class _Tracer:
                     total + (merge @ self.found[variable])[np.broadcast_to(groups, shape).ravel()]
                 )
         return total
+
+    def _meets_design(self, node: Apply, place: int) -> bool:
+        """Whether an input is a column that a fixed matrix multiplies."""
+        shape, is_product = (
+            np.shape(self.known[node.inputs[place]]),
+            operation(node.outputs[0]) == Ops.Dot,
+        )
+        return (
+            is_product
+            and place == 1
+            and shape[1:] in ((), (1,))
+            and node.inputs[0] not in self.unsteady
+        )
 
     def _groups(self, node: Apply, place: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Number an input's elements and the output's, so that each depends on its own number."""
@@ -93,9 +123,29 @@ class _Tracer:
             return 1 + _numbered(own), self._moved(node, place)
         if name in MOVES and not place and self.unsteady.isdisjoint(node.inputs[1:]):
             return 1 + _numbered(own), self._moved(node, place)
+        if name in READS and not place and (free := self._unsteady_axes(node)):
+            kept = _numbered(tuple(1 if k in free else n for k, n in enumerate(own)))
+            return np.broadcast_to(kept, own), np.broadcast_to(kept, own)[self._index(node, 1)]
         if name in READS and place and own and node.inputs[place].dtype != "bool":
             return _numbered(own), self._as_index(node, place, shape)
+        if name in WRITES and self.unsteady.isdisjoint(node.inputs[2:]):
+            places = _numbered(shape)[self._index(node, 2) if place else ...]
+            if places.shape == own:
+                return places, _numbered(shape)
         return np.zeros(own, int), np.zeros((), int)
+
+    def _index(self, node: Apply, first: int) -> tuple[Any, ...]:
+        values = [self.known.get(v, getattr(v, "data", ())) for v in node.inputs[first:]]
+        return index_tuple(node.op, values)
+
+    def _unsteady_axes(self, node: Apply) -> list[int]:
+        """Return the axes along which a read may go anywhere; none if a slice or a mask moves."""
+        flags = [v in self.unsteady for v in node.inputs[1:]]
+        entries = zip(index_tuple(node.op, flags), self._index(node, 1), strict=True)
+        used = [(flag, x) for flag, x in entries if x is not None]
+        axes = [k for k, (flag, x) in enumerate(used) if flag is True and not isinstance(x, slice)]
+        has_mask = any(np.asarray(x).dtype == bool for _, x in used)
+        return axes if len(axes) == sum(flags) and not has_mask else []
 
     def _moved(self, node: Apply, place: int) -> Array:
         """Apply the operation to one input's numbers, from one on, and to zeros beside it."""
@@ -116,13 +166,12 @@ class _Tracer:
 
     def _as_index(self, node: Apply, place: int, shape: tuple[int, ...]) -> Array:
         """Lay an index's numbers along the axes of the output that it makes."""
-        values = [self.known.get(v, getattr(v, "data", ())) for v in node.inputs[1:]]
-        pattern = index_tuple(node.op, values)
+        pattern = self._index(node, 1)
         arrays = [k for k, x in enumerate(pattern) if x is not None and not isinstance(x, slice)]
         block = np.broadcast_shapes(*(np.shape(pattern[k]) for k in arrays))
         # NumPy puts the indexed axes in place if they are adjacent, and first if not.
         first = arrays[0] if arrays[-1] - arrays[0] + 1 == len(arrays) else 0
-        numbers = np.broadcast_to(_numbered(np.shape(values[place - 1])), block)
+        numbers = np.broadcast_to(_numbered(np.shape(self.known[node.inputs[place]])), block)
         return numbers.reshape(block + (1,) * (len(shape) - first - len(block)))
 
 
