@@ -4,15 +4,18 @@ from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import STAND_IN
 from pymc_im.engine.observed.identified import agree_at_twins, is_identified
+from pymc_im.engine.problem import CAP_STRAIN
 from pymc_im.errors import listed
 from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.labels import names
 from pymc_im.model.supports import Interval, Transformed
 from pymc_im.upstream.names import Transforms
 
@@ -56,7 +59,11 @@ def range_concerns(
         yield f"The data do not bound {listed(unbounded)}: an interval's end is infinite. {advice}"
     elif capped.mean() > CAPPED_SHARE and not marginals:
         yield f"The data do not bound {listed(labels)} in some direction. {advice}"
-    yield from end_concerns([(e.label, marginal) for e, marginal in marginals], alpha)
+    labelled = [(e.label, marginal) for e, marginal in marginals]
+    if _leans_on_cap(estimate, problem, alpha):
+        yield _cap_concern(problem, labelled, alpha)
+    else:
+        yield from end_concerns(labelled, alpha)
     yield from _bound_concerns(estimate, problem, marginals, alpha)
 
 
@@ -94,8 +101,8 @@ def _infinite_estimates(
     """Name the parameters whose estimate is infinite on their own scale."""
     space, z = problem.space, estimate.surface.chart.to_z_limit(estimate.centre[None])[0]
     near = estimate.surface.chart.to_z(estimate.centre[None])[0]
-    names = {block.name for block in space.blocks}
-    own = {e.label: m for e, m in marginals if e.variable in names}
+    blocks = {block.name for block in space.blocks}
+    own = {e.label: m for e, m in marginals if e.variable in blocks}
     infinite = [
         label
         for label, m in own.items()
@@ -124,10 +131,33 @@ def unverified_bound(subject: str) -> str:
     )
 
 
+def _unverified(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> str:
+    return listed(f"the {e} end of {label}" for label, m in marginals for e in m.unverified(alpha))
+
+
 def end_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Iterator[str]:
-    ends = [f"the {end} end of {label}" for label, m in marginals for end in m.unverified(alpha)]
-    if ends:
-        yield unverified_ends(listed(ends))
+    if ends := _unverified(marginals, alpha):
+        yield unverified_ends(ends)
+
+
+def _leans_on_cap(estimate: Estimate, problem: ModelProblem, alpha: float) -> bool:
+    if not problem.has_caps:
+        return False
+    known = estimate.known_points
+    plausible = known[estimate.statistic(known) < chdtri(1, alpha) + CAP_STRAIN]
+    return bool(problem.is_cut_short(estimate.surface.chart.to_z(plausible)).any())
+
+
+def _cap_concern(
+    problem: ModelProblem, marginals: Sequence[tuple[str, Marginal]], alpha: float
+) -> str:
+    capped, ends = problem.compiled.discrete.capped, _unverified(marginals, alpha)
+    return (
+        f"The data allow {names(capped)} to pass {min(capped.values()):,}, where its sum stops. "
+        "Nothing beyond is ruled out, and an estimate near there is only a stand-in. "
+        f"{f'So {ends} went outwards, and may be too wide. ' * bool(ends)}More data would bound "
+        "it. Or ask for what the data do measure, such as a rate times a chance of detection."
+    )
 
 
 def unverified_ends(which: str) -> str:

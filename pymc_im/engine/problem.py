@@ -16,6 +16,9 @@ Data = tuple[Array, ...]
 NUMBERS_PER_CALL, OPTIMISER_CALLS = 1500, 80
 # Temporaries of this many numbers stay in the CPU's cache.
 BLOCK_SIZE = 32_000
+# A fit bends to stay within a sum's cap. That adds about half this to its statistic before the
+# point `is_cut_short`.
+CAP_STRAIN = 1.0
 
 
 def joined(batches: Sequence[Data]) -> Data:

@@ -25,6 +25,8 @@ class Adjustments:
         What removes a redundancy of the parameters.
     on_grid
         Whether a factor is integrated on a grid; None if that is still to be decided.
+    lumps_tails
+        Whether the cap takes the chance of all greater counts, as it did before format 7.
     earlier_roles
         Those of a result from before format 5, which also had no floor on Laplace's curvature.
     """
@@ -34,6 +36,7 @@ class Adjustments:
     pins: Pins | None = None
     earlier_roles: Declared | None = None
     on_grid: bool | None = None
+    lumps_tails: bool = False
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
@@ -42,9 +45,10 @@ class Adjustments:
         arrays = {k: None if x is None else np.array(x, kinds.get(k)) for k, x in fields.items()}
         pins = Pins(**cast(Any, arrays)) if arrays else None
         roles = (frozenset(json.loads(attrs.get(key, "[]"))) for key in ("latent", "parameters"))
-        earlier = Declared(*roles) if int(attrs["format_version"]) < 5 else None
+        version = int(attrs["format_version"])
+        earlier = Declared(*roles) if version < 5 else None
         mismatch, cap = str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0))
-        return cls(mismatch, cap, pins, earlier, bool(attrs.get("latent_grid")))
+        return cls(mismatch, cap, pins, earlier, bool(attrs.get("latent_grid")), version < 7)
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -136,7 +136,8 @@ class CompiledModel:
         random = [*roles.hidden, *roles.observed]
         draws = dict(zip(random, pick_from_vectors(plain(random, given)), strict=True))
         ordinary = {z: np.zeros(z.type.shape) for z in self.space.inputs}
-        return find_domains(roles.summed, draws, given, ordinary, self.adjustments.cap)
+        cap, lumps_tails = self.adjustments.cap, self.adjustments.lumps_tails
+        return find_domains(roles.summed, draws, given, ordinary, cap, lumps_tails)
 
     @cached_property
     def elementwise(self) -> list[Any]:
@@ -260,6 +261,7 @@ def compile_model(
         roles,
         list(shapes.values()),
         adjustments.cap,
+        adjustments.lumps_tails and bool(roles.summed),
         adjustments.earlier_roles is None,
         _compiled_in(model, roles, supports, shared),
     )

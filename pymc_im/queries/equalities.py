@@ -42,8 +42,8 @@ def possibility_of_equalities(fitted: Fitted, features: Sequence[Element]) -> tu
     estimate, settings, zeros = fitted.estimate, fitted.settings, np.zeros((1, len(features)))
     target = make_target(estimate, *features)
     points, observed = constrained_maxima(Regions(estimate, target, zeros, zeros))
-    if np.isinf(observed[0]):
-        # Finding no point is no proof that there is none, so the joint test decides.
+    if np.isinf(observed[0]) or fitted.problem.is_cut_short(estimate.surface.chart.to_z(points))[0]:
+        # Finding no point, or one beyond a cap, proves nothing, so the joint test decides.
         formula = all_of(Sign(k, ZERO) for k in range(len(features)))
         return joint_possibility(fitted.approximation, list(features), formula)
     normals = finite_or_zero(target.jacobian(estimate.centre[None])[0] @ estimate.axes)

@@ -20,6 +20,7 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.identified import telling_values
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
+from pymc_im.engine.problem import CAP_STRAIN
 from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
 from pymc_im.errors import ModelError, listed, warn
@@ -100,13 +101,15 @@ class Fitted:
         return self.estimate.surface.chart.from_z(z[inside]), inside, batch
 
     def beyond_caps(self, points: Array, contour: Array) -> Array:
-        """Where a sum stops too soon, give the greatest contour known at any such point."""
+        """Where a sum stops too soon, give the greatest contour known near any such point."""
         chart = self.estimate.surface.chart
         if not (short := self.problem.is_cut_short(chart.to_z(points))).any():
             return contour
         known = self.estimate.known_points
-        if not len(known := known[self.problem.is_cut_short(chart.to_z(known))]):
+        statistics = self.estimate.statistic(known)
+        if not (beyond := statistics[self.problem.is_cut_short(chart.to_z(known))]).size:
             return contour
+        known = known[statistics >= beyond.min() - CAP_STRAIN]
         warn(
             f"At {np.count_nonzero(short):,} of these points, a latent count is too large to be "
             "summed out in full. The contour there is only an upper bound."

@@ -93,6 +93,7 @@ def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> x
     else:
         points, statistics = constrained_maxima(regions, tries=1)
         contour = fitted.simulate([_calibrated(fitted, target, points, statistics)], [target])[0]
+    contour = fitted.beyond_caps(points, contour)
     edge = np.argsort(np.abs(contour - alpha))[:EDGE_POINTS]
     xi = np.sqrt(np.median(statistics[edge] / chdtri(freedom, np.clip(contour[edge], *XI_LEVELS))))
     mle = target.values(fitted.estimate.centre[None])[0]

@@ -89,7 +89,8 @@ class Supremum:
         estimate, terrain = regions.estimate, regions.estimate.survey.terrain
         best = Optimum(estimate.surface.chart.to_z(points), estimate.surface.value(points), heights)
         settled = terrain.is_quadratic(best) | (heights < SMALLEST_CONTOUR)
-        for row in np.flatnonzero((heights < 1) & ~(settled & estimate.survey.is_plain)).tolist():
+        settled &= estimate.survey.is_plain and not estimate.surface.problem.has_caps
+        for row in np.flatnonzero((heights < 1) & ~settled).tolist():
             region = regions.take(np.array([row]))
             numbers = np.flatnonzero(np.isfinite(region.lower[0]) | np.isfinite(region.upper[0]))
             bound, doubt = min(self._bound(region, number) for number in numbers.tolist())
@@ -109,6 +110,8 @@ class Supremum:
         """Return the greatest contour reached from these starts, and whether it was checked."""
         repeated = region.take(np.zeros(len(starts), int))
         points, inside, converged = checked_maxima(repeated, starts)
+        surface = region.estimate.surface
+        converged &= not surface.problem.is_cut_short(surface.chart.to_z(points)).any()
         heights = np.where(inside, self.approximation.contour(points), 0.0)
         reached = max(float(heights.max()), known)
         # A region is empty if every climb comes to rest outside it.

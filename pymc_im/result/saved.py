@@ -25,7 +25,7 @@ from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # A query recognises the model by its log-likelihood at this many points.
 PROBES = 8
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"

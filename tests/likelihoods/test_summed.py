@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import summed_models
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import assert_near, ends, fit, quick
 
 import pymc_im as pim
@@ -32,6 +32,24 @@ def test_the_likelihood_and_its_gradient_are_those_of_the_twin(name):
     orders = np.log(special.comb(4, summed_models.detections().sum(axis=1))).sum()
     np.testing.assert_allclose(ours + orders * (name == "occupancy"), theirs, rtol=1e-9)
     np.testing.assert_allclose(slopes, expected, rtol=1e-7)
+
+
+COUNTS = np.arange(14) % 3
+OUTCOMES = {
+    "inflated": (lambda m: pm.ZeroInflatedPoisson("y", 0.7, m, observed=COUNTS), lambda m: 0.7 * stats.poisson.pmf(COUNTS, m) + 0.3 * (COUNTS == 0)),
+    "categories": (lambda m: pm.Categorical("y", logit_p=m[:, None] * np.arange(3), observed=COUNTS), lambda m: special.softmax(m * np.arange(3))[COUNTS]),
+    "design": (lambda m: pm.Poisson("y", np.eye(14)[::-1] @ m, observed=COUNTS), lambda m: stats.poisson.pmf(COUNTS, m)),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_labels_are_summed_one_by_one_under_any_outcome(name):
+    observe, chances = OUTCOMES[name]
+    with pm.Model() as model:
+        observe(pm.HalfNormal("mu", shape=2)[pm.Bernoulli("z", pm.Beta("w", 1, 1), shape=14)])
+    (ours, _), values = heights(model, np.array([[0.1, 0.7, -0.4]]))
+    (low, high), w = values["mu"][0], values["w"][0]
+    assert ours[0] == pytest.approx(np.log((1 - w) * chances(low) + w * chances(high)).sum())
 
 
 def test_a_hidden_markov_model_has_the_likelihood_of_the_forward_algorithm():
@@ -66,7 +84,7 @@ def test_counts_that_favour_an_endless_population_leave_its_rate_unbounded():
     y = np.array([[0, 3], [2, 0], [1, 1], [3, 1], [0, 2], [1, 0], [2, 1], [1, 2]])
     with pytest.warns(pim.IMWarning):
         idata = fit(summed_models.abundance(y=y), replicates=0)
-    assert ends(idata, "rate")[1] == np.inf and ends(idata, "p")[0] == 0
+        assert ends(idata, "rate")[1] == np.inf and ends(idata, "p")[0] == 0
 
 
 def test_no_query_rules_out_a_population_beyond_the_cap():
@@ -94,6 +112,51 @@ def test_no_query_rules_out_a_population_beyond_the_cap():
         assert pim.possibility(idata, model["p"] < 0.01, model=model) > stats.chi2.sf(statistic, 2)
     with pytest.warns(pim.IMWarning, match="only an upper bound"):
         assert pim.contour(idata, far, model=model) > stats.chi2.sf(statistic, 2)
+
+
+def trending_counts(seed):
+    rng, x = np.random.default_rng(seed), np.linspace(-1, 1, 25)
+    y = rng.binomial(rng.poisson(np.exp(1 + 0.5 * x))[:, None], 0.25, (25, 2))
+    with pm.Model() as model:
+        rate = pm.Deterministic("rate", pt.exp(pm.Flat("a") + pm.Flat("b") * pm.Data("x", x)))
+        pm.Binomial("y", pm.Poisson("n", rate)[:, None], pm.Beta("p", 1, 1), observed=y)
+    return model, x, y
+
+
+def poisson_limit(x, y):
+    """Return the slope and the log-likelihood that an endless population gives."""
+    best = optimize.minimize(
+        lambda v: -stats.poisson.logpmf(y.T, np.exp(v[0] + v[1] * x)).sum(), [0, 0]
+    )
+    return best.x[1], -best.fun
+
+
+def test_a_cap_makes_no_peak_of_a_trend_that_levels_off():
+    (model, x, y), sizes = trending_counts(3), np.arange(100)[:, None]
+
+    def depth(v):
+        given = stats.binom.logpmf(y, sizes[..., None], special.expit(v[2])).sum(axis=-1)
+        prior = stats.poisson.logpmf(sizes, np.exp(v[0] + v[1] * x))
+        return -special.logsumexp(prior + given, axis=0).sum()
+
+    best, idata = optimize.minimize(depth, np.zeros(3)), fit(model, replicates=0)
+    assert [float(idata["mle"][name]) for name in "ab"] == pytest.approx(best.x[:2], abs=1e-3)
+    slope, height = poisson_limit(x, y)
+    far = pt.eq(model["a"], 9) & pt.eq(model["b"], slope)
+    with pytest.warns(pim.IMWarning):
+        found = pim.possibility(idata, far, method="profile", model=model)
+    assert found > stats.chi2.sf(-2 * (best.fun + height), 2)
+
+
+def test_an_endless_population_leaves_its_trend_bounded_and_its_prediction_open():
+    model, x, y = trending_counts(4)
+    with pytest.warns(pim.IMWarning, match="allow n to pass"):
+        idata = fit(model, replicates=0)
+    with pytest.warns(pim.IMWarning):
+        lower, upper = ends(idata, "b")
+        band = pim.predict(idata, "rate", data={"x": [-1.0, 1.0]}, model=model, progressbar=False)
+    assert (lower + upper) / 2 == pytest.approx(poisson_limit(x, y)[0], abs=0.03)
+    assert np.isinf(band["upper"]).all() and (band["lower"] > 1).all()
 
 
 def test_a_bound_that_one_state_needs_is_not_blamed_on_the_prior():
@@ -144,6 +207,11 @@ GRAPHS = [
     lambda z, x: pt.special.softmax(x[z], axis=-1),
     lambda z, x: pt.dot(x[z], x[0]).reshape((2, 3)),
     lambda z, x: pt.stack([z[1], z[4]]) + z[0],
+    lambda z, x: pt.logsumexp(x[z], axis=1) + pt.logaddexp(x[0], z),
+    lambda z, x: pt.inc_subtensor((x[0] * z)[[1, 1, 3]], z[3:]),
+    lambda z, x: pt.set_subtensor(x[0][2:5], z[:3]),
+    lambda z, x: (x * z[:, None])[np.arange(6), z[::-1]],
+    lambda z, x: pt.dot(pt.constant(np.tri(4, 6)), z),
 ]
 
 

@@ -9,6 +9,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.tracing.path import DEPTH, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.optimisers.base import Status
+from pymc_im.engine.problem import CAP_STRAIN
 
 # The grid's spacing doubles every so far in the root statistic, where the contour matters less.
 COARSENING = 3.0
@@ -91,11 +92,12 @@ class Profile:
         """Keep the root from rising, from where on the likelihood is not the model's."""
         short = self.estimate.surface.problem.is_cut_short(self.between(self.levels))
         for side in (np.arange(self.centre, -1, -1), np.arange(self.centre, GRID_SIZE)):
-            # An estimate that is itself cut short does not spoil the levels that are not.
+            # An estimate that is itself cut short does not spoil a side that leaves the cap.
             around = np.logical_and.accumulate(short[side])
-            for stretch in (around, np.logical_or.accumulate(short[side] & ~around)):
-                if (own := side[stretch]).size:
-                    self.roots[own], self.doubtful[own] = self.roots[own].min(), True
+            if (beyond := side if around.all() else side[short[side] & ~around]).size:
+                level = np.sqrt(max(self.roots[beyond].min() ** 2 - CAP_STRAIN, 0))
+                own = side[self.roots[side] >= level]
+                self.roots[own], self.doubtful[own] = level, True
 
     @property
     def signed_roots(self) -> Array:

@@ -15,6 +15,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.prediction.centres import Centres, best_values
 from pymc_im.engine.prediction.held import Held
 from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.problem import CAP_STRAIN
 
 # From a root this close, a step along the slope leaves a quarter of the gap at most.
 CLOSE = 0.005
@@ -141,7 +142,8 @@ class Follower:
         """Go on, or back, until each root is `close` to the one `wanted`."""
         front = front.take(np.arange(len(wanted)))
         size = self.estimate.dimension**2 + self.estimate.surface.problem.row_size
-        for rows in np.array_split(np.arange(len(wanted)), 1 + len(wanted) * size // BATCH_NUMBERS):
+        for part in np.array_split(np.arange(len(wanted)), 1 + len(wanted) * size // BATCH_NUMBERS):
+            rows = part
             for _ in range(CHALLENGES):
                 if not rows.size:
                     break
@@ -149,7 +151,17 @@ class Follower:
                 rows = rows[np.isfinite(front.lengths[rows])]
                 rows = self._challenged(front, rows, wanted[rows], close)
             front.put(rows, self._followed(front.take(rows), wanted[rows], close))
+            if self.estimate.surface.problem.has_caps:
+                self._open_at_caps(front, part, wanted[part])
         return front
+
+    def _open_at_caps(self, front: Front, rows: Array, wanted: Array) -> None:
+        """Open the sides whose end may be due to a sum that stops too soon."""
+        surface, ended = self.estimate.surface, np.isfinite(front.lengths[rows])
+        further = np.sqrt(wanted[ended] ** 2 + CAP_STRAIN)
+        points = self._followed(front.take(rows[ended]), further, CLOSE).points
+        short = rows[ended][surface.problem.is_cut_short(surface.chart.to_z(points))]
+        front.lengths[short], front.doubtful[short] = np.inf, True
 
     def _followed(self, last: Front, wanted: Array, close: float) -> Front:
         """Take secant steps from the `last` fits, within a bracket once there is one."""

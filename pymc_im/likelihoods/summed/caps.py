@@ -1,7 +1,7 @@
 """Choose how far a latent count with no upper bound is summed.
 
-The chance of all greater counts goes to the cap, in the likelihood and in the simulator. So the
-model is the user's wherever that chance is small, and levels off where it is not.
+The sum leaves out all greater counts, so it is never above the likelihood and has no false peak.
+Where they matter it is too low, and `is_cut_short` keeps that from counting against a value.
 """
 
 from collections.abc import Callable

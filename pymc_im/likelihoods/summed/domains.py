@@ -27,11 +27,12 @@ BEYOND = 8
 
 @dataclass(frozen=True)
 class Domain:
-    """If it `is_capped`, the last of the `values` stands for all greater ones too."""
+    """If it `is_capped`, the support goes on. If it `is_lumped`, the last value stands for that."""
 
     shape: tuple[int, ...]
     values: Array
     is_capped: bool
+    is_lumped: bool = False
 
 
 def first_cap(outcomes: Sequence[Array]) -> int:
@@ -45,6 +46,7 @@ def find_domains(
     given: Mapping[Variable, Any],
     ordinary: Mapping[Variable, Array],
     cap: int,
+    lumps_tails: bool,
 ) -> dict[Variable, Domain]:
     """Widen the range that was drawn for as long as each latent's own density allows.
 
@@ -86,5 +88,5 @@ def find_domains(
             )
         is_capped = high > low + cap + BEYOND and not getattr(rv.owner.op, "ndim_supp", 0)
         values = np.arange(low, (low + cap if is_capped else high) + 1)
-        domains[rv] = Domain(samples[rv].shape[1:], values, is_capped)
+        domains[rv] = Domain(samples[rv].shape[1:], values, is_capped, is_capped and lumps_tails)
     return domains

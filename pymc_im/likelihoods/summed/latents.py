@@ -57,7 +57,7 @@ class DiscreteLatents:
         return tried
 
     def within_caps(self, variables: Sequence[Variable]) -> list[Any]:
-        """Return graphs that draw these variables from the model whose likelihood is summed."""
+        """Return graphs that draw these variables with no count beyond the reach of the sum."""
         if not self.capped:
             return list(variables)
 

@@ -14,8 +14,9 @@ from pymc_im.engine.problem import Data, SimulationError
 from pymc_im.likelihoods.compiled import CompiledModel
 from pymc_im.likelihoods.simulator import Simulator
 
-# A cap is felt if over this share of a latent count, in so many draws, reaches it.
-CAPPED_SHARE, CAP_DRAWS = 0.005, 64
+# A cap is felt if a data set has this many counts at it, on average over so many draws. The sum
+# then leaves out about a tenth of a unit of log-likelihood.
+CAPPED_COUNTS, CAP_DRAWS = 0.2, 64
 # The widest table of a batch of draws holds at most so many numbers.
 TABLE_NUMBERS = 2**22
 
@@ -48,7 +49,8 @@ class States:
         except SimulationError:
             return True
         caps = self._compiled.discrete.capped.values()
-        return any(np.mean(x >= cap) > CAPPED_SHARE for x, cap in zip(drawn, caps, strict=True))
+        reached = sum(np.count_nonzero(x >= cap) for x, cap in zip(drawn, caps, strict=True))
+        return bool(reached > CAPPED_COUNTS * CAP_DRAWS)
 
     @cached_property
     def _tables(self) -> Program:

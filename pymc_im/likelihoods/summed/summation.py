@@ -151,8 +151,8 @@ def _is_input(variable: Variable) -> bool:
 
 
 def _with_tail(prior: Any, value: Any, domain: Domain) -> Any:
-    """Give the last value the chance of all beyond it, where the sum stops short of the support."""
-    if not domain.is_capped:
+    """Give the last value the chance of all beyond it, if a saved result was fitted so."""
+    if not domain.is_lumped:
         return prior
     prior = guard_parameters([prior])[0]
     every = np.add.outer(domain.values, np.zeros(domain.shape, int)).astype(value.dtype)
