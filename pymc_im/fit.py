@@ -150,7 +150,7 @@ def fit_im(
     with bar as show, watched_by(forecast := Forecast(show, quiet)), quiet_numerics():
         features, selection, inference = faithfully(fitted, model, options)
         problem = features.problem
-        concerns = [*naming, *model_concerns(problem)]
+        concerns = [*naming, *model_concerns(model, problem)]
         estimate = inference.estimate
         points, capped, latents = draw(
             inference.approximation, math.prod(shape), settings.seed, cores

@@ -140,7 +140,7 @@ def calibrate(
         nuts = Nuts(model, problem.data_values, shapes, nuts_settings) if nuts_settings else None
         stated = points_to_coordinates(problem.space.whole, truth, list(model.named_vars))[0][0]
         study = Study(problem, z, elements, claims, settings, nuts, tails)
-        concerns = list(model_concerns(problem))
+        concerns = list(model_concerns(model, problem))
         if study.nuts is not None and options["executor"] is None:
             study.nuts.compile()
         tasks = np.array_split(np.arange(datasets), min(datasets, MOST_TASKS))

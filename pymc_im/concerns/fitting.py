@@ -1,6 +1,7 @@
 """Word the reasons why a finished fit needs care."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pymc_im.likelihoods.fidelity import mismatch_message
 from pymc_im.likelihoods.latent.grid import falsely_peaked
 from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.labels import names
+from pymc_im.model.replacements import imputed_censoring
 from pymc_im.model.reuse import reused_outcomes
 
 # This share of failed refits raises a contour by more than its Monte Carlo error.
@@ -22,13 +24,16 @@ FAILED_SHARE = 0.01
 OPEN = 0.05
 
 
-def model_concerns(problem: ModelProblem) -> Iterator[str]:
+def model_concerns(model: Any, problem: ModelProblem) -> Iterator[str]:
     roles = problem.compiled.roles
     if problem.adjustments.mismatch:
         yield mismatch_message(problem.adjustments.mismatch)
-    if roles.unused:
+    imputed, advice = imputed_censoring(model, roles.unused)
+    if imputed:
+        yield advice
+    if unused := [rv for rv in roles.unused if rv not in imputed]:
         yield (
-            f"{names(roles.unused)} feeds no likelihood, so the data say nothing about it. It is "
+            f"{names(unused)} feeds no likelihood, so the data say nothing about it. It is "
             "left out of the result, with the Deterministics that use it. Remove it, or connect "
             "it to an observed variable."
         )

@@ -5,7 +5,7 @@ from typing import Any
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.markers import Declared, LossTerm, PenaltyTerm, is_marked
-from pymc_im.model.replacements import censoring_call
+from pymc_im.model.replacements import censoring_calls
 
 
 def sorted_potentials(
@@ -17,7 +17,7 @@ def sorted_potentials(
         tuple(p for p in kept if is_marked(p, kind)) for kind in (PenaltyTerm, LossTerm)
     )
     if unknown := [potential for potential in kept if potential not in penalties + losses]:
-        if calls := [call for potential in unknown if (call := censoring_call(model, potential))]:
+        if calls := censoring_calls(model, unknown):
             raise ModelError("\n\n".join(calls))
         raise ModelError(
             f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If "

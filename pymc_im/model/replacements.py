@@ -1,6 +1,6 @@
-"""Recognise two idioms that cannot be simulated, and write the code that replaces each.
+"""Recognise idioms that cannot be simulated, and write the code that replaces each.
 
-Both are recognised by their values at an arbitrary point, and so in whatever way they are written.
+Terms are recognised by their values at an arbitrary point, and so in whatever way they are written.
 """
 
 import inspect
@@ -8,6 +8,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,43 +21,95 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters, operation, plain, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
+from pymc_im.model.labels import names
 from pymc_im.model.redundancy import ORDINARY
-from pymc_im.upstream.names import READS, Ops
+from pymc_im.upstream.names import READS, Ops, Transforms
+from pymc_im.upstream.private import default_transform
 
 # Parameters are tried at each of these magnitudes, since a tail's chance may round to 0 or 1.
 MAGNITUDES = 1.0, 10.0, 1e-2, 1e3
 # So many ways to pair the inputs are tried at most.
 MOST_PAIRINGS = 60
+# A multiple of one term is a number of rows if it is this close to a whole one, and not huge.
+WHOLE, MOST_ROWS = 1e-5, 1e6
 # What a user's graph may raise when it is given other inputs.
 MISFITS = AssertionError, AttributeError, LookupError, NotImplementedError, TypeError, ValueError
 
 Point = dict[Variable, Any]
 
 
-def censoring_call(model: Any, potential: Variable) -> str | None:
-    """Say what replaces a Potential that is an observed variable's log-cdf or log-survival."""
+@dataclass(frozen=True)
+class _Censored:
+    """The rows of the observed `rv` that a Potential holds, and the call that makes its `law`."""
+
+    potential: Variable
+    rv: Variable
+    side: str
+    limits: Array
+    law: str
+
+    def is_fixed(self, values: Array) -> bool:
+        """Whether all have one limit, which no observed value passes."""
+        sign = 1 if self.side == "right" else -1
+        return bool(np.ptp(self.limits) == 0 and np.all(sign * values <= sign * self.limits[0]))
+
+
+def censoring_calls(model: Any, potentials: Sequence[Variable]) -> list[str]:
+    """Say what replaces the Potentials that are an observed variable's log-cdf or log-survival."""
+    found, calls = [own for p in potentials if (own := _censored_in(model, p))], []
+    for rv in dict.fromkeys(own.rv for own in found):
+        parts, values = [own for own in found if own.rv is rv], _value(model.rvs_to_values[rv], {})
+        sides = {own.side: float(own.limits[0]) for own in parts}
+        kind, flags = "pm.Censored", ""
+        if len(sides) == len(parts) and all(own.is_fixed(values) for own in parts):
+            options = f"lower={sides.get('left')}, upper={sides.get('right')}"
+        elif len(sides) == 1:
+            kind, options = "pim.RandomCensored", f"censored=censored, side={parts[0].side!r}"
+            flags = " `censored` is True for those."
+        else:
+            options = "lower=lower, upper=upper"
+            flags = " `lower` and `upper` hold every row's limits, as the design fixed them."
+        count = sum(len(own.limits) for own in parts)
+        calls.append(
+            f"The Potential {names(own.potential for own in parts)} is the likelihood of {count:,} "
+            f"{'- or '.join(sides)}-censored rows of {rv.name}, and a Potential cannot be "
+            f"simulated. Replace {rv.name} and it with\n\n    {kind}({rv.name!r}, {parts[0].law}, "
+            f"{options}, observed=values)\n\nThe distribution's arguments and `values` must cover "
+            f"all {count + len(values):,} rows, with its limit for each censored one.{flags}"
+        )
+    return calls
+
+
+def _censored_in(model: Any, potential: Variable) -> _Censored | None:
     for rv, size in itertools.product(model.observed_RVs, MAGNITUDES):
         point, values = _point(model, size), _value(model.rvs_to_values[rv], {})
         with suppress(*MISFITS), without_compiler(), warnings.catch_warnings(action="ignore"):
-            if not (found := _censoring(rv, potential, point, len(values))):
-                continue
-            (side, limits), law = found, _written(rv, point)
-            limit, sign = float(limits[0]), 1 if side == "right" else -1
-            if np.all(limits == limit) and np.all(sign * values <= sign * limit):
-                lower, upper = (None, limit)[::sign]
-                kind, options, flags = "pm.Censored", f"lower={lower}, upper={upper}", ""
-            else:
-                kind, options = "pim.RandomCensored", f"censored=censored, side={side!r}"
-                flags = " `censored` is True for those."
-            call = f"{kind}({rv.name!r}, {law}, {options}, observed=values)"
-            return (
-                f"The Potential {potential.name} is the likelihood of {len(limits):,} "
-                f"{side}-censored rows of {rv.name}, and a Potential cannot be simulated. Replace "
-                f"both with\n\n    {call}\n\nThe distribution's arguments and `values` must cover "
-                f"all {len(limits) + len(values):,} rows, with its limit for each censored "
-                f"one.{flags}"
-            )
+            if found := _censoring(rv, potential, point, len(values)):
+                return _Censored(potential, rv, *found, _written(rv, point))
     return None
+
+
+def imputed_censoring(model: Any, unused: Sequence[Variable]) -> tuple[list[Variable], str]:
+    """Find free copies of an outcome that a transform holds beyond a limit, and say what to do."""
+    held = [
+        v
+        for v in unused
+        if getattr(model.rvs_to_transforms.get(v), "name", "") == Transforms.INTERVAL
+        and getattr(default_transform(v), "name", "") != Transforms.INTERVAL
+    ]
+    for rv in model.observed_RVs:
+        if copies := [v for v in held if operation(v) == operation(rv)]:
+            law = "dist"
+            with suppress(*MISFITS), without_compiler(), warnings.catch_warnings(action="ignore"):
+                law = _written(rv, _point(model, 1.0))
+            return copies, (
+                f"{names(copies)} looks like censored rows of {rv.name}, imputed beyond a limit. "
+                "Those rows are left out, so the result is biased and not calibrated. Replace "
+                f"{rv.name} and it with\n\n    pm.Censored({rv.name!r}, {law}, lower=lower, "
+                "upper=upper, observed=values)\n\nwhere `values` covers all rows, with its limit "
+                "for each censored one."
+            )
+    return [], ""
 
 
 def _point(model: Any, size: float) -> Point:
@@ -96,7 +149,7 @@ def _censoring(
                     for side, terms in (("left", below), ("right", np.log(-np.expm1(below)))):
                         # One limit may stand for several rows.
                         count = stated / terms.sum()
-                        is_whole = 0.5 < count < 1e6 and abs(count - round(count)) < 1e-6 * count
+                        is_whole = 0.5 < count < MOST_ROWS and abs(count - round(count)) < WHOLE
                         if (
                             is_whole
                             and (round(count) == 1 or terms.size == 1)

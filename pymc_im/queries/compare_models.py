@@ -105,7 +105,11 @@ def compare_models(
         ((sample,),) = simulation.run([sampler.sample([estimate.centre[None]], size)])
     gains = sample.roots[0] * np.abs(sample.roots[0])
     p_value = (1 + np.sum(gains >= statistic - TIE * (1 + abs(statistic)))) / (1 + len(gains))
-    concerns = *model_concerns(ours), *model_concerns(theirs), *refit_concerns(simulation, theirs)
+    concerns = (
+        *model_concerns(null, ours),
+        *model_concerns(alternative, theirs),
+        *refit_concerns(simulation, theirs),
+    )
     for concern in dict.fromkeys(concerns):
         warn(concern)
     noise = np.sqrt(p_value * (1 - p_value) / len(gains))

@@ -45,6 +45,14 @@ def detection_limit():
     pm.Potential("rest", np.sum(EVENTS <= 1.5) * pm.logcdf(pm.LogNormal.dist(mu, sd), 1.5))
 
 
+def both_sides():
+    mu, sd = pm.Normal("mu"), pm.HalfNormal("sd")
+    yield {"values": np.clip(X, -0.5, 1)}
+    pm.Normal("y", mu, sd, observed=X[(X > -0.5) & (X < 1)])
+    pm.Potential("low", np.sum(X <= -0.5) * pm.logcdf(pm.Normal.dist(mu, sd), -0.5))
+    pm.Potential("high", np.sum(X >= 1) * pt.log1mexp(pm.logcdf(pm.Normal.dist(mu, sd), 1)))
+
+
 def rewritten(idiom, message):
     (call,) = (line.strip() for line in str(message).splitlines() if line.startswith("    "))
     with pm.Model() as model:
@@ -67,11 +75,27 @@ def likelihood(model):
     return model.datalogp.eval(point, mode="FAST_COMPILE")
 
 
-@pytest.mark.parametrize("idiom", [weibull, regression, split_inputs, detection_limit])
+@pytest.mark.parametrize("idiom", [weibull, regression, split_inputs, detection_limit, both_sides])
 def test_censoring_in_a_potential_is_given_its_call(idiom):
     with pytest.raises(pim.ModelError, match="-censored rows of y") as refusal:
         fit(model := built(idiom))
     assert likelihood(rewritten(idiom, refusal.value)) == pytest.approx(likelihood(model))
+
+
+def imputed_beyond_a_limit():
+    mu, sd = pm.Normal("mu"), pm.HalfNormal("sd")
+    yield {"values": np.minimum(X, 0.5), "lower": None, "upper": 0.5}
+    pm.Normal("y", mu, sd, observed=X[X < 0.5])
+    beyond = pm.distributions.transforms.Interval(0.5, None)
+    pm.Normal("high", mu, sd, shape=int(np.sum(X >= 0.5)), default_transform=beyond)
+
+
+def test_rows_imputed_beyond_a_limit_are_given_their_call():
+    with pytest.warns(pim.IMWarning, match="high looks like censored rows of y") as caught:
+        fit(built(imputed_beyond_a_limit), replicates=0)
+    mle = fit(rewritten(imputed_beyond_a_limit, caught[0].message), replicates=0)["mle"]
+    expected = stats.norm.fit(stats.CensoredData.right_censored(np.minimum(X, 0.5), X >= 0.5))
+    assert [float(mle["mu"]), float(mle["sd"])] == pytest.approx(expected, abs=1e-3)
 
 
 def lagged():
