@@ -14,6 +14,7 @@ from pymc_im.compiler.graphs import depends_on, is_random, operation, plain, reb
 from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.model.redundancy import ORDINARY, is_redundant
+from pymc_im.model.spatial import is_icar
 from pymc_im.upstream.names import READS, SHAPES, WRITES, Kinds, Ops, Transforms
 
 PRODUCTS = (
@@ -227,7 +228,7 @@ def _trail(nodes: list[Apply], variate: Variable, others: list[Variable]) -> Tra
 def _is_standard(rv: Variable) -> bool:
     """Whether the prior is symmetric with location zero and scale one."""
     name = operation(rv)
-    if Kinds.ZeroSum in name or Kinds.RandomWalk in name:
+    if Kinds.ZeroSum in name or Kinds.RandomWalk in name or is_icar(rv):
         return True
     if name not in SYMMETRIC:
         return False

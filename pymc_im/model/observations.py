@@ -14,6 +14,7 @@ from pymc_im.compiler.graphs import operation, plain, rebuild, typed_like, witho
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import names
+from pymc_im.model.spatial import icar_normaliser, is_icar
 from pymc_im.upstream.names import READS, WRITES
 from pymc_im.upstream.private import PartialObservedRV
 
@@ -81,6 +82,9 @@ def log_density_terms(
             f"PyMC cannot derive the log-density of {names(values)} ({error}). "
             "Give the distribution a `logp`, and data of a shape that it takes."
         ) from error
+    for original, rv, key in zip(values, rvs, keys, strict=True):
+        if is_icar(rv):
+            terms[key] += icar_normaliser(rv, original.name)
     return [
         term if mask is None else term[mask]
         for term, mask in zip(plain([terms[k] for k in keys], {}), masks, strict=True)

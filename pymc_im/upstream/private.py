@@ -9,7 +9,7 @@ from pymc.backends.arviz import find_constants
 from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import PartialObservedRV, support_point
 from pymc.distributions.moments.means import mean as distribution_mean
-from pymc.distributions.multivariate import CARRV
+from pymc.distributions.multivariate import CARRV, ICARRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logccdf_helper as logccdf
 from pymc.logprob.abstract import _logcdf_helper as logcdf
@@ -20,6 +20,7 @@ from pytensor.graph.basic import Apply, Variable
 
 __all__ = [
     "CARRV",
+    "ICARRV",
     "CensoredRV",
     "CheckParameterValue",
     "PartialObservedRV",

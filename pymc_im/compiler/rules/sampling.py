@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_im.compiler.rules.base import aligned, is_builtin
 from pymc_im.upstream.names import Kinds
-from pymc_im.upstream.private import CARRV
+from pymc_im.upstream.private import CARRV, ICARRV
 
 
 def _bernoulli(rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:
@@ -49,12 +49,23 @@ def _car(
     return mu + (rng.normal(size=shape) / np.sqrt(precisions)) @ vectors.T * root
 
 
+def _icar(rng: np.random.Generator, links: Any, sigma: Any, slack: Any, size: Any) -> np.ndarray:
+    """Draw from the logp on a connected map, where the mean has the deviation `slack`."""
+    count = links.shape[-1]
+    links = links.reshape(count, count)
+    values, vectors = np.linalg.eigh(np.diag(links.sum(axis=0)) - links)
+    batch = np.broadcast_shapes(sigma.shape, slack.shape) if size is None else size
+    contrasts = rng.normal(size=(*batch, count - 1)) / np.sqrt(values[1:]) @ vectors[:, 1:].T
+    return sigma[..., None] * contrasts + slack[..., None] * rng.normal(size=(*batch, 1))
+
+
 _VECTORISED: dict[type, Callable[..., np.ndarray]] = {
     basic.BernoulliRV: _bernoulli,
     basic.CategoricalRV: _categorical,
     basic.MultinomialRV: _multinomial,
     basic.DirichletRV: _dirichlet,
     CARRV: _car,
+    ICARRV: _icar,
 }
 
 
