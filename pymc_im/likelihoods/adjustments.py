@@ -25,8 +25,8 @@ class Adjustments:
         What removes a redundancy of the parameters.
     on_grid
         Whether a factor is integrated on a grid; None if that is still to be decided.
-    lumps_tails
-        Whether the cap takes the chance of all greater counts, as it did before format 7.
+    before_format_7
+        Then the cap took the chance of all greater counts, and imputed values had no floor.
     earlier_roles
         Those of a result from before format 5, which also had no floor on Laplace's curvature.
     """
@@ -36,7 +36,7 @@ class Adjustments:
     pins: Pins | None = None
     earlier_roles: Declared | None = None
     on_grid: bool | None = None
-    lumps_tails: bool = False
+    before_format_7: bool = False
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":

@@ -136,7 +136,7 @@ class CompiledModel:
         random = [*roles.hidden, *roles.observed]
         draws = dict(zip(random, pick_from_vectors(plain(random, given)), strict=True))
         ordinary = {z: np.zeros(z.type.shape) for z in self.space.inputs}
-        cap, lumps_tails = self.adjustments.cap, self.adjustments.lumps_tails
+        cap, lumps_tails = self.adjustments.cap, self.adjustments.before_format_7
         return find_domains(roles.summed, draws, given, ordinary, cap, lumps_tails)
 
     @cached_property
@@ -261,7 +261,7 @@ def compile_model(
         roles,
         list(shapes.values()),
         adjustments.cap,
-        adjustments.lumps_tails and bool(roles.summed),
+        adjustments.before_format_7 and bool(roles.summed or roles.imputed),
         adjustments.earlier_roles is None,
         _compiled_in(model, roles, supports, shared),
     )

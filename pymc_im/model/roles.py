@@ -31,6 +31,8 @@ class Roles:
         The continuous latents, and the discrete ones.
     missing
         Stand-ins that PyMC created for missing outcomes.
+    imputed
+        Such stand-ins that the likelihood uses, as it does a missing covariate.
     limits
         Pairs of a variable's random censoring limits and that variable.
     """
@@ -41,6 +43,7 @@ class Roles:
     observed: Variables
     unused: Variables
     missing: Variables
+    imputed: Variables
     penalties: Variables
     losses: Variables
     limits: tuple[tuple[Variable, Variable], ...]
@@ -97,6 +100,7 @@ def find_roles(model: Any, settled: Declared | None = None) -> Roles:
             "for such a parameter. Write a likelihood, or fix it."
         )
     missing = tuple(rv for rv in free if is_missing_outcome(rv, model) and rv not in used)
+    imputed = tuple(rv for rv in latents if is_missing_outcome(rv, model))
     unused = tuple(rv for rv in free if rv not in used and rv not in missing)
     if idle := [rv for rv in depends_on(_inputs(penalties), free) if rv not in parameters]:
         raise ModelError(
@@ -113,7 +117,16 @@ def find_roles(model: Any, settled: Declared | None = None) -> Roles:
         tuple(rv for rv in latents if is_discrete(rv) == flag) for flag in (False, True)
     )
     return Roles(
-        parameters, continuous, summed, observed, unused, missing, penalties, losses, limits
+        parameters,
+        continuous,
+        summed,
+        observed,
+        unused,
+        missing,
+        imputed,
+        penalties,
+        losses,
+        limits,
     )
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 from support import fit
 
 import pymc_im as pim
+from pymc_im.likelihoods.build import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 RNG = np.random.default_rng(0)
@@ -47,3 +48,15 @@ def test_imputed_covariates_are_integrated_out():
         np.c_[TABLE, y], spread @ idata["mle"]["m"].to_numpy(), covariance
     )
     assert float(idata["im"]["max_log_likelihood"]) == pytest.approx(expected)
+
+
+def test_the_square_of_a_missing_covariate_makes_no_pole():
+    with pm.Model() as model:
+        x = pm.Normal("x", observed=[np.nan, 0.0])
+        pm.Normal("y", pm.Flat("c") * x**2, observed=[2.0, 0.0])
+    # At c = 1 / 4 the outcome cancels the covariate's own curvature.
+    problem, c = problem_of(model), 0.25 - np.geomspace(1e-5, 0.1, 9)[:, None]
+    found = problem.log_likelihood(c, tuple(a.repeat(len(c), axis=0) for a in problem.observed))
+    grid = np.linspace(-8, 8, 801)
+    integral = np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(2, c * grid**2), grid)
+    assert np.all(found < np.log(integral) + 2 * stats.norm.logpdf(0))

@@ -1,6 +1,6 @@
-"""Keep Laplace's method finite where the data have a mixture's likelihood.
+"""Keep Laplace's method finite under a mixture, or a curve in a missing covariate.
 
-That can bend upwards in a latent, and cancel the curvature of the latent's own distribution. The
+Those can bend upwards in a latent, and cancel the curvature of the latent's own distribution. The
 approximation then has a pole, though the integral has none. So the curvature is given a floor.
 """
 

@@ -68,9 +68,8 @@ class LatentProblem(ModelProblem):
             )
         self.conditional.link(self.compiled.layout[1], self.linking)
         (colouring, self.plan), self.joint = self.compiled.layout[1], self.conditional.joint
-        roles, self._floor = self.compiled.roles, None
-        is_mixture = roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed)
-        if is_mixture and not self.adjustments.earlier_roles:
+        self._floor = None
+        if self._may_have_poles():
             parts = self.space, self.fixed, self.data_inputs, self.compiled.layout[1]
             self._floor = CurvatureFloor(self.compiled.latents_alone, *parts)
         hoisted = sum(
@@ -78,6 +77,13 @@ class LatentProblem(ModelProblem):
         )
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         self.row_size = max(copies * max(self.row_size, hoisted // 2), self.plan.numbers // 2)
+
+    def _may_have_poles(self) -> bool:
+        """Whether the data can cancel a latent's own curvature, as a mixture or a square can."""
+        roles, adjustments = self.compiled.roles, self.adjustments
+        if roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed):
+            return not adjustments.earlier_roles
+        return bool(roles.imputed) and not (self.graphs.is_quadratic or adjustments.before_format_7)
 
     def in_space(self, space: Space) -> "LatentProblem":
         other = cast(LatentProblem, super().in_space(space))

@@ -129,7 +129,8 @@ def _narrowest(path: Path, slack: Array) -> Array:
 
 def _usual_ends(path: Path, top: float) -> Array:
     """Return the ends of the large-sample intervals that have no node of their own yet."""
-    levels, roots = path.levels[path.checked], path.roots(top)[path.checked]
+    known = path.checked & np.isfinite(path.roots(top))
+    levels, roots = path.levels[known], path.roots(top)[known]
     if len(levels) <= 2:
         return np.empty(0)
     cubic, ends = PchipInterpolator(levels, roots), []
