@@ -78,6 +78,10 @@ def autoregression():
     return model, {"a": 0, "rho": 0.95, "sigma": 1}, ["rho"]
 
 
+def quick_autoregression():
+    return autoregression()
+
+
 def lasso(count=50):
     """The paper's Example 8. Only the joint contour is studied."""
     with pm.Model() as model:
@@ -101,15 +105,13 @@ def occupancy():
 
 
 TEXTBOOK = gamma, logistic, negative_binomial, two_means, dyestuff
-AWKWARD = early_growth, four_clusters, three_studies, autoregression, lasso
+AWKWARD = early_growth, four_clusters, three_studies, autoregression, quick_autoregression, lasso
 DISCRETE = change_point, faint_change, occupancy
 DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD + DISCRETE}
 # Fewer replicates keep the slowest designs to minutes. They also weaken the search over nuisance
-# values, on which the autoregression depends, so it keeps the default.
-QUICK, QUICK_REPLICATES = (
-    (early_growth, four_clusters, three_studies, lasso, *DISCRETE),
-    200,
-)
+# values, on which the autoregression depends, so it is run both ways.
+QUICK = early_growth, four_clusters, three_studies, quick_autoregression, lasso, *DISCRETE
+QUICK_REPLICATES = 200
 
 
 def run(name):

@@ -39,7 +39,7 @@ class Gamma:
         return rng.gamma(2, size=8), [rng.gamma(2)]
 
     def im(self, idata):
-        return [ends(pim.predict(idata, "y", cores=1))]
+        return [ends(pim.predict(idata, "y", progressbar=False, cores=1))]
 
     def plug_in(self, mle, y):
         return [stats.gamma.ppf(TAILS, mle["shape"], scale=1 / mle["rate"])]
@@ -60,7 +60,7 @@ class Poisson:
         return rng.poisson(np.exp(1.5 + self.x)), [rng.poisson(np.exp(3))]
 
     def im(self, idata):
-        return [ends(pim.predict(idata, "y", data={"x": [1.5]}, cores=1))]
+        return [ends(pim.predict(idata, "y", progressbar=False, data={"x": [1.5]}, cores=1))]
 
     def plug_in(self, mle, y):
         return [stats.poisson.ppf(TAILS, np.exp(mle["a"] + 1.5 * mle["b"]))]
@@ -85,7 +85,9 @@ class Logistic:
         return rng.binomial(1, expit(0.3 + 1.2 * self.x)), [expit(0.3 + 1.2 * self.grid)]
 
     def im(self, idata):
-        band = pim.predict(idata, "p", data={"x": self.grid}, simultaneous=True, cores=1)
+        band = pim.predict(
+            idata, "p", progressbar=False, data={"x": self.grid}, simultaneous=True, cores=1
+        )
         return [ends(band, slice(None))]
 
     def plug_in(self, mle, y):
@@ -116,7 +118,7 @@ class Schools:
         return rng.normal(theta[:8], self.errors), theta[[0, 8]]
 
     def im(self, idata):
-        new = pim.predict(idata, "theta", new=["z"], cores=1)
+        new = pim.predict(idata, "theta", progressbar=False, new=["z"], cores=1)
         return [pim.interval(idata, "theta[0]"), ends(new)]
 
     def plug_in(self, mle, y):
@@ -187,7 +189,7 @@ def run(name, datasets):
     with pm.Model() as model:
         design.model()
     shapes = {rv.name: tuple(rv.type.shape) for rv in model.free_RVs}
-    settings = NutsSettings.checked({"target_accept": 0.9})
+    settings = NutsSettings.checked({"target_accept": 0.9}, has_discrete=False)
     nuts = Nuts(model, {model["y"]: model["values"].get_value()}, shapes, settings)
     nuts.compile()
     SHARED.update(design=design, model=model, nuts=nuts)
