@@ -147,8 +147,12 @@ class CompiledModel:
     @cached_property
     def latents_alone(self) -> JointGraphs:
         assert self.joint is not None
-        given = {**self.constants, **self.space.values, **self.outcomes, **self.discrete.lowest}
-        roles, peepholes = replace(self.roles, observed=()), not self.adjustments.mismatch
+        # PyMC has a density for the gaps in a variable only together with its observed part.
+        owners = {rv.owner for rv in self.roles.imputed}
+        observed = tuple(rv for rv in self.roles.observed if rv.owner in owners)
+        others = {rv: value for rv, value in self.outcomes.items() if rv not in observed}
+        given = {**self.constants, **self.space.values, **others, **self.discrete.lowest}
+        roles, peepholes = replace(self.roles, observed=observed), not self.adjustments.mismatch
         return JointGraphs(
             roles, self.space, self.joint.latents, self.outcomes, given, peepholes, mode_only=True
         )

@@ -60,3 +60,26 @@ def test_the_square_of_a_missing_covariate_makes_no_pole():
     grid = np.linspace(-8, 8, 801)
     integral = np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(2, c * grid**2), grid)
     assert np.all(found < np.log(integral) + 2 * stats.norm.logpdf(0))
+
+
+@pytest.mark.parametrize(
+    ("covariates", "density"),
+    [
+        (lambda x: pm.MvNormal("x", 0, np.eye(2), observed=x), stats.multivariate_normal([0, 0]).pdf),
+        (lambda x: pm.MvStudentT("x", 5, mu=[0, 0], scale=np.eye(2), observed=x), stats.multivariate_t([0, 0], df=5).pdf),
+        (lambda x: pm.Truncated("x", pm.Logistic.dist(), -30, observed=x), lambda x: stats.logistic.pdf(x).prod(-1)),
+    ],
+    ids=["normal rows", "t rows", "truncated"],
+)  # fmt: skip
+def test_a_covariate_that_pymc_imputes_as_a_whole_feeds_a_count(covariates, density):
+    with pm.Model() as model:
+        x = covariates(np.array([[np.nan, 0.5], [1.0, -1.0]]))
+        pm.Poisson("y", np.exp(3 + pm.Flat("b") * x[:, 0]), observed=[25, 30])
+    grid = np.linspace(-8, 8, 801)
+    gap = density(np.c_[grid, 0 * grid + 0.5]) * stats.poisson.pmf(25, np.exp(3 + 0.4 * grid))
+    expected = np.trapezoid(gap, grid) * density([1, -1]) * stats.poisson.pmf(30, np.exp(3.4))
+    problem = problem_of(model)
+    with np.errstate(all="ignore"):
+        found = problem.log_likelihood(np.array([[0.4]]), problem.observed)[0]
+    # Laplace's error for a count y is of the order 1 / (12 y).
+    assert found == pytest.approx(np.log(expected), abs=0.02)

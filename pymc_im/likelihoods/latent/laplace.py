@@ -27,6 +27,7 @@ from pymc_im.likelihoods.latent.floor import CurvatureFloor
 from pymc_im.likelihoods.latent.memory import Home, Memory
 from pymc_im.likelihoods.latent.modes import AIM, NEWTON_STEPS, ROUGH_AIM, Mode
 from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.model.space import Space
 from pymc_im.upstream.names import Kinds
 
@@ -81,6 +82,13 @@ class LatentProblem(ModelProblem):
     def _may_have_poles(self) -> bool:
         """Whether the data can cancel a latent's own curvature, as a mixture or a square can."""
         roles, adjustments = self.compiled.roles, self.adjustments
+        # Unless such a row is normal, its own curvature changes with the data and gives no floor.
+        if (
+            any(map(has_gaps_in_rows, roles.imputed))
+            and not self.graphs.is_quadratic
+            and not self.compiled.latents_alone.is_quadratic
+        ):
+            return False
         if roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed):
             return not adjustments.earlier_roles
         return bool(roles.imputed) and not (self.graphs.is_quadratic or adjustments.before_format_7)
