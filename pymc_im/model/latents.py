@@ -39,6 +39,8 @@ class Sorter:
     sinks: list[Variable]
     declared: Declared
     doubts: dict[Variable, str] = field(default_factory=dict)
+    # Factors of a doubtful vector, which would be in doubt themselves once that is a parameter.
+    partners: list[Variable] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.free = list(self.model.free_RVs)
@@ -85,7 +87,7 @@ class Sorter:
         raise ModelError(
             f"{reasons} If {it} is a random effect, whose distribution is part of the model, call "
             f"{declaration(latent=self.doubts)}. If {it} is a fixed unknown, whose distribution is "
-            f"only a prior, call {declaration(parameters=self.doubts)}.{mixed}"
+            f"only a prior, call {declaration(parameters=[*self.doubts, *self.partners])}.{mixed}"
         )
 
     def _seems_latent(self, rv: Variable) -> bool:
@@ -143,8 +145,9 @@ class Sorter:
         with np.errstate(all="ignore"):
             found = scaled_variates(roots, sinks, free, data, self.model.rvs_to_transforms, rows)
         sure = {rv for rv, (certain, _) in found.items() if certain}
+        effects = sure | {v for v in latent if v.name in self.declared.latent and not _is_single(v)}
         # A scale for each of several effects is itself a vector that something free multiplies.
-        doubtful = [rv for rv, (_, factors) in found.items() if not sure & {rv, *factors}]
+        doubtful = [rv for rv, (_, factors) in found.items() if not effects & {rv, *factors}]
         doubtful.sort(key=lambda rv: self.model.rvs_to_transforms.get(rv) is not None)
         for rv in doubtful:
             # Loadings are fewer than the factors that they multiply.
@@ -159,6 +162,8 @@ class Sorter:
                     f"it is multiplied by {names(found[rv][1])}, like a non-centred random effect, "
                     "but it is not plainly a standard normal with a scale of its own"
                 )
+            elif rv not in self.doubts:
+                self.partners.append(rv)
         return sure
 
 

@@ -1,5 +1,7 @@
 """Which variables are parameters and which are latent, and when the user is asked."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -132,3 +134,14 @@ def test_one_message_settles_every_doubt():
 
     with pytest.raises(pim.ModelError, match=r"declare\(latent=\['u', 'z'\]\)"):
         roles_of(mean)
+
+
+@pytest.mark.parametrize("role", ["latent", "parameters"])
+def test_either_printed_call_settles_a_product_of_vectors(role):
+    def mean():
+        return pm.HalfNormal("a", shape=12)[FIRST] * pm.HalfNormal("b", shape=5)[FIRST % 5]
+
+    with pytest.raises(pim.ModelError) as error:
+        roles_of(mean)
+    call = re.search(rf"pim\.declare\({role}=.*?\)", str(error.value))[0]
+    assert roles_of(lambda: [mean(), eval(call)][0]) == (["a"] if role == "latent" else [])
