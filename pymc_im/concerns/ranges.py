@@ -145,7 +145,7 @@ def _leans_on_cap(estimate: Estimate, problem: ModelProblem, alpha: float) -> bo
         return False
     known = estimate.known_points
     plausible = known[estimate.statistic(known) < chdtri(1, alpha) + CAP_STRAIN]
-    return bool(problem.is_cut_short(estimate.surface.chart.to_z(plausible)).any())
+    return bool(estimate.surface.is_cut_short(plausible).any())
 
 
 def _cap_concern(

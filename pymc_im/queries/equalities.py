@@ -42,7 +42,7 @@ def possibility_of_equalities(fitted: Fitted, features: Sequence[Element]) -> tu
     estimate, settings, zeros = fitted.estimate, fitted.settings, np.zeros((1, len(features)))
     target = make_target(estimate, *features)
     points, observed = constrained_maxima(Regions(estimate, target, zeros, zeros))
-    if np.isinf(observed[0]) or fitted.problem.is_cut_short(estimate.surface.chart.to_z(points))[0]:
+    if np.isinf(observed[0]) or estimate.surface.is_cut_short(points)[0]:
         # Finding no point, or one beyond a cap, proves nothing, so the joint test decides.
         formula = all_of(Sign(k, ZERO) for k in range(len(features)))
         return joint_possibility(fitted.approximation, list(features), formula)

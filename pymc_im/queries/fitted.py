@@ -102,12 +102,12 @@ class Fitted:
 
     def beyond_caps(self, points: Array, contour: Array) -> Array:
         """Where a sum stops too soon, give the greatest contour known near any such point."""
-        chart = self.estimate.surface.chart
-        if not (short := self.problem.is_cut_short(chart.to_z(points))).any():
+        surface = self.estimate.surface
+        if not (short := surface.is_cut_short(points)).any():
             return contour
         known = self.estimate.known_points
         statistics = self.estimate.statistic(known)
-        if not (beyond := statistics[self.problem.is_cut_short(chart.to_z(known))]).size:
+        if not (beyond := statistics[surface.is_cut_short(known)]).size:
             return contour
         known = known[statistics >= beyond.min() - CAP_STRAIN]
         warn(

@@ -110,8 +110,7 @@ class Supremum:
         """Return the greatest contour reached from these starts, and whether it was checked."""
         repeated = region.take(np.zeros(len(starts), int))
         points, inside, converged = checked_maxima(repeated, starts)
-        surface = region.estimate.surface
-        converged &= not surface.problem.is_cut_short(surface.chart.to_z(points)).any()
+        converged &= not region.estimate.surface.is_cut_short(points).any()
         heights = np.where(inside, self.approximation.contour(points), 0.0)
         reached = max(float(heights.max()), known)
         # A region is empty if every climb comes to rest outside it.

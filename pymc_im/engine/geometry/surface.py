@@ -70,6 +70,9 @@ class Surface:
     def roughened(self, tolerance: float) -> "Surface":
         return replace(self, problem=self.problem.roughened(tolerance))
 
+    def is_cut_short(self, points: Array) -> Array:
+        return self.problem.is_cut_short(self.chart.to_z(points))
+
     def simulated(
         self, point: Array, count: int, rng: np.random.Generator
     ) -> Iterator[tuple["Surface", Array]]:

@@ -157,10 +157,10 @@ class Follower:
 
     def _open_at_caps(self, front: Front, rows: Array, wanted: Array) -> None:
         """Open the sides whose end may be due to a sum that stops too soon."""
-        surface, ended = self.estimate.surface, np.isfinite(front.lengths[rows])
+        ended = np.isfinite(front.lengths[rows])
         further = np.sqrt(wanted[ended] ** 2 + CAP_STRAIN)
         points = self._followed(front.take(rows[ended]), further, CLOSE).points
-        short = rows[ended][surface.problem.is_cut_short(surface.chart.to_z(points))]
+        short = rows[ended][self.estimate.surface.is_cut_short(points)]
         front.lengths[short], front.doubtful[short] = np.inf, True
 
     def _followed(self, last: Front, wanted: Array, close: float) -> Front:

@@ -129,8 +129,9 @@ def _narrowest(path: Path, slack: Array) -> Array:
 
 def _usual_ends(path: Path, top: float) -> Array:
     """Return the ends of the large-sample intervals that have no node of their own yet."""
-    known = path.checked & np.isfinite(path.roots(top))
-    levels, roots = path.levels[known], path.roots(top)[known]
+    roots = path.roots(top)
+    known = path.checked & np.isfinite(roots)
+    levels, roots = path.levels[known], roots[known]
     if len(levels) <= 2:
         return np.empty(0)
     cubic, ends = PchipInterpolator(levels, roots), []
