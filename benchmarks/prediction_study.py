@@ -18,7 +18,7 @@ import pymc_im as pim
 from pymc_im.bayes.nuts import Nuts, NutsSettings
 
 DATASETS, TAILS = 1000, np.array([0.05, 0.95])
-# A quarter of the default keeps the whole study to half an hour.
+# A quarter of the default keeps the whole study to about an hour.
 REPLICATES = 500
 
 
