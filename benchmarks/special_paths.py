@@ -12,7 +12,7 @@ import cases
 import numpy as np
 import pymc as pm
 from scipy import special
-from timing import CORES, be_quiet, fit, show
+from timing import be_quiet, fit, show
 
 from pymc_im.compiler import arithmetic, density, program
 from pymc_im.compiler.rules import elementwise, indexing, layout
@@ -21,7 +21,8 @@ from pymc_im.engine.replicates import pilot, refit, workers
 from pymc_im.likelihoods import compiled, plain
 from pymc_im.likelihoods.latent import derivatives, joint, laplace
 
-REPEATS, PLAIN_GAIN = 3, 1.3
+# The machine's own speed can change by half, so any smaller gain is timed again.
+REPEATS, PLAIN_GAIN = 3, 1.5
 LOGISTIC, NEGATIVE_BINOMIAL = "logistic, n = 1,000, d = 10", "crabs negative binomial"
 
 
@@ -64,31 +65,31 @@ def keeping_temporaries(steps, memory, execute=program._execute):
     execute([(*step[:3], []) for step in steps], memory)
 
 
-# How to switch each path off, and the models that take it.
+# How to switch each path off, and the model on which it gains most.
 PATHS = {
-    "single precision": (replaced(density, "roughened", list), [LOGISTIC, "O-rings"]),
-    "tables by column": (replaced(layout, "SHORT_AXIS", 0), ["faithful"]),
-    "long axis contiguous": (replaced(program, "LONG_AXIS", np.inf), [LONG]),
-    "freed memory kept": (replaced(workers, "_keep_freed_memory", nothing), [LOGISTIC, NEGATIVE_BINOMIAL]),
-    "temporaries freed": (replaced(program, "_execute", keeping_temporaries), [LOGISTIC, NEGATIVE_BINOMIAL]),
-    "branches folded": (replaced(density, "fold_branches", list), [LOGISTIC]),
-    "sure checks dropped": (replaced(density, "drop_sure_checks", list), [LOGISTIC, "O-rings"]),
-    "exponentials shared": (replaced(density, "share_exponentials", list), [LOGISTIC]),
-    "counts tabulated": (rules(GammaLn=special.gammaln, Psi=special.digamma), [NEGATIVE_BINOMIAL]),
-    "uniform switches": (rules(Switch=elementwise._mixed_switch), [LOGISTIC, "Gehan Weibull"]),
-    "switch by lookup": (replaced(elementwise, "_mixed_switch", np.where), [LOGISTIC, "O-rings"]),
-    "first pass at one point": (replaced(density.Density, "link_at_one_point", nothing), [LOGISTIC, NEGATIVE_BINOMIAL]),
-    "maps vectorised": (replaced(density, "maps_as_arrays", list), ["lynx"]),
-    "BFGS by a product": (replaced(bfgs, "MANY_COORDINATES", np.inf), [LOGISTIC, WIDE]),
-    "repeats shared": (replaced(refit, "MOST_HASHED", 0), ["O-rings"]),
-    "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), [LOGISTIC]),
-    "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), ["Dyestuff"]),
-    "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), ["Theoph"]),
-    "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), ["Theoph"]),
-    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), ["Dyestuff"]),
-    "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), ["topo"]),
-    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), ["Theoph"]),
-    "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), ["censored gamma"]),
+    "single precision": (replaced(density, "roughened", list), LOGISTIC),
+    "tables by column": (replaced(layout, "SHORT_AXIS", 0), "faithful"),
+    "long axis contiguous": (replaced(program, "LONG_AXIS", np.inf), LONG),
+    "freed memory kept": (replaced(workers, "_keep_freed_memory", nothing), LOGISTIC),
+    "temporaries freed": (replaced(program, "_execute", keeping_temporaries), NEGATIVE_BINOMIAL),
+    "branches folded": (replaced(density, "fold_branches", list), LOGISTIC),
+    "sure checks dropped": (replaced(density, "drop_sure_checks", list), LOGISTIC),
+    "exponentials shared": (replaced(density, "share_exponentials", list), LOGISTIC),
+    "counts tabulated": (rules(GammaLn=special.gammaln, Psi=special.digamma), NEGATIVE_BINOMIAL),
+    "uniform switches": (rules(Switch=elementwise._mixed_switch), "Gehan Weibull"),
+    "switch by lookup": (replaced(elementwise, "_mixed_switch", np.where), LOGISTIC),
+    "first pass at one point": (replaced(density.Density, "link_at_one_point", nothing), LOGISTIC),
+    "maps vectorised": (replaced(density, "maps_as_arrays", list), "lynx"),
+    "BFGS by a product": (replaced(bfgs, "MANY_COORDINATES", np.inf), WIDE),
+    "repeats shared": (replaced(refit, "MOST_HASHED", 0), "O-rings"),
+    "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), LOGISTIC),
+    "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), "Dyestuff"),
+    "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), "Theoph"),
+    "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), "Theoph"),
+    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), "Dyestuff"),
+    "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), "topo"),
+    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), "Theoph"),
+    "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), "censored gamma"),
 }  # fmt: skip
 
 
@@ -106,21 +107,21 @@ def cpu_seconds(job):
 
 def run(paths):
     """Time each pair once, and repeat those of the paths whose gain is not yet plain."""
-    pairs, best = [(path, name) for path in paths for name in PATHS[path][1]], {}
+    pairs, best = [(path, PATHS[path][1]) for path in paths], {}
 
     def ratio(pair):
         return best[pair] / best["", pair[1]]
 
     open_pairs = pairs
-    with multiprocessing.get_context("fork").Pool(CORES, maxtasksperchild=1) as pool:
+    # One at a time, or a fit that happens to run alone would look quicker.
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
         for _ in range(REPEATS):
             jobs = sorted(
                 {*open_pairs, *(("", name) for _, name in open_pairs)}, key=lambda j: j[::-1]
             )
             for job, seconds in zip(jobs, pool.map(cpu_seconds, jobs, 1), strict=True):
                 best[job] = min(seconds, best.get(job, np.inf))
-            plain = {pair[0] for pair in pairs if ratio(pair) > PLAIN_GAIN}
-            open_pairs = [pair for pair in pairs if pair[0] not in plain]
+            open_pairs = [pair for pair in pairs if ratio(pair) <= PLAIN_GAIN]
     rows = [[*pair, best["", pair[1]], ratio(pair)] for pair in pairs]
     show("Special paths", ["path", "model", "with it, s", "without ÷ with"], rows)
 
