@@ -65,7 +65,7 @@ def keeping_temporaries(steps, memory, execute=program._execute):
     execute([(*step[:3], []) for step in steps], memory)
 
 
-# How to switch each path off, and the model on which it gains most.
+# How to switch each path off, and a model that takes it.
 PATHS = {
     "single precision": (replaced(density, "roughened", list), LOGISTIC),
     "tables by column": (replaced(layout, "SHORT_AXIS", 0), "faithful"),
