@@ -1,8 +1,8 @@
 """The data sets that no package has, from the folder that `PYMC_IM_DATA` names."""
 
 import os
+import sys
 from pathlib import Path
-from unittest import SkipTest
 
 import pandas as pd
 
@@ -11,7 +11,9 @@ def data_file(name):
     """Return a file's path. Without it a test is skipped, and a benchmark stops."""
     folder = os.environ.get("PYMC_IM_DATA")
     if not folder or not Path(folder, name).exists():
-        raise SkipTest(f"set PYMC_IM_DATA to a folder that holds {name}")
+        # Only pytest's own skip gets through `pytest.warns` and `pytest.raises`.
+        stop = sys.modules["pytest"].skip if "pytest" in sys.modules else sys.exit
+        stop(f"set PYMC_IM_DATA to a folder that holds {name}")
     return Path(folder, name)
 
 
