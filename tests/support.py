@@ -1,13 +1,11 @@
 """Reference values and helpers that the tests share."""
 
-import importlib.util
 import json
 import os
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pytest
 from local_data import data_folder
 
 import pymc_im as pim
@@ -16,22 +14,6 @@ TESTS = Path(__file__).parent
 # The environment of a child process that imports these helpers.
 WITH_HELPERS = {**os.environ, "PYTHONPATH": str(TESTS)}
 QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
-
-
-@cache
-def _module_at(path):
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    module = importlib.util.module_from_spec(spec)
-    exec(compile(path.read_text(), path, "exec"), vars(module))
-    return module
-
-
-def cases():
-    """The models that once gave wrong results, from `cases.py` beside the data's folder."""
-    path = data_folder().parent / "cases.py"
-    if not path.exists():
-        pytest.skip("cases.py is not beside the folder that PYMC_IM_DATA names")
-    return _module_at(path)
 
 
 @cache
