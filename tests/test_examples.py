@@ -26,12 +26,14 @@ def run(name, folder, monkeypatch, capsys, *arguments):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_example(name, tmp_path, monkeypatch, capsys):
     printed = run(name, tmp_path, monkeypatch, capsys)
     assert ("design is simulated" in printed) == (name in (*ON_PUBLISHED_DATA, "paper_05_poisson"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_PUBLISHED_DATA)
 def test_example_on_its_published_data(name, tmp_path, monkeypatch, capsys):
     printed = run(name, tmp_path, monkeypatch, capsys, "--data", str(data_folder()))

@@ -33,6 +33,7 @@ def run(path):
 PAGES = [p for p in (*sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/*.ipynb")) if blocks(p)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_the_code_runs_without_an_im_warning(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

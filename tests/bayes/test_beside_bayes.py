@@ -30,6 +30,7 @@ def test_a_posterior_for_other_data_is_refused(both):
         pim.compare_bayes(idata, idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "datasets"), [("nutpie", 40), ("pymc", 4)])
 def test_calibrate_matches_the_conjugate_answers(sampler, datasets):
     model = conjugate()
@@ -52,6 +53,7 @@ def test_calibrate_matches_the_conjugate_answers(sampler, datasets):
     np.testing.assert_array_equal(model.rvs_to_values[model["y"]].data[:, 0], CONJUGATE_VALUES)
 
 
+@pytest.mark.slow
 def test_the_im_covers_where_wilks_and_wald_do_not():
     model = models.regression(*models.regression_data(4))
     truth, options = {"a": 0, "b": 1, "sigma": 2}, {"replicates": 300, "var_names": ["b"], **QUIET}
@@ -76,6 +78,7 @@ def test_a_failed_data_set_is_reported_and_the_rest_are_kept():
     assert not study["covered"][failed].any()
 
 
+@pytest.mark.slow
 def test_divergences_are_reported():
     with pytest.warns(pim.IMWarning, match="NUTS diverged on"):
         options = {
@@ -110,6 +113,7 @@ def test_bad_studies(truth, options, message):
         pim.calibrate(truth, model=models.binomial(1, 4), **options)
 
 
+@pytest.mark.slow
 def test_an_interrupt_inside_nutpie_ends_the_study():
     pytest.importorskip("nutpie")
     from nutpie.sample import _BackgroundSampler

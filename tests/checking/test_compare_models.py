@@ -64,6 +64,7 @@ def test_a_variance_at_zero_has_the_f_tests_p_value():
     )
 
 
+@pytest.mark.slow
 def test_a_whole_plot_effect_needs_the_nuisance_search():
     beets = table("beets")
     plots = (2 * beets.block + beets.harvest).factorize()[0]

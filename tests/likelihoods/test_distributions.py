@@ -124,6 +124,7 @@ def model_of(name):
     return model, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_it_fits_and_passes_check(name):
     model, truth = model_of(name)

@@ -112,6 +112,7 @@ def fragile(mu):
     return np.array(mu)
 
 
+@pytest.mark.slow
 def test_an_op_that_raises_is_no_evidence_against_a_value():
     with pm.Model() as model:
         pm.Normal("y", fragile(pm.Normal("mu", 5)), 1, observed=Y)

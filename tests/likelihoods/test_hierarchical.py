@@ -218,6 +218,7 @@ def test_the_mode_is_found_where_the_groups_all_but_separate(sd):
     assert found == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_predictive_checks_plots_and_studies_work():
     model = models.one_way(FIRST, OUTCOME, centred=False)
     idata = quick(model)

@@ -318,6 +318,7 @@ def test_a_series_written_as_a_loop_is_the_regression_on_its_lags():
     assert problem_of(model).work(np.zeros(4)).calls < len(y)
 
 
+@pytest.mark.slow
 def test_a_long_loop_goes_to_numba_and_gives_the_closed_form():
     pytest.importorskip("numba")
     steps, y = np.array([300, 600, 900]), np.array([0.75, 0.52, 0.43])

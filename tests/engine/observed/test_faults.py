@@ -19,6 +19,7 @@ SLICE = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), SLICE)
 def test_scipy_finds_nothing_plausible_beyond_an_end(name, seed):
     verdict = trial(name, seed)

@@ -58,6 +58,7 @@ def test_results_do_not_depend_on_where_they_run():
     xr.testing.assert_identical(alone_study, study(cores=2))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_dies():
     model = models.gamma(VALUES)
     # Each new process would compile NUTS again.
@@ -133,6 +134,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_ctrl_c_or_a_kill_ends_the_workers(how):
     with subprocess.Popen(
@@ -176,6 +178,7 @@ print(np.array_equal(alone, spawned), "spawn_main" in open("seen").read())
 """
 
 
+@pytest.mark.slow
 def test_spawned_workers_give_the_same_result_in_a_script_with_no_guard(tmp_path):
     (tmp_path / "script.py").write_text(SPAWNING)
     command = [sys.executable, "script.py"]
