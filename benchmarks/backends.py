@@ -9,25 +9,25 @@ import numpy as np
 from timing import median_seconds, show
 
 from pymc_im.compiler.native import NativeFunction
-from pymc_im.engine.problem import BLOCK_SIZE
+from pymc_im.engine.cost import BLOCK_SIZE
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 MODELS = "bacteria", "grouseticks", "wine", "SP500", "Theoph"
 
 
 def compare(name):
     """Return the seconds to compile both graphs, and those of one block on each backend."""
-    problem = problem_of(cases.EVERYDAY[name]())
+    problem = link_model(cases.EVERYDAY[name]()).problem
     z, joint, times = (
-        np.zeros((BLOCK_SIZE // problem.row_size, problem.dimension)),
-        problem.joint,
+        np.zeros((BLOCK_SIZE // problem.cost.row_size, problem.dimension)),
+        problem.likelihood.joint,
         [],
     )
-    data = problem.prepare(problem.simulate(z[0], len(z), np.random.default_rng(0)))
+    data = problem.likelihood.prepare(problem.simulate(z[0], len(z), np.random.default_rng(0)))
     for program in (joint._expansion, joint._traces):
         with mock.patch.object(program, "run", wraps=program.run) as run:
-            problem.with_gradient(z, problem.branched(data))
+            problem.likelihood.with_gradient(z, data.fork())
         arguments = run.call_args_list[0].args[1:]
         began, native = (
             time.perf_counter(),

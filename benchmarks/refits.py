@@ -42,21 +42,23 @@ def peers(fitted, size=60):
     """
     problem, density, surface = (
         fitted.problem,
-        fitted.problem.compiled.density,
+        fitted.linked.compiled.density,
         fitted.estimate.surface,
     )
     compiled = pytensor.function(
-        [*density.inputs, *problem.fixed],
+        [*density.inputs, *fitted.linked.fixed],
         density.outputs,
         on_unused_input="ignore",
         trust_input=True,
     )
     start, rng = surface.chart.to_z(fitted.estimate.centre), np.random.default_rng(0)
-    data = problem.prepare(problem.simulate(start, size, rng))
-    rows = [[np.array(a[i]) for a in data] + list(problem.fixed.values()) for i in range(size)]
+    data = problem.likelihood.prepare(problem.simulate(start, size, rng)).arrays
+    rows = [
+        [np.array(a[i]) for a in data] + list(fitted.linked.fixed.values()) for i in range(size)
+    ]
 
     def cost(z, row):
-        value, *gradient = compiled(*problem.space.split(np.array(z)), *row)
+        value, *gradient = compiled(*fitted.linked.space.split(np.array(z)), *row)
         return -float(value), -np.concatenate(gradient, axis=None)
 
     def by_scipy(row):
@@ -68,11 +70,12 @@ def peers(fitted, size=60):
         return minuit.migrad().fval
 
     by_scipy(rows[0])
-    batch = max(200, min(2000, 2**20 // problem.row_size))
+    batch = max(200, min(2000, 2**20 // problem.cost.row_size))
     simulation = (
-        median_seconds(lambda: problem.prepare(problem.simulate(start, batch, rng))) / batch
+        median_seconds(lambda: problem.likelihood.prepare(problem.simulate(start, batch, rng)))
+        / batch
     )
-    replicates = surface.on(problem.prepare(problem.simulate(start, batch, rng)))
+    replicates = surface.on(problem.simulate(start, batch, rng))
     points = (
         fitted.estimate.centre
         + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.estimate.axes.T

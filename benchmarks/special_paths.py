@@ -88,7 +88,7 @@ PATHS = {
     "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), "Theoph"),
     "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), "Dyestuff"),
     "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), "topo"),
-    "modes from home": (replaced(laplace.LatentProblem, "homed", lambda own, *_: own), "Theoph"),
+    "modes from home": (replaced(laplace.LaplaceLikelihood, "warm_started", lambda _, own, *rest: own), "Theoph"),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), "censored gamma"),
 }  # fmt: skip
 

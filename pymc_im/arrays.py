@@ -1,5 +1,7 @@
 """Array helpers that every layer shares."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 Array = np.ndarray
@@ -21,3 +23,9 @@ def dot(left: Array, right: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("ijk,ik->ij", matrices, vectors)
+
+
+def joined(batches: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
+    if len(batches) == 1:
+        return batches[0]
+    return tuple(map(np.concatenate, zip(*batches, strict=True)))

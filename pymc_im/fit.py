@@ -22,9 +22,9 @@ from pymc_im.expressions.selection import Selection, VarNames, select
 from pymc_im.families.base import Family
 from pymc_im.inference import Inference, draw, infer
 from pymc_im.likelihoods.build import faithfully
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
-from pymc_im.model.starts import InitialValues, starting_points
+from pymc_im.model.starts import InitialValues
 from pymc_im.progress.bar import progress_bar
 from pymc_im.progress.forecast import Forecast
 from pymc_im.result.assemble import assemble
@@ -124,54 +124,54 @@ def fit_im(
     dims = {**model.named_vars_to_dims, **(idata_kwargs.get("dims") or {})}
     naming = list(dimension_concerns(dims))
 
-    attempts: list[ModelProblem] = []
+    attempts: list[LinkedModel] = []
 
-    def fitted(problem: ModelProblem) -> tuple[Features, Selection, Inference]:
-        problem.starts = starting_points(model, problem.space, initvals)
-        problem.require_faithful(problem.probes)
-        features = Features(model, problem)
+    def fitted(linked: LinkedModel) -> tuple[Features, Selection, Inference]:
+        linked.require_faithful(linked.probes)
+        features = Features(model, linked)
         selection = select(features, var_names, math.prod(shape))
         if not (quiet or attempts):
-            _log_plan(problem, settings, selection, ignored)
-        attempts.append(problem)
-        work, count = problem.work(problem.probes[0]), len(selection.marginals)
+            _log_plan(linked, settings, selection, ignored)
+        attempts.append(linked)
+        problem, count = linked.problem, len(selection.marginals)
+        work = problem.likelihood.work(linked.probes[0], problem.observed)
         forecast.expect(
-            work, problem.dimension, count, settings.replicates, math.prod(shape), cores
+            work, linked.problem.dimension, count, settings.replicates, math.prod(shape), cores
         )
         resources = Resources(cores, executor)
         with threads(cores):
-            inference = infer(problem, problem.space, selection.marginals, settings, resources)
-        problem.require_faithful(
-            inference.estimate.surface.chart.to_z(inference.estimate.centre[None])
-        )
+            inference = infer(
+                linked.settled, linked.space, selection.marginals, settings, resources
+            )
+        linked.require_faithful(inference.estimate.z[None])
         return features, selection, inference
 
     bar = progress_bar(Stage.GRAPHS.value, bool(progressbar) and not quiet)
     with bar as show, watched_by(forecast := Forecast(show, quiet)), quiet_numerics():
-        features, selection, inference = faithfully(fitted, model, options)
-        problem = features.problem
-        concerns = [*naming, *model_concerns(model, problem)]
+        features, selection, inference = faithfully(fitted, model, initvals, options)
+        linked = features.linked
+        concerns = [*naming, *model_concerns(model, linked)]
         estimate = inference.estimate
         points, capped, latents = draw(
-            inference.approximation, math.prod(shape), settings.seed, cores
+            inference.approximation, linked.draw_latents, math.prod(shape), settings.seed, cores
         )
         marginals = list(zip(selection.marginals, inference.marginals, strict=True))
-        concerns += fit_concerns(inference, problem)
-        concerns += range_concerns(estimate, problem, marginals, settings.alpha, capped)
+        concerns += fit_concerns(inference, linked)
+        concerns += range_concerns(estimate, linked, marginals, settings.alpha, capped)
 
         rng = np.random.default_rng(stream(settings.seed, "states"))
         z = estimate.surface.chart.to_z(points)
         # Latents were drawn given these very parameters.
-        z = z if latents.size else problem.space.scattered(z, rng)
+        z = z if latents.size else linked.space.scattered(z, rng)
         values = {name: expression(z) for name, expression in selection.stored.items()}
-        states = problem.draw_states(z, latents, problem.outcomes, rng)
+        states = linked.draw_states(z, latents, linked.outcomes, rng)
         values |= {n: features.given_latents(n, z, latents, states) for n in selection.conditional}
         if idata_kwargs.get("include_transformed"):
-            values.update(problem.transformed_values(model, z))
+            values.update(linked.transformed_values(model, z))
         entries = [StoredMarginal(e.label, e.variable, e.index, m) for e, m in marginals]
         groups = {
             "contour": contour_group(entries),
-            "im": im_group(inference, problem, settings, concerns),
+            "im": im_group(inference, linked, settings, concerns),
         }
         mle = {
             name: _estimate_of(expression, estimate)
@@ -180,7 +180,7 @@ def fit_im(
     for concern in concerns:
         warn(concern)
     draws_by_chain = {name: np.array(v).reshape(shape + v.shape[1:]) for name, v in values.items()}
-    observed = {str(rv.name): value for rv, value in problem.observed_values.items()}
+    observed = {str(rv.name): value for rv, value in linked.observed_values.items()}
     return assemble(
         model, draws_by_chain, selection.conditional, mle, observed, groups, idata_kwargs
     )
@@ -194,9 +194,9 @@ def _estimate_of(expression: Expression, estimate: Estimate) -> Array:
 
 
 def _log_plan(
-    problem: ModelProblem, settings: Settings, selection: Selection, ignored: list[str]
+    linked: LinkedModel, settings: Settings, selection: Selection, ignored: list[str]
 ) -> None:
-    roles = problem.compiled.roles
+    roles = linked.roles
     kind = (
         f"{settings.family.name} family" if settings.replicates else "not calibrated, large-sample"
     )

@@ -1,11 +1,11 @@
 """One IM from start to end, on the engine's terms: estimate, pilot, tune, and find marginals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, joined
 from pymc_im.discrete.cells import find_cells
 from pymc_im.discrete.features import CellFeature
 from pymc_im.discrete.joint import tuned
@@ -16,13 +16,13 @@ from pymc_im.engine.calibration.contours import as_marginal, profile_contour, pr
 from pymc_im.engine.calibration.laws import BlendedLaw
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.calibration.nuisance import ProfileSampler
+from pymc_im.engine.core.problem import DataSets, Problem
 from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
 from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.identified import is_identified, telling_values, whole_range
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
 from pymc_im.engine.observed.profile import Profile
-from pymc_im.engine.problem import Problem, joined
 from pymc_im.engine.replicates.audit import simulator_mismatch
 from pymc_im.engine.replicates.pilot import pilot_strategy
 from pymc_im.engine.replicates.refit import Refitter, Strategy
@@ -41,6 +41,8 @@ MOST_DRAW_TASKS = 64
 # Each has this much work for one evaluation of its draws: about 30 ms.
 DRAW_NUMBERS = 2**24
 
+LatentDraws = Callable[[Array, DataSets, np.random.Generator], Array]
+
 
 @dataclass(frozen=True)
 class Inference:
@@ -58,19 +60,23 @@ class Inference:
 
 
 def infer(
-    problem: Problem,
+    settled: Callable[[Sequence[Array]], Problem],
     scale: NaturalScale,
     features: Sequence[Feature],
     settings: Settings,
     resources: Resources,
 ) -> Inference:
-    """Fit the IM, starting again whenever a higher point of the observed likelihood turns up."""
-    if problem.discrete:
+    """Fit the IM, starting again whenever a higher point of the observed likelihood turns up.
+
+    `settled` gives the problem, which for a loss depends on such points.
+    """
+    problem = settled([])
+    if problem.coordinates.discrete:
         return _infer_by_cells(problem, features, settings, resources)
     better: list[Array] = []
     maximum = -np.inf
     while True:
-        estimate, converged = find_estimate(problem, np.reshape(better, (-1, problem.dimension)))
+        estimate, converged = find_estimate(problem, better)
         # A higher point that leads to no higher peak is on the side of a spike.
         provisional = len(better) < MOST_RESTARTS and estimate.maximum > maximum + LEAST_RISE
         maximum = estimate.maximum
@@ -80,6 +86,7 @@ def infer(
             )
         except BetterOptimum as signal:
             better.append(signal.z)
+            problem = settled(better)
         else:
             inference.approximation.estimate = replace(inference.estimate, provisional=False)
             return replace(inference, converged=converged)
@@ -91,9 +98,10 @@ def _infer_by_cells(
     if not isinstance(settings.family, Likelihood):
         raise ModelError(
             f"The {settings.family.name} family has no place for the discrete parameter "
-            f'{listed(problem.labels[d.index] for d in problem.discrete)}. Use family="likelihood".'
+            f"{listed(problem.labels[d.index] for d in problem.coordinates.discrete)}. Use "
+            'family="likelihood".'
         )
-    cells, converged = find_cells(problem, np.empty((0, problem.dimension)))
+    cells, converged = find_cells(problem)
     own = tuple(CellFeature.probed(cells, feature) for feature in features)
     refitter, mismatched = CellRefitter(cells, features=own), []
     if settings.replicates:
@@ -147,14 +155,14 @@ def _tune(
 
 def _may_be_quadratic(estimate: Estimate) -> bool:
     """Whether there is a true likelihood, with no penalty or kink."""
-    problem = estimate.surface.problem
-    return problem.has_exact_density and not (problem.is_penalised or problem.has_kinks)
+    problem = estimate.problem
+    return problem.traits.has_exact_density and not (problem.penalty or problem.traits.has_kinks)
 
 
 def _identities(estimate: Estimate, features: Sequence[Feature]) -> list[int]:
     """Return keys that equal features share, such as the two halves of a correlation matrix."""
     probes = estimate.surface.chart.to_z(probe_points(estimate, COMPARED_AT))
-    values = [telling_values(estimate.surface.problem, f, probes) for f in features]
+    values = [telling_values(estimate.problem, f, probes) for f in features]
     # Features that have saturated around the estimate look equal, and need not be.
     varied = [i for i, v in enumerate(values) if len(set(v)) > len(v) / 2]
     keys = list(range(len(values)))
@@ -163,14 +171,16 @@ def _identities(estimate: Estimate, features: Sequence[Feature]) -> list[int]:
     return keys
 
 
-def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tuple[Array, ...]:
+def draw(
+    approximation: Approximation, draw_latents: LatentDraws, count: int, seed: int, cores: int
+) -> tuple[Array, ...]:
     """Return draws in working coordinates, which were capped, and the latents' coordinates."""
     pieces = count * approximation.estimate.work.numbers // DRAW_NUMBERS
     parts = np.array_split(np.arange(count), int(np.clip(pieces, 1, min(count, MOST_DRAW_TASKS))))
     tasks = list(zip(map(len, parts), stream(seed, "draws").spawn(len(parts)), strict=True))
     finished = {}
     watcher().began(Stage.DRAWS)
-    with Workers(approximation, cores) as workers:
+    with Workers((approximation, draw_latents), cores) as workers:
         for index, part in workers.map(_draw_part, tasks):
             finished[index] = part
             watcher().served(len(tasks), len(finished))
@@ -178,12 +188,13 @@ def draw(approximation: Approximation, count: int, seed: int, cores: int) -> tup
 
 
 def _draw_part(
-    approximation: Approximation, task: tuple[int, np.random.SeedSequence]
+    context: tuple[Approximation, LatentDraws], task: tuple[int, np.random.SeedSequence]
 ) -> tuple[Array, ...]:
+    approximation, draw_latents = context
     estimate, rng = approximation.estimate, np.random.default_rng(task[1])
     points, capped = approximation.draw(task[0], rng)
     z = estimate.surface.chart.to_z(points)
-    return points, capped, estimate.surface.problem.draw_latents(z, rng)
+    return points, capped, draw_latents(z, estimate.problem.observed, rng)
 
 
 def profile_sampler(
@@ -196,7 +207,7 @@ def marginal_procedures(
     estimate: Estimate, targets: Sequence[Target], settings: Settings, joint: Approximation | None
 ) -> list[Procedure[Marginal]]:
     """Return a procedure for the profile marginal of each target, numbered as in the refitter."""
-    problem = estimate.surface.problem
+    problem = estimate.problem
     known = [is_identified(problem, target.features[0]) for target in targets]
     moving = [index for index, target in enumerate(targets) if target.moving.size and known[index]]
     traced = estimate.survey.paths([targets[index].features[0] for index in moving])
@@ -221,9 +232,9 @@ def marginal_procedures(
 
 
 def unidentified(estimate: Estimate, feature: Feature) -> Marginal:
-    stand_in = feature(estimate.surface.chart.to_z(estimate.centre[None]))[0]
+    stand_in = feature(estimate.z[None])[0]
     return Marginal.unidentified(
-        whole_range(estimate.surface.problem, feature), float(np.nan_to_num(stand_in))
+        whole_range(estimate.problem, feature), float(np.nan_to_num(stand_in))
     )
 
 

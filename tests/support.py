@@ -9,6 +9,7 @@ import numpy as np
 from local_data import data_folder
 
 import pymc_im as pim
+from pymc_im.likelihoods.build import link_model
 
 TESTS = Path(__file__).parent
 # The environment of a child process that imports these helpers.
@@ -63,3 +64,8 @@ def binomial_contour(successes, trials, p):
     ratio = binom.logpmf(counts, trials, p) - binom.logpmf(counts, trials, counts / trials)
     worse = ratio <= ratio[:, [successes]] + 1e-9
     return np.sum(binom.pmf(counts, trials, p) * worse, axis=1)
+
+
+def work_at_zero(model, options=None):
+    problem = link_model(model, options).problem
+    return problem.likelihood.work(np.zeros(problem.dimension), problem.observed)

@@ -16,8 +16,8 @@ from pymc_im.bayes.posterior import checked_hypotheses
 from pymc_im.bayes.study import Hypothesis, Record, Study
 from pymc_im.concerns.fitting import FAILED_SHARE, model_concerns
 from pymc_im.engine.calibration.marginals import TAILS
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.observed.estimation import require_identified
-from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.workers import Workers, quiet_numerics
 from pymc_im.errors import ModelError, listed, logger, warn
 from pymc_im.expressions.features import Features
@@ -26,10 +26,9 @@ from pymc_im.expressions.points import points_to_coordinates
 from pymc_im.expressions.selection import select
 from pymc_im.fit import fit_im
 from pymc_im.likelihoods.build import faithfully
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
-from pymc_im.model.starts import starting_points
 from pymc_im.progress.bar import progress_bar
 from pymc_im.queries.fitted import Fitted
 from pymc_im.result.containers import group
@@ -122,25 +121,24 @@ def calibrate(
     if ignored and not quiet:
         logger.info("Ignoring the MCMC arguments %s.", listed(ignored))
 
-    def checked(problem: ModelProblem) -> tuple[ModelProblem, Array]:
-        problem.starts = starting_points(model, problem.space, options["initvals"])
-        z = _true_coordinates(problem, truth, model)
-        require_room(problem, z)
-        require_identified(problem.with_outcomes(problem.simulate(z, 1, np.random.default_rng(0))))
-        problem.is_identified = True
-        problem.require_faithful(np.r_[problem.probes, [z]])
-        return problem, z
+    def checked(linked: LinkedModel) -> tuple[LinkedModel, Array]:
+        z = _true_coordinates(linked, truth, model)
+        require_room(linked, z)
+        simulated = linked.with_outcomes(linked.problem.simulate(z, 1, np.random.default_rng(0)))
+        require_identified(simulated.problem)
+        linked.require_faithful(np.r_[linked.probes, [z]])
+        return linked.with_coordinates(is_identified=True), z
 
     with quiet_numerics():
-        problem, z = faithfully(checked, model, compile_options(extra))
-        features = Features(model, problem)
+        linked, z = faithfully(checked, model, options["initvals"], compile_options(extra))
+        features = Features(model, linked)
         elements = select(features, options["var_names"], 1).marginals
         claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
-        shapes = {block.name: block.shape for block in problem.space.blocks}
-        nuts = Nuts(model, problem.data_values, shapes, nuts_settings) if nuts_settings else None
-        stated = points_to_coordinates(problem.space.whole, truth, list(model.named_vars))[0][0]
-        study = Study(problem, z, elements, claims, settings, nuts, tails)
-        concerns = list(model_concerns(model, problem))
+        shapes = {block.name: block.shape for block in linked.space.blocks}
+        nuts = Nuts(model, linked.data_values, shapes, nuts_settings) if nuts_settings else None
+        stated = points_to_coordinates(linked.space.whole, truth, list(model.named_vars))[0][0]
+        study = Study(linked, z, elements, claims, settings, nuts, tails)
+        concerns = list(model_concerns(model, linked))
         if study.nuts is not None and options["executor"] is None:
             study.nuts.compile()
         tasks = np.array_split(np.arange(datasets), min(datasets, MOST_TASKS))
@@ -181,17 +179,17 @@ def _as_fitted(
     return {name: estimates[name].to_numpy() for name in saved.parameters}, keywords | given
 
 
-def _true_coordinates(problem: ModelProblem, truth: Any, model: Any) -> Array:
-    if problem.compiled.roles.losses:
+def _true_coordinates(linked: LinkedModel, truth: Any, model: Any) -> Array:
+    if linked.roles.losses:
         raise ModelError(
             "A model with pim.Loss has no distribution to simulate data sets from. Simulate them "
             "yourself, and call pim.fit_im on each."
         )
-    z, batch = points_to_coordinates(problem.space, truth, list(model.named_vars))
-    if batch or np.isnan(z).any() or not problem.allows(z)[0]:
+    z, batch = points_to_coordinates(linked.space, truth, list(model.named_vars))
+    if batch or np.isnan(z).any() or not linked.problem.coordinates.allows(z)[0]:
         raise ValueError("`truth` must be a single point, within the support of every parameter.")
     try:
-        problem.simulate(z[0], 1, np.random.default_rng(0))
+        linked.problem.simulate(z[0], 1, np.random.default_rng(0))
     except SimulationError as error:
         raise ValueError(
             f"No data can be simulated at `truth` ({error}). Choose another."
@@ -207,7 +205,7 @@ def _read(features: Features, hypothesis: Any) -> Hypothesis:
 
 def _tabulate(study: Study, truth: Array, records: list[Record], names: list[Any]) -> xr.Dataset:
     methods = ["im", "wilks", "wald"] + ["bayes"] * bool(study.nuts)
-    on_edge = (np.abs(truth) == EDGE) & study.problem.space.whole.logarithmic
+    on_edge = (np.abs(truth) == EDGE) & study.linked.space.whole.logarithmic
     z = np.where(on_edge, np.sign(truth) * np.inf, truth)[None]
     true_values = np.array([element(z)[0] for element in study.elements])
     missing = np.full((len(true_values), 2), np.nan)

@@ -86,7 +86,7 @@ def compare_bayes(
     hypotheses = checked_hypotheses(hypotheses)
     with quiet_numerics():
         fitted = Fitted.open(idata, model)
-        z = coordinates_of(posterior, fitted.problem.space)
+        z = coordinates_of(posterior, fitted.linked.space)
         for name, hypothesis in hypotheses.items():
             reader = Reader(fitted.features)
             formula = reader.hypothesis(hypothesis)

@@ -9,12 +9,12 @@ from scipy.special import ndtri
 
 from pymc_im.arrays import Array
 from pymc_im.bayes.nuts import Nuts
-from pymc_im.engine.problem import SimulationError
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.expressions.features import Element, Expression
 from pymc_im.expressions.logic import Formula
 from pymc_im.inference import infer
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.queries.verified import joint_possibility
 from pymc_im.settings import Settings
 
@@ -44,7 +44,7 @@ class Record:
 class Study:
     """All that a worker needs. `truth` is in the problem's coordinates."""
 
-    problem: ModelProblem
+    linked: LinkedModel
     truth: Array
     elements: list[Element]
     hypotheses: list[Hypothesis]
@@ -68,7 +68,9 @@ class Study:
         ).spawn(3)
         record = Record(*np.full((2, len(self.hypotheses)), np.nan))
         try:
-            problem = self.problem.with_outcomes(self.problem.simulate(self.truth, 1, data_rng))
+            linked = self.linked.with_outcomes(
+                self.linked.problem.simulate(self.truth, 1, data_rng)
+            )
         except SimulationError as error:
             record.failures = dict.fromkeys(
                 ("im", "bayes")[: 1 + bool(self.nuts)], f"No data: {error}"
@@ -77,15 +79,15 @@ class Study:
         fits: list[tuple[str, Callable[..., None], Any]] = [("im", self._im, im_rng)]
         for method, fit, rng in fits + [("bayes", self._bayes, nuts_rng)] * bool(self.nuts):
             try:
-                fit(problem, record, rng)
+                fit(linked, record, rng)
             # Whatever a sampler or a user's Op raises on one data set must not lose the others.
             except Exception as error:
                 record.failures[method] = f"{type(error).__name__}: {error}"
         return record
 
-    def _im(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
+    def _im(self, linked: LinkedModel, record: Record, rng: np.random.Generator) -> None:
         settings = replace(self.settings, seed=int(rng.integers(2**63)))
-        inference = infer(problem, problem.space, self.elements, settings, Resources())
+        inference = infer(linked.settled, linked.space, self.elements, settings, Resources())
         approximation, alpha = inference.approximation, settings.alpha
         for difference in (d for hypothesis in self.hypotheses for d in hypothesis.differences):
             difference.require_continuous(inference.estimate)
@@ -110,10 +112,10 @@ class Study:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
         record.unverified = any(m.unverified(alpha) for m in marginals)
 
-    def _bayes(self, problem: ModelProblem, record: Record, rng: np.random.Generator) -> None:
+    def _bayes(self, linked: LinkedModel, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None
-        draws, record.divergences = self.nuts.sample(list(problem.data_values.values()), rng)
-        z = problem.space.whole.coordinates(draws, check=False)
+        draws, record.divergences = self.nuts.sample(list(linked.data_values.values()), rng)
+        z = linked.space.whole.coordinates(draws, check=False)
         record.posterior_probability = np.array([h.expression(z).mean() for h in self.hypotheses])
         ends = np.reshape([np.quantile(e(z), self._quantiles) for e in self.elements], (-1, 2))
         has_limit = (self._quantiles > 0) & (self._quantiles < 1)

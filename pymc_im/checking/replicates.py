@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -10,13 +10,12 @@ from scipy.special import ndtr, ndtri
 from pymc_im.arrays import Array
 from pymc_im.checking.residuals import Arguments, Residuals, Variate
 from pymc_im.checking.statistics import built_in, curve_through, places_of
-from pymc_im.engine.problem import Data, SimulationError
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.replicates.batch import Drawn
 from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.errors import ModelError
-from pymc_im.likelihoods.latent.laplace import LatentProblem
 from pymc_im.likelihoods.latent.modes import ROUGH_AIM
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.data_checks import fixed_inputs
 
 # A refit that leaves this much moves a statistic by a twentieth of its spread.
@@ -45,37 +44,34 @@ class Findings:
 class Checker:
     """All that a worker needs."""
 
+    linked: LinkedModel
     refitter: Refitter
     own: Mapping[str, Callable[[Any], Any]]
     variates: list[Variate] = field(init=False)
     inputs: list[dict[str, Array]] = field(init=False)
 
     def __post_init__(self) -> None:
-        problem, estimate = self.problem, self.refitter.estimate
-        size = int(np.clip(PILOT_NUMBERS // problem.row_size, FEWEST, PILOT))
+        linked, estimate = self.linked, self.refitter.estimate
+        size = int(np.clip(PILOT_NUMBERS // linked.problem.cost.row_size, FEWEST, PILOT))
         raw = self._simulated(size, rng := np.random.default_rng(0))[0]
         pilot, observed = (
             self._arguments(np.tile(estimate.centre, (size, 1)), raw, rng),
-            problem.observed_values,
+            linked.observed_values,
         )
-        self.variates = [Variate(problem, rv, pilot) for rv in observed]
-        self.inputs = [_inputs_of(problem, rv, values.size) for rv, values in observed.items()]
-
-    @property
-    def problem(self) -> ModelProblem:
-        return cast(ModelProblem, self.refitter.estimate.surface.problem)
+        self.variates = [Variate(linked, rv, pilot) for rv in observed]
+        self.inputs = [_inputs_of(linked, rv, values.size) for rv, values in observed.items()]
 
     @property
     def kept_ranks(self) -> Array:
         """Which of the ordered residuals are kept: all, or some that are even as normal scores."""
-        count = sum(values.size for values in self.problem.observed_values.values())
+        count = sum(values.size for values in self.linked.observed_values.values())
         if count <= QUANTILES:
             return np.arange(count)
         reach = -ndtri(1 / (2 * count))
         return np.unique((count * ndtr(np.linspace(-reach, reach, QUANTILES))).astype(int))
 
     def observed(self, rng: np.random.Generator) -> tuple[Findings, list[Residuals]]:
-        return self._findings(self.refitter.estimate.centre[None], self.problem.outcomes, rng)
+        return self._findings(self.refitter.estimate.centre[None], self.linked.outcomes, rng)
 
     def run(self, task: tuple[int, np.random.SeedSequence]) -> tuple[Findings | None, int, int]:
         """Also count the refits that failed, and the data sets with no regular maximum."""
@@ -90,23 +86,20 @@ class Checker:
     def _simulated(self, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
         estimate = self.refitter.estimate
         try:
-            return self.problem.simulate_fully(
-                estimate.surface.chart.to_z(estimate.centre), size, rng
-            )
+            return self.linked.problem.simulate.with_latents(estimate.z, size, rng)
         except SimulationError as error:
             raise ModelError(
-                f"{self.problem.data_names} cannot be simulated at the estimate ({error}), so the "
+                f"{self.linked.data_names} cannot be simulated at the estimate ({error}), so the "
                 "model cannot be checked. Simplify it."
             ) from error
 
     def _arguments(self, points: Array, raw: Data, rng: np.random.Generator) -> Arguments:
-        problem, z = self.problem, self.refitter.estimate.surface.chart.to_z(points)
+        linked, z = self.linked, self.refitter.estimate.surface.chart.to_z(points)
         u, latents = np.empty((len(z), 0)), []
-        if isinstance(problem, LatentProblem):
-            prepared = tuple(problem.conditional.prepare(*raw))
-            u = problem.conditional.mode(z, prepared, None, ROUGH_AIM)[1].u
-            latents = problem.latents.split(u)
-        return [*problem.space.split(z), *latents, *problem.draw_states(z, u, raw, rng), *raw]
+        if laplace := linked.laplace:
+            u = laplace.conditional.mode(z, laplace.prepare(raw).arrays, None, ROUGH_AIM)[1].u
+            latents = laplace.latents.split(u)
+        return [*linked.space.split(z), *latents, *linked.draw_states(z, u, raw, rng), *raw]
 
     def _findings(
         self, points: Array, raw: Data, rng: np.random.Generator
@@ -137,9 +130,9 @@ class Checker:
         return float(value.item())
 
 
-def _inputs_of(problem: ModelProblem, rv: Any, count: int) -> dict[str, Array]:
+def _inputs_of(linked: LinkedModel, rv: Any, count: int) -> dict[str, Array]:
     """Return the places of the rows along each fixed input that has a value for each of them."""
-    roles, found = problem.compiled.roles, dict[str, Array]()
+    roles, found = linked.roles, dict[str, Array]()
     for variable, value in fixed_inputs(rv.owner.inputs, roles.boundary):
         columns: Any = (
             value.reshape(count, -1).T if value.shape[:1] == (count,) and value.ndim < 3 else []

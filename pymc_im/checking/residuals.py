@@ -17,6 +17,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -28,11 +31,10 @@ from pymc_im.compiler.elements import with_known_shapes
 from pymc_im.compiler.graphs import guard_parameters, is_random, plain, without_compiler
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.errors import ModelError
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.observations import fill_missing, with_imputed
 from pymc_im.prediction.scenario import core_axes
 from pymc_im.prediction.scores import Scale, Scorer
-from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
 
 # A cdf has rounded to one by this score.
 LARGEST = 8.0
@@ -61,11 +63,11 @@ class Residuals:
 class Variate:
     """One observed variable. `pilot` holds data sets simulated at the estimate."""
 
-    def __init__(self, problem: ModelProblem, rv: Variable, pilot: Arguments) -> None:
-        compiled, self.name = problem.compiled, str(rv.name).removesuffix("_observed")
+    def __init__(self, linked: LinkedModel, rv: Variable, pilot: Arguments) -> None:
+        compiled, self.name = linked.compiled, str(rv.name).removesuffix("_observed")
         latents = compiled.joint.latents.inputs if compiled.joint else []
         inputs = [
-            *problem.space.inputs,
+            *linked.space.inputs,
             *latents,
             *compiled.discrete.inputs.values(),
             *compiled.outcomes.values(),
@@ -81,20 +83,20 @@ class Variate:
             law, value, kept = (
                 fill_missing(law, own) if imputed is None else with_imputed(law, own, imputed)
             )
-        sample = {**problem.fixed, **{v: x[0] for v, x in zip(inputs, pilot, strict=True)}}
+        sample = {**linked.fixed, **{v: x[0] for v, x in zip(inputs, pilot, strict=True)}}
 
-        def linked(build: Callable[[], Any]) -> Program | None:
+        def program_of(build: Callable[[], Any]) -> Program | None:
             with (
                 suppress(NotImplementedError, TypeError, UndefinedMomentException, ValueError),
                 without_compiler(),
             ):
                 graph = with_known_shapes(guard_parameters([build()]), sample)[0]
                 if not any(map(is_random, ancestors([graph]))):
-                    return batched_program(inputs, [graph], problem.fixed)
+                    return batched_program(inputs, [graph], linked.fixed)
             return None
 
         def rows_of(function: Callable[[], Any]) -> Program | None:
-            return linked(lambda: pt.broadcast_to(function(), value.shape)[kept])
+            return program_of(lambda: pt.broadcast_to(function(), value.shape)[kept])
 
         draws = pilot[self._place].reshape(len(pilot[0]), -1)
         self.is_discrete, self._is_joint = draws.dtype.kind != "f", bool(core_axes(law))
@@ -118,7 +120,7 @@ class Variate:
         self._slope = (
             None
             if self.is_discrete
-            else linked(lambda: -(gradient_of(density().sum(), [own]) or [None])[0])
+            else program_of(lambda: -(gradient_of(density().sum(), [own]) or [None])[0])
         )
         raw = self._raw(pilot, draws, np.random.default_rng(0))
         self._centres, self._spreads = np.nanmean(raw, axis=0), np.nanstd(raw, axis=0) + TINY

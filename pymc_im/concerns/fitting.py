@@ -13,7 +13,7 @@ from pymc_im.errors import FREQUENCY_WEIGHTS, listed, logger
 from pymc_im.inference import Inference
 from pymc_im.likelihoods.fidelity import mismatch_message
 from pymc_im.likelihoods.latent.grid import falsely_peaked
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
 from pymc_im.model.replacements import imputed_censoring
 from pymc_im.model.reuse import reused_outcomes
@@ -24,10 +24,10 @@ FAILED_SHARE = 0.01
 OPEN = 0.05
 
 
-def model_concerns(model: Any, problem: ModelProblem) -> Iterator[str]:
-    roles = problem.compiled.roles
-    if problem.adjustments.mismatch:
-        yield mismatch_message(problem.adjustments.mismatch)
+def model_concerns(model: Any, linked: LinkedModel) -> Iterator[str]:
+    roles = linked.roles
+    if linked.adjustments.mismatch:
+        yield mismatch_message(linked.adjustments.mismatch)
     imputed, advice = imputed_censoring(model, roles.unused)
     if imputed:
         yield advice
@@ -37,11 +37,11 @@ def model_concerns(model: Any, problem: ModelProblem) -> Iterator[str]:
             "left out of the result, with the Deterministics that use it. Remove it, or connect "
             "it to an observed variable."
         )
-    yield from reused_outcomes(problem.observed_values, roles.boundary)
+    yield from reused_outcomes(linked.observed_values, roles.boundary)
 
 
 def refit_concerns(
-    simulation: Simulation, problem: ModelProblem, say_unbounded: bool = False
+    simulation: Simulation, linked: LinkedModel, say_unbounded: bool = False
 ) -> Iterator[str]:
     if say_unbounded or simulation.irregular > FAILED_SHARE * simulation.replicates:
         left_out = (
@@ -49,23 +49,23 @@ def refit_concerns(
             "left out, so the guarantee holds given that one exists."
         ) * bool(simulation.irregular)
         yield (
-            f"The likelihood of {problem.data_names} is unbounded for some values of "
-            f"{listed(problem.labels)}, as in threshold and extreme-value models. Its regular "
-            f"local maximum is used, for the data and the replicates alike.{left_out} An interval "
-            "is open on a side where it meets those values. To avoid this, bound the shape or the "
-            "scale to its regular range."
+            f"The likelihood of {linked.data_names} is unbounded for some values of "
+            f"{listed(linked.problem.labels)}, as in threshold and extreme-value models. Its "
+            f"regular local maximum is used, for the data and the replicates alike.{left_out} An "
+            "interval is open on a side where it meets those values. To avoid this, bound the "
+            "shape or the scale to its regular range."
         )
     if simulation.failed > FAILED_SHARE * simulation.replicates:
         yield (
             f"{simulation.failed:,} of {simulation.replicates:,} refits of simulated "
-            f"{problem.data_names} failed. Each counts in favour of the parameter value, so the "
+            f"{linked.data_names} failed. Each counts in favour of the parameter value, so the "
             "result is conservative: intervals are too wide. Simplify or rescale the model, or "
             "bound parameters at which it overflows."
         )
 
 
-def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
-    estimate, labels = inference.estimate, np.array(problem.labels)
+def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
+    estimate, labels = inference.estimate, np.array(linked.problem.labels)
     if not inference.converged:
         yield (
             f"The search for the maximum over {listed(labels)} did not converge, so the estimate "
@@ -75,9 +75,9 @@ def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
     if isinstance(estimate, Cells):
         yield from _spike_concerns(estimate)
     else:
-        yield from _tied_peak_concerns(estimate, problem)
+        yield from _tied_peak_concerns(estimate, linked)
     chart = estimate.surface.chart
-    if factors := falsely_peaked(problem, chart.to_z(estimate.centre)):
+    if factors := falsely_peaked(linked, chart.to_z(estimate.centre)):
         yield (
             f"At the estimate, Laplace's method is far from the integral over {names(factors)}, so "
             "this is probably a false peak at a steep loading. The estimate means little, and "
@@ -85,15 +85,15 @@ def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
             "standard normal factor, which is summed on a grid."
         )
     mismatch = inference.mismatched
-    if mismatch and problem.rounds_to_edge(chart.to_z(estimate.centre)):
+    if mismatch and linked.simulator.rounds_to_edge(chart.to_z(estimate.centre)):
         yield (
-            f"Many simulated values of {problem.data_names} round to the edge of their support, "
+            f"Many simulated values of {linked.data_names} round to the edge of their support, "
             f"which distorts the calibration of {listed(mismatch)}. Numbers are far finer near 0 "
             "than near 1, so model 1 - y for proportions near 1, or the logarithm of tiny values."
         )
     elif mismatch:
         yield (
-            f"The simulator of {problem.data_names} disagrees with its logp: on simulated data, "
+            f"The simulator of {linked.data_names} disagrees with its logp: on simulated data, "
             f"the score of {listed(mismatch)} does not have the mean and variance of a true "
             "likelihood. The result is calibrated for the simulator, so it is wrong if that is. "
             f"Make `random` and `logp` describe the same distribution. {FREQUENCY_WEIGHTS}"
@@ -102,21 +102,21 @@ def fit_concerns(inference: Inference, problem: ModelProblem) -> Iterator[str]:
     # A mixture has spikes too, but those matter only where an interval meets them.
     is_open = any(m.contour[[0, -1]].max() > OPEN for m in inference.marginals)
     yield from refit_concerns(
-        inference.simulation, problem, estimate.unbounded and (has_walls(estimate) or is_open)
+        inference.simulation, linked, estimate.unbounded and (has_walls(estimate) or is_open)
     )
 
 
-def _tied_peak_concerns(estimate: Estimate, problem: ModelProblem) -> Iterator[str]:
+def _tied_peak_concerns(estimate: Estimate, linked: LinkedModel) -> Iterator[str]:
     # The round trip folds the copies of an angle into one.
-    chart, space, terrain = estimate.surface.chart, problem.space, estimate.survey.terrain
+    chart, space, terrain = estimate.surface.chart, linked.space, estimate.survey.terrain
     peaks = chart.from_z(
         space.coordinates(space.natural(np.r_[terrain.peaks[:1], terrain.tied_peaks]))
     )
     differing = listed(
-        np.array(problem.labels)[np.any(np.abs(peaks - peaks[0]) > estimate.scale, axis=0)]
+        np.array(linked.problem.labels)[np.any(np.abs(peaks - peaks[0]) > estimate.scale, axis=0)]
     )
     # The model's own start is always there, so two mean that the user gave one.
-    if differing and len(problem.starts) == 2:
+    if differing and len(linked.problem.coordinates.starts) == 2:
         logger.info("Of equally high peaks in %s, the one nearest `initvals` is used.", differing)
     elif differing:
         yield (
@@ -128,7 +128,7 @@ def _tied_peak_concerns(estimate: Estimate, problem: ModelProblem) -> Iterator[s
 
 def _spike_concerns(cells: Cells) -> Iterator[str]:
     if len(cells.spikes):
-        labels = listed(cells.surface.problem.labels[k] for k in cells.columns)
+        labels = listed(cells.problem.labels[k] for k in cells.columns)
         values = listed(
             (" and ".join(f"{x:g}" for x in row) for row in cells.spikes[:, cells.columns]), 6
         )

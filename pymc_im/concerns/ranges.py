@@ -8,13 +8,13 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import STAND_IN
 from pymc_im.engine.observed.identified import agree_at_twins, is_identified
-from pymc_im.engine.problem import CAP_STRAIN
 from pymc_im.errors import listed
 from pymc_im.expressions.features import Element
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
 from pymc_im.model.supports import Interval, Transformed
 from pymc_im.upstream.names import Transforms
@@ -31,16 +31,19 @@ STEP_BEYOND, LEAST_SIZE = 1e-6, 1e-3
 
 def range_concerns(
     estimate: Estimate,
-    problem: ModelProblem,
+    linked: LinkedModel,
     marginals: Sequence[tuple[Element, Marginal]],
     alpha: float,
     capped: Array,
 ) -> Iterator[str]:
     """Report infinite estimates and intervals, and intervals that a prior's bound cuts short."""
-    if problem.twins is not None:
-        yield _redundancy_concern(problem)
-        marginals = [pair for pair in marginals if is_identified(problem, pair[0])]
-    labels, infinite = np.array(problem.labels), _infinite_estimates(estimate, problem, marginals)
+    if linked.problem.coordinates.twins is not None:
+        yield _redundancy_concern(linked)
+        marginals = [pair for pair in marginals if is_identified(linked.problem, pair[0])]
+    labels, infinite = (
+        np.array(linked.problem.labels),
+        _infinite_estimates(estimate, linked, marginals),
+    )
     unbounded = [
         element.label
         for element, marginal in marginals
@@ -60,21 +63,21 @@ def range_concerns(
     elif capped.mean() > CAPPED_SHARE and not marginals:
         yield f"The data do not bound {listed(labels)} in some direction. {advice}"
     labelled = [(e.label, marginal) for e, marginal in marginals]
-    if _leans_on_cap(estimate, problem, alpha):
-        yield _cap_concern(problem, labelled, alpha)
+    if _leans_on_cap(estimate, linked, alpha):
+        yield _cap_concern(linked, labelled, alpha)
     else:
         yield from end_concerns(labelled, alpha)
-    yield from _bound_concerns(estimate, problem, marginals, alpha)
+    yield from _bound_concerns(estimate, linked, marginals, alpha)
 
 
-def _unidentified(problem: ModelProblem) -> list[str]:
-    if problem.twins is None:
+def _unidentified(linked: LinkedModel) -> list[str]:
+    if linked.problem.coordinates.twins is None:
         return []
-    first, second, found = *map(problem.space.natural, problem.twins), list[str]()
-    for block in problem.space.blocks:
+    first, second, found = *map(linked.space.natural, linked.problem.coordinates.twins), list[str]()
+    for block in linked.space.blocks:
         differs, labels = (
             ~agree_at_twins(first[block.name], second[block.name]).ravel(),
-            problem.whole_labels[block.place],
+            linked.whole_labels[block.place],
         )
         found += (
             compress(labels, differs)
@@ -84,8 +87,8 @@ def _unidentified(problem: ModelProblem) -> list[str]:
     return found
 
 
-def _redundancy_concern(problem: ModelProblem) -> str:
-    labels = listed(_unidentified(problem))
+def _redundancy_concern(linked: LinkedModel) -> str:
+    labels = listed(_unidentified(linked))
     return (
         f"The data do not identify {labels}: the likelihood is flat along a combination of them, "
         "which only the prior would settle. Each gets its whole support, and its estimate and "
@@ -96,11 +99,11 @@ def _redundancy_concern(problem: ModelProblem) -> str:
 
 
 def _infinite_estimates(
-    estimate: Estimate, problem: ModelProblem, marginals: Sequence[tuple[Element, Marginal]]
+    estimate: Estimate, linked: LinkedModel, marginals: Sequence[tuple[Element, Marginal]]
 ) -> list[str]:
     """Name the parameters whose estimate is infinite on their own scale."""
-    space, z = problem.space, estimate.surface.chart.to_z_limit(estimate.centre[None])[0]
-    near = estimate.surface.chart.to_z(estimate.centre[None])[0]
+    space, z = linked.space, estimate.surface.chart.to_z_limit(estimate.centre[None])[0]
+    near = estimate.z[None][0]
     blocks = {block.name for block in space.blocks}
     own = {e.label: m for e, m in marginals if e.variable in blocks}
     infinite = [
@@ -115,11 +118,11 @@ def _infinite_estimates(
     for j in np.flatnonzero(estimate.infinite | np.isinf(z)):
         outward = z[j] if np.isinf(z[j]) else max(tops[:, j] - near[j], key=abs, default=near[j])
         end = np.where(np.arange(len(z)) == j, np.copysign(np.inf, outward), near)
-        if problem.labels[j] not in own and any(
+        if linked.problem.labels[j] not in own and any(
             np.isinf(v).any() for v in space.natural(end[None]).values()
         ):
-            infinite.append(problem.labels[j])
-    unidentified = set(_unidentified(problem))
+            infinite.append(linked.problem.labels[j])
+    unidentified = set(_unidentified(linked))
     return [label for label in infinite if label not in unidentified]
 
 
@@ -140,8 +143,8 @@ def end_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Ite
         yield unverified_ends(ends)
 
 
-def _leans_on_cap(estimate: Estimate, problem: ModelProblem, alpha: float) -> bool:
-    if not problem.has_caps:
+def _leans_on_cap(estimate: Estimate, linked: LinkedModel, alpha: float) -> bool:
+    if not linked.problem.traits.has_caps:
         return False
     known = estimate.known_points
     plausible = known[estimate.statistic(known) < chdtri(1, alpha) + CAP_STRAIN]
@@ -149,9 +152,9 @@ def _leans_on_cap(estimate: Estimate, problem: ModelProblem, alpha: float) -> bo
 
 
 def _cap_concern(
-    problem: ModelProblem, marginals: Sequence[tuple[str, Marginal]], alpha: float
+    linked: LinkedModel, marginals: Sequence[tuple[str, Marginal]], alpha: float
 ) -> str:
-    capped, ends = problem.compiled.discrete.capped, _unverified(marginals, alpha)
+    capped, ends = linked.compiled.discrete.capped, _unverified(marginals, alpha)
     return (
         f"The data allow {names(capped)} to pass {min(capped.values()):,}, where its sum stops. "
         "Nothing beyond is ruled out, and an estimate near there is only a stand-in. "
@@ -171,11 +174,11 @@ def unverified_ends(which: str) -> str:
 
 def _bound_concerns(
     estimate: Estimate,
-    problem: ModelProblem,
+    linked: LinkedModel,
     marginals: Sequence[tuple[Element, Marginal]],
     alpha: float,
 ) -> Iterator[str]:
-    chart, space = estimate.surface.chart, problem.space
+    chart, space = estimate.surface.chart, linked.space
     point = {
         name: value[0] for name, value in space.natural(chart.to_z(estimate.centre[None])).items()
     }
@@ -203,19 +206,19 @@ def _bound_concerns(
             ):
                 if not (np.isfinite(bound) and np.isclose(end, bound, *ON_BOUND)):
                     continue
-                if bound == 0 and problem.compiled.roles.latent:
+                if bound == 0 and linked.roles.latent:
                     continue  # the scale of a random effect, whose sign means nothing
                 beyond = np.array(point[block.name])
                 beyond.flat[index] = bound + outward * STEP_BEYOND * (
                     abs(bound) + abs(beyond.flat[index] - bound) + LEAST_SIZE
                 )
-                lost = problem.possible_terms(point) > problem.possible_terms(
+                lost = linked.possible_terms(point) > linked.possible_terms(
                     {**point, block.name: beyond}
                 )
                 if not lost.any():
                     yield (
                         f"The prior's bound at {bound:g} cuts short the interval of "
-                        f"{problem.whole_labels[block.place][index]}. A prior's support is kept, "
+                        f"{linked.whole_labels[block.place][index]}. A prior's support is kept, "
                         "so the result assumes that the bound is true. If it was only meant to be "
                         "vague, use a prior without it."
                     )

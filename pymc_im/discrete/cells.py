@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.lattice import MOST_CELLS, Axis, cells_of, find_axes, too_many
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD, coordinate_units
@@ -26,7 +27,6 @@ from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.curvature import measured_axes
-from pymc_im.engine.problem import Problem
 from pymc_im.engine.stages import Stage, watcher
 from pymc_im.errors import ModelError, listed
 
@@ -94,10 +94,10 @@ class Cells(Estimate):
         return both
 
 
-def find_cells(problem: Problem, extra_starts: Array) -> tuple[Cells, bool]:
+def find_cells(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Cells, bool]:
     """Return the estimate, and whether the search for it converged."""
     watcher().began(Stage.SEARCH)
-    climber = _Climber(problem, np.concatenate([extra_starts, problem.starts]))
+    climber = _Climber(problem, np.array([*extra_starts, *problem.coordinates.starts]))
     coarse = find_axes(problem, climber.ordinary)
     ends = climber.first(cells_of(problem, coarse, climber.ordinary))
     for number, axis in enumerate(coarse):
@@ -120,14 +120,14 @@ def find_cells(problem: Problem, extra_starts: Array) -> tuple[Cells, bool]:
     return cells, bool(branches.status[0] == Status.CONVERGED)
 
 
-def any_estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
+def any_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Estimate, bool]:
     """Find the estimate, with discrete parameters or without."""
-    return (find_cells if problem.discrete else find_estimate)(problem, extra_starts)
+    return (find_cells if problem.coordinates.discrete else find_estimate)(problem, extra_starts)
 
 
 def cells_around(saved: Estimate) -> Cells:
     """Find the branches again. The saved centre and axes stay, since they place the laws."""
-    cells = find_cells(saved.surface.problem, saved.centre[None])[0]
+    cells = find_cells(saved.problem, [saved.centre])[0]
     return replace(cells, centre=saved.centre, axes=saved.axes)
 
 
@@ -145,7 +145,7 @@ class _Climber:
     def __init__(self, problem: Problem, starts: Array) -> None:
         self.problem, self.rng = problem, np.random.default_rng(0)
         self.surface = Surface(problem, Chart.identity(problem.dimension))
-        self.columns = [discrete.index for discrete in problem.discrete]
+        self.columns = [discrete.index for discrete in problem.coordinates.discrete]
         self.free = ~np.isin(np.arange(problem.dimension), self.columns)
         self.pool = np.nan_to_num(starts)
         self.ordinary = self.pool[0] + NUDGE * self.free * self.rng.normal(size=len(self.free))
@@ -159,7 +159,7 @@ class _Climber:
         best = found[np.argmax(self.surface.value(found))]
         self.axes = np.diag(coordinate_units(self.surface, best))[:, self.free]
         plain = replace(self.surface, penalised=False)
-        if self.problem.has_gradient and not gradient_is_right(
+        if self.problem.traits.has_gradient and not gradient_is_right(
             plain, best, self._square(self.axes)
         ):
             self.surface = replace(self.surface, use_differences=True)
@@ -262,7 +262,7 @@ def _finer(axis: Axis, ends: Optimum) -> Axis:
 
 def _moderate_axes(surface: Surface, points: Array, axes: Array) -> Array:
     units = np.linalg.norm(axes, axis=1) + (~axes.any(axis=1))
-    longest = np.where(surface.problem.logarithmic, LOG_SPREAD, np.abs(points) + units)
+    longest = np.where(surface.logarithmic, LOG_SPREAD, np.abs(points) + units)
     guesses, rows = np.broadcast_to(axes, (len(points), *axes.shape)), np.zeros(len(points), int)
     # A curvature of one beside the trust region's leaves an ordinary axis all but as it is.
     return measured_axes(surface, surface.box, points, guesses, 2 * longest, rows)
@@ -286,7 +286,7 @@ def _as_estimate(
     terrain = Terrain(surface, centre[None], top, axes, nowhere, plausible, False, True, False)
     # One law may serve a whole profile only if every plausible cell has a proper peak.
     deviations = np.linalg.norm(_moderate_axes(surface, near, climber.axes), axis=2)
-    regular = np.all(deviations[:, surface.problem.logarithmic] < LOG_SPREAD) and not infinite.any()
+    regular = np.all(deviations[:, surface.logarithmic] < LOG_SPREAD) and not infinite.any()
     parts = surface, centre, top, axes, bool(regular), infinite, nowhere, Survey(terrain)
     cells = Cells(*parts, lattice=lattice, coarse=coarse, branches=branches, spikes=spikes)
     return replace(cells, surface=cells.scaled().surface)

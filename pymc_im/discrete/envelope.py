@@ -136,9 +136,7 @@ class _Walk:
             )
         size = np.maximum(self.first[live], self.target.spread[0]) + np.abs(self.origins[live])
         is_far = np.abs(self.levels[live] - self.origins[live]) > FURTHEST * size
-        is_far |= np.any(
-            np.abs(self.points[live] * surface.problem.logarithmic) > LARGEST_LOG, axis=1
-        )
+        is_far |= np.any(np.abs(self.points[live] * surface.logarithmic) > LARGEST_LOG, axis=1)
         is_deep, is_stuck = self.roots[live] > self.depths[live], is_short & ~taken
         # A failed fit is no evidence against what lies beyond it. A wall is.
         is_lost = is_stuck & ~is_sound & (found.status != Status.WALL)
@@ -238,9 +236,7 @@ class Envelope(Profile):
 
     def solve(self, levels: Array) -> tuple[Array, Array]:
         cells, points = self.cells, self.between(levels)
-        surface = cells.surface.on(
-            tuple(a.repeat(1, axis=0) for a in cells.surface.problem.observed)
-        )
+        surface = cells.surface
         for point, axes in zip(points, cells.axes_at(points), strict=True):
             held, metric = Constraint(self.feature, point[None].copy()), (axes @ axes.T)[None]
             best: Optimum = held.climbed(surface, np.zeros(1, int), point[None], metric)

@@ -103,7 +103,7 @@ class Constraint:
         first: tuple[Array, Array] | None = None,
     ) -> Optimum:
         """Maximise these data sets, from admitted starts."""
-        own = surface.branched(rows)
+        own = surface.fork(rows)
         if self.target is not None and self.target.normals is None:
             return maximise_constrained(own, self.target, starts, metric, tolerance=self.tolerance)
         within = self.within(starts, metric)

@@ -49,7 +49,7 @@ class Ladder:
             metrics = metric[rows]
             trials, admitted = constraint.admitted(surface, rows, trials, metrics)
             tried = np.flatnonzero(
-                admitted & surface.problem.allows(trials) & (middles != here).ravel()
+                admitted & surface.problem.coordinates.allows(trials) & (middles != here).ravel()
             )
             heights = np.full(len(rows), -np.inf)
             if tried.size:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.problem import Discrete, Problem
+from pymc_im.engine.core.problem import Discrete, Problem
+from pymc_im.engine.geometry.surface import observed_value
 from pymc_im.errors import ModelError, listed
 
 # Every replicate is screened in each cell. The second bounds the cells before a constraint's cuts.
@@ -56,7 +57,7 @@ class Axis:
 
 def find_axes(problem: Problem, point: Array) -> list[Axis]:
     """`point` has ordinary values, at which no two parameters are equal."""
-    return [_axis(problem, discrete, point) for discrete in problem.discrete]
+    return [_axis(problem, discrete, point) for discrete in problem.coordinates.discrete]
 
 
 def cells_of(problem: Problem, axes: Sequence[Axis], point: Array) -> Array:
@@ -65,7 +66,7 @@ def cells_of(problem: Problem, axes: Sequence[Axis], point: Array) -> Array:
     if count <= MOST_LISTED:
         points = np.tile(point, (count, 1))
         points[:, [a.index for a in axes]] = list(itertools.product(*(a.values for a in axes)))
-        points = points[problem.allows(points)]
+        points = points[problem.coordinates.allows(points)]
         count = len(points)
     if count > MOST_CELLS:
         raise too_many(problem, f"{count:,}")
@@ -73,7 +74,7 @@ def cells_of(problem: Problem, axes: Sequence[Axis], point: Array) -> Array:
 
 
 def too_many(problem: Problem, count: str) -> ModelError:
-    labels = [problem.labels[discrete.index] for discrete in problem.discrete]
+    labels = [problem.labels[discrete.index] for discrete in problem.coordinates.discrete]
     names = list(dict.fromkeys(label.partition("[")[0] for label in labels))
     return ModelError(
         f"The discrete parameter {listed(labels)} has {count} combinations of values, and the "
@@ -120,9 +121,9 @@ class _Changes:
 
     def terms(self, value: float) -> Array:
         point = np.where(np.arange(len(self.point)) == self.index, value, self.point)
-        by_element = self.problem.by_element(self.problem.outcomes)
+        by_element = self.problem.likelihood.by_element(self.problem.outcomes)
         if by_element is None:
-            return self.problem.log_likelihood(point[None], self.problem.observed)
+            return observed_value(self.problem, point[None])
         return by_element(point)[0]
 
     def share(self, value: float, step: float) -> float:

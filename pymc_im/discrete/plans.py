@@ -7,10 +7,10 @@ from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.lattice import cells_of
 from pymc_im.discrete.screening import Centres, Screened, SharedTerms
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.engine.optimisers.rays import find_crossing
-from pymc_im.engine.problem import Data
 
 # A start leaves a plateau for where the observed log-likelihood is lower by this.
 EASED = 0.25
@@ -22,7 +22,7 @@ class Guides:
     """A start and a metric in each cell, from the nearest in which the data have a peak."""
 
     def __init__(self, cells: Cells) -> None:
-        points = cells_of(cells.surface.problem, cells.coarse, cells.centre)
+        points = cells_of(cells.problem, cells.coarse, cells.centre)
         spikes = set(map(tuple, cells.spikes[:, cells.columns].tolist()))
         points = points[[tuple(cell) not in spikes for cell in points[:, cells.columns].tolist()]]
         highest = np.unique(cells.branches.points[:, cells.columns], axis=0, return_index=True)[1]
@@ -48,9 +48,7 @@ class Plan:
         )
         # A parameter with no effect in the true cell may be anywhere, and says nothing of others.
         self.start = np.where(cells.free & (score == 0), guide, point)
-        reach = np.where(
-            cells.surface.problem.logarithmic, 1, CLOSE * np.sqrt(np.diag(self.metric))
-        )
+        reach = np.where(cells.surface.logarithmic, 1, CLOSE * np.sqrt(np.diag(self.metric)))
         is_close = not distances.min() and np.all(np.abs(self.start - guide) <= reach)
         if not is_close and np.isfinite(cells.surface.value(self.start[None])[0]):
             self.start = _eased(cells, self.start[None])[0]
@@ -75,11 +73,9 @@ class Plan:
 
 def _eased(cells: Cells, points: Array) -> Array:
     """Move each logarithm that is on a plateau to its brink, since no climb can leave a plateau."""
-    surface, home = cells.surface, np.nan_to_num(cells.surface.problem.starts[-1])
+    surface, home = cells.surface, np.nan_to_num(cells.problem.coordinates.starts[-1])
     deviations = np.linalg.norm(cells.axes_at(points), axis=2)
-    row, column = np.nonzero(
-        (deviations > LOG_SPREAD) & surface.problem.logarithmic & (points != home)
-    )
+    row, column = np.nonzero((deviations > LOG_SPREAD) & surface.logarithmic & (points != home))
     if not row.size:
         return points
     ways = np.eye(len(home))[column] * (home - points[row])

@@ -8,14 +8,14 @@ from typing import cast
 
 import numpy as np
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import Array, finite_or_zero, joined
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellFeature, Constraint
 from pymc_im.discrete.ladders import Ladder
 from pymc_im.discrete.plans import Guides, Plan
 from pymc_im.discrete.search import Part, Search
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.optimisers.base import Optimum, Status
-from pymc_im.engine.problem import Data, joined
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.p_values import TIE
@@ -65,7 +65,7 @@ class CellRefitter(Refitter):
             vars(other).update(_guides=self._guides)
             return other, Outcome.join(other.run(copy.deepcopy(requests))[0]).statistics
 
-        is_large = count > FEW_CELLS and count * cells.surface.problem.row_size > THOROUGH_NUMBERS
+        is_large = count > FEW_CELLS and count * cells.problem.cost.row_size > THOROUGH_NUMBERS
         thorough, best = with_optimism(OPTIMISMS[-1] if is_large else np.inf)
         for optimism in OPTIMISMS if count > FEW_CELLS else ():
             other, found = with_optimism(optimism)
@@ -95,7 +95,7 @@ class CellRefitter(Refitter):
             np.cumsum(sizes)[:-1],
         )
         near = (np.abs(statistics - observed) < NEAR_TIE * (1 + observed)) & (observed > 0)
-        if near.any() and cells.surface.problem.may_tie and not first.is_exact:
+        if near.any() and cells.problem.traits.may_tie and not first.is_exact:
             again = [
                 (plan, tuple(a[own] for a in raw))
                 for (plan, raw), own in zip(sets, np.split(near, cuts), strict=True)
@@ -128,7 +128,7 @@ class CellRefitter(Refitter):
             joined([tuple(a[:1] for a in own.raw) for own in sets]),
         )
         points = np.array([own.point for own in sets])
-        scores = surface.on(surface.problem.prepare(firsts)).with_gradient(points)[1]
+        scores = surface.on(firsts).with_gradient(points)[1]
         return [
             (Plan(self._guides, own.point, own.raw, score), own.raw)
             for own, score in zip(sets, scores, strict=True)
@@ -153,7 +153,7 @@ class CellRefitter(Refitter):
         self, sets: list[Planned], feature: CellFeature | None, tolerance: float
     ) -> Data:
         sizes, raw = [len(own[0]) for _, own in sets], joined([own for _, own in sets])
-        surface = self.cells.surface.on(self.cells.surface.problem.prepare(raw))
+        surface = self.cells.surface.on(raw)
         truths, metric = (
             np.repeat(x, sizes, axis=0)
             for x in zip(*((p.point, p.metric) for p, _ in sets), strict=True)

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.discrete.cells import Cells
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.engine.observed.probing import probe_points
-from pymc_im.engine.problem import Data, SimulationError
 
 # Terms are shared if this many times fewer cells show all forms, and no more than the second.
 LEAST_SAVING, MOST_FORMS = 4, 16
@@ -71,9 +71,9 @@ class SharedTerms:
     @classmethod
     def found(cls, cells: Cells, points: Array) -> "SharedTerms | None":
         """`points` has one in each cell."""
-        problem = cells.surface.problem
+        problem = cells.problem
         most = min(len(points) // LEAST_SAVING, MOST_FORMS)
-        if not most or problem.is_penalised or len(points) * problem.row_size > MOST_READ:
+        if not most or problem.penalty or len(points) * problem.cost.row_size > MOST_READ:
             return None
         table = _fingerprints(cells, points)
         if table is None:
@@ -95,8 +95,10 @@ class SharedTerms:
 
     def metric(self, raw: Data, point: Array, units: Array) -> Array:
         """Return each cell's inverse curvature at the continuous coordinates of `point`."""
-        free, problem = self.cells.free, self.cells.surface.problem
-        terms = self._terms_of(tuple(array[: 1 + AVERAGED // problem.row_size] for array in raw))
+        free, problem = self.cells.free, self.cells.problem
+        terms = self._terms_of(
+            tuple(array[: 1 + AVERAGED // problem.cost.row_size] for array in raw)
+        )
         steps, count = CURVATURE_STEP * np.diag(units)[free], np.count_nonzero(free)
 
         def total(move: Array | float) -> Array:
@@ -113,7 +115,9 @@ class SharedTerms:
             curvature[:, i, j] = curvature[:, j, i] = (both - bends[i] - bends[j]) / 2
         values, vectors = np.linalg.eigh(finite_or_zero(curvature) / CURVATURE_STEP**2)
         # Where nothing bends, a step has a moderate length.
-        longest = np.where(problem.logarithmic, 2 * LOG_SPREAD, 2 * (np.abs(point) + units))
+        longest = np.where(
+            problem.coordinates.logarithmic, 2 * LOG_SPREAD, 2 * (np.abs(point) + units)
+        )
         stiffness = vectors * np.abs(values)[:, None] @ vectors.mT + np.diag(
             (units / longest)[free] ** 2
         )
@@ -141,7 +145,7 @@ class SharedTerms:
         return np.where(heights < IMPOSSIBLE / 2, -np.inf, heights), slopes
 
     def _terms_of(self, raw: Data) -> Terms:
-        terms = self.cells.surface.problem.by_element(raw)
+        terms = self.cells.problem.likelihood.by_element(raw)
         assert terms is not None
         return terms
 
@@ -158,12 +162,12 @@ class SharedTerms:
 
 def _fingerprints(cells: Cells, points: Array) -> Array | None:
     """Return a number for each term in each cell, which is equal only where the terms are."""
-    problem, rng = cells.surface.problem, np.random.default_rng(0)
+    problem, rng = cells.problem, np.random.default_rng(0)
     try:
         raw = problem.simulate(cells.centre, 2, rng)
     except SimulationError:
         return None
-    terms = problem.by_element(
+    terms = problem.likelihood.by_element(
         tuple(np.r_[a, b] for a, b in zip(raw, problem.outcomes, strict=True))
     )
     if terms is None:
@@ -199,7 +203,7 @@ class Centres:
     @classmethod
     def chosen(cls, shared: SharedTerms) -> "Centres":
         """Each group has a centre, the cells that it serves, and their metrics there."""
-        cells, raw = shared.cells, shared.cells.surface.problem.outcomes
+        cells, raw = shared.cells, shared.cells.problem.outcomes
         tops, units = cells.surface.value(shared.points), np.linalg.norm(cells.axes, axis=1)
         deficits, gains = cells.maximum - tops, tops - shared.heights(raw, cells.centre)
         # A deficit's variance is about twice its mean.

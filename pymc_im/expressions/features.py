@@ -22,7 +22,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_jumps
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import element_labels, names
 from pymc_im.model.space import Space
 
@@ -91,23 +91,23 @@ class Element:
 class Features:
     """Resolves what users write against one model."""
 
-    def __init__(self, model: Any, problem: ModelProblem) -> None:
-        self.model, self.problem = model, problem
+    def __init__(self, model: Any, linked: LinkedModel) -> None:
+        self.model, self.linked = model, linked
         self._known: dict[Variable, Expression] = {}
-        self._fixed = {**problem.fixed, **problem.data_inputs}
+        self._fixed = {**linked.fixed, **linked.data_inputs}
 
     def graph(self, variable: Variable) -> Any:
         """Return `variable` in terms of the coordinates, with the observed data filled in."""
-        compiled = self.problem.compiled
+        compiled = self.linked.compiled
         return plain(
             [variable], {**compiled.constants, **compiled.space.values, **compiled.outcomes}
         )[0]
 
     def obstacles(self, variable: Variable) -> list[Variable]:
         """Return what `variable` depends on besides the parameters and the data."""
-        compiled = self.problem.compiled
+        compiled = self.linked.compiled
         known = [*compiled.space.values, *compiled.outcomes]
-        known += [*compiled.space.inputs, *compiled.outcomes.values(), *self.problem.fixed]
+        known += [*compiled.space.inputs, *compiled.outcomes.values(), *self.linked.fixed]
         others = [rv for rv in self.model.free_RVs if rv not in known]
         found = [v for v in ancestors([variable], blockers=known + others) if v not in known]
         named = [v for v in found if v in others or is_random(v) and v.name]
@@ -121,7 +121,7 @@ class Features:
     def expression(self, variable: Variable) -> Expression:
         if variable not in self._known:
             foreign = self.obstacles(variable)
-            if latent := [v for v in foreign if v in self.problem.compiled.roles.hidden]:
+            if latent := [v for v in foreign if v in self.linked.roles.hidden]:
                 raise ValueError(
                     f"The expression depends on the latent {names(latent)}. A latent has no joint "
                     "contour or hypothesis. Ask pim.interval or pim.summary for its profile."
@@ -131,7 +131,7 @@ class Features:
                     "The expression depends on "
                     f"{listed(str(v.name or 'a random variable') for v in foreign)}, which is not "
                     "a parameter of this model. Build it from "
-                    f"{listed(b.name for b in self.problem.space.blocks)} of the model that you "
+                    f"{listed(b.name for b in self.linked.space.blocks)} of the model that you "
                     "pass."
                 )
             self._known[variable] = self._linked(variable)
@@ -139,7 +139,7 @@ class Features:
 
     def _linked(self, variable: Variable) -> Expression:
         """Link an expression; by PyTensor, if our evaluator's value is another."""
-        space, name = self.problem.space, str(variable.name or "an expression")
+        space, name = self.linked.space, str(variable.name or "an expression")
         graph = self.graph(variable)
 
         def arguments(z: Array) -> dict[Variable, Any]:
@@ -147,19 +147,19 @@ class Features:
 
         program = batched_program(space.inputs, [graph], self._fixed)
         try:
-            shape = program(*space.split(self.problem.probes[:1]))[0].shape[1:]
+            shape = program(*space.split(self.linked.probes[:1]))[0].shape[1:]
             expression = Expression(program, space, shape)
             # A parameter's own value is part of the likelihood, which is checked as a whole.
             if variable not in space.values:
-                size = max(expression.size, self.problem.row_size)
+                size = max(expression.size, self.linked.problem.cost.row_size)
                 require_agreement(
-                    name, lambda z: [expression(z)], graph, arguments, self.problem.probes, size
+                    name, lambda z: [expression(z)], graph, arguments, self.linked.probes, size
                 )
         except EvaluatorMismatch:
             warn(mismatch_message(name))
             program = batched_program(space.inputs, [graph], {**self._fixed, BY_PYTENSOR: 0.0})
             return Expression(
-                program, space, program(*space.split(self.problem.probes[:1]))[0].shape[1:]
+                program, space, program(*space.split(self.linked.probes[:1]))[0].shape[1:]
             )
         except (AssertionError, IndexError, RuntimeError, ValueError) as error:
             raise ModelError(
@@ -171,21 +171,21 @@ class Features:
     @property
     def named(self) -> dict[str, Variable]:
         """The parameters, then the Deterministics that are functions of them alone."""
-        variables = [block.rv for block in self.problem.space.blocks]
+        variables = [block.rv for block in self.linked.space.blocks]
         variables += [v for v in self.model.deterministics if not self.obstacles(v)]
         return {str(variable.name): variable for variable in variables}
 
     @property
     def conditional(self) -> dict[str, Variable]:
         """The latents, then the Deterministics that need them too."""
-        latent = self.problem.compiled.roles.hidden
+        latent = self.linked.roles.hidden
         needs = {v: set(self.obstacles(v)) for v in self.model.deterministics} if latent else {}
         variables = [*latent, *(v for v, found in needs.items() if found and found <= set(latent))]
         return {str(variable.name): variable for variable in variables}
 
     def given_latents(self, name: str, z: Array, u: Array, states: list[Array]) -> Array:
         """Evaluate one of `conditional` at rows of coordinates, and of both kinds of latents."""
-        compiled, space = self.problem.compiled, self.problem.space
+        compiled, space = self.linked.compiled, self.linked.space
         joint, discrete = compiled.joint, compiled.discrete.inputs
         given = {**(joint.values if joint else {}), **discrete, **space.values}
         inputs = [*space.inputs, *(joint.latents.inputs if joint else ()), *discrete.values()]
@@ -193,7 +193,7 @@ class Features:
         program = batched_program(inputs, [graph], self._fixed)
         arguments = [*space.split(z), *(joint.latents.split(u) if joint else ()), *states]
         parts = np.array_split(
-            np.arange(len(z)), min(len(z), 1 + len(z) * self.problem.row_size // CHUNK)
+            np.arange(len(z)), min(len(z), 1 + len(z) * self.linked.problem.cost.row_size // CHUNK)
         )
         return np.concatenate([program(*(array[i] for array in arguments))[0] for i in parts])
 
@@ -246,7 +246,7 @@ class Features:
 
     def with_latents(self, feature: FeatureLike) -> tuple[Variable | None, dict[int, str]]:
         """Return a feature's variable and its labels by place, if it depends on latents."""
-        latent, conditional = set(self.problem.compiled.roles.hidden), self.conditional
+        latent, conditional = set(self.linked.roles.hidden), self.conditional
         if isinstance(feature, Variable) and conditional.get(str(feature.name)) is not feature:
             if not set() < set(self.obstacles(feature)) <= latent:
                 return None, {}

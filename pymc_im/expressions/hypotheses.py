@@ -113,7 +113,7 @@ class Reader:
         self.features = features
         self.differences: list[Element] = []
         self.subjects: list[Element] = []
-        self._parameters = features.problem.space.inputs
+        self._parameters = features.linked.space.inputs
         self._read: dict[Variable, Array] = {}
 
     def hypothesis(self, hypothesis: Any) -> Formula:
@@ -148,7 +148,9 @@ class Reader:
         return bool(depends_on([variable], self._parameters, through_shapes=False))
 
     def _value(self, variable: Variable) -> Array:
-        return self.features.expression(variable)(np.zeros((1, self.features.problem.dimension)))[0]
+        return self.features.expression(variable)(
+            np.zeros((1, self.features.linked.problem.dimension))
+        )[0]
 
     def _formulas(self, variable: Variable) -> Array:
         """Return a formula for each element of a Boolean tensor."""

@@ -48,7 +48,7 @@ def name_list(var_names: VarNames) -> list[str] | None:
 
 def select(features: Features, var_names: VarNames, draws: int) -> Selection:
     named, conditional, wanted = features.named, features.conditional, name_list(var_names)
-    roles = features.problem.compiled.roles
+    roles = features.linked.roles
     free = [str(rv.name) for rv in roles.parameters + roles.hidden]
     sizes = {name: math.prod(shape_of(v)) for name, v in {**named, **conditional}.items()}
     if wanted is None:
@@ -88,12 +88,14 @@ def _default_marginals(
     features: Features, sizes: dict[str, int], free: list[str]
 ) -> tuple[list[Element], list[str]]:
     """Return the elements of the parameters and of small summaries, and the variables left out."""
-    per_row = {outcome.shape[1:] for outcome in features.problem.outcomes if outcome.size > 3}
+    per_row = {outcome.shape[1:] for outcome in features.linked.outcomes if outcome.size > 3}
     marginals: list[Element] = []
     left_out = []
     for name, size in sizes.items():
         variable, room = features.model[name], DEFAULT_MARGINALS - len(marginals)
-        is_real = variable.type.dtype.startswith("float") or bool(features.problem.discrete)
+        is_real = variable.type.dtype.startswith("float") or bool(
+            features.linked.problem.coordinates.discrete
+        )
         is_summary = is_real and size <= min(SMALL_DETERMINISTIC, room)
         taken = name in free or is_summary and shape_of(variable) not in per_row
         marginals += features.elements(name)[:room] if taken else []

@@ -105,7 +105,7 @@ class Approximation(ABC):
         estimate = self.estimate
         if self.potential is estimate.surface:
             return estimate
-        problem, chart = estimate.surface.problem, estimate.surface.chart
+        problem, chart = estimate.problem, estimate.surface.chart
         surface = _Potential(
             problem, chart, penalised=False, objective=self.potential, own_chart=chart
         )

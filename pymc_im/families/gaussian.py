@@ -57,7 +57,7 @@ class Gaussian(Schedule, Family):
         stuck = estimate.infinite | estimate.surface.box.on_bound(estimate.centre)
         if stuck.any():
             raise ModelError(
-                f"The estimate of {listed(np.array(estimate.surface.problem.labels)[stuck])} is on "
+                f"The estimate of {listed(np.array(estimate.problem.labels)[stuck])} is on "
                 "the edge of its support or infinite, where no Gaussian fits. Use "
                 'family="likelihood".'
             )

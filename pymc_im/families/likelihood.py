@@ -89,7 +89,7 @@ class _Blend(Approximation):
     def potential(self) -> Objective:
         return (
             self
-            if self.estimate.surface.problem.is_penalised and "line" not in self.state
+            if self.estimate.problem.penalty and "line" not in self.state
             else self.estimate.surface
         )
 
@@ -131,7 +131,7 @@ class _Blend(Approximation):
         wanted = np.log(guess) if law.pooled else _log_radius(levels, estimate.dimension)
 
         smooth = law.pooled and estimate.allows_controls and estimate.regular
-        surface = estimate.surface.roughened(DRAW_PRECISION).for_climbs(count)
+        surface = estimate.surface.with_tolerance(DRAW_PRECISION).for_climbs(count)
 
         def excess(lengths: Array, rows: Array) -> Array:
             points = estimate.along(directions[rows], lengths, origins[rows])

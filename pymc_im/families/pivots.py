@@ -22,7 +22,7 @@ UNDERFLOW, PAST_UNDERFLOW = 1e-250, 1200
 
 def pivoted(estimate: Estimate, points: Array, statistics: Array) -> Array:
     """Map each point's statistic to the chi-square scale. One point may have many."""
-    penalty = estimate.surface.problem.penalty
+    penalty = estimate.problem.penalty
     if penalty is None:
         return statistics
     mean, variance = np.zeros((2, len(points)))

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import plain, without_compiler
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.engine.problem import Discrete
+from pymc_im.engine.core.problem import Discrete
 from pymc_im.model.enumerated import prior_terms, stated_bounds, threshold_edges
 from pymc_im.model.roles import Roles
 from pymc_im.model.space import Space

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.reference import BY_PYTENSOR, Compiled, Interpreted
-from pymc_im.engine.problem import BLOCK_SIZE
+from pymc_im.engine.cost import BLOCK_SIZE
 from pymc_im.errors import logger
 from pymc_im.likelihoods.adjustments import Readjust
 

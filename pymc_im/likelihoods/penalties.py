@@ -12,7 +12,7 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.density import gradient_of
 from pymc_im.compiler.graphs import depends_on, plain
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.engine.problem import Penalty
+from pymc_im.engine.core.problem import Penalty
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import names
 from pymc_im.model.space import Space

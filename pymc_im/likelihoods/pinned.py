@@ -1,29 +1,16 @@
 """Hold the redundant coordinates of a problem fixed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.redundancy import Pins
-from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.space import Space
 
 # Draws move a pinned coordinate by this many times their own spread, and no logarithm by more.
 SCATTER, LOG_SCATTER = 3.0, 1.5
-
-
-def pinned(problem: ModelProblem, pins: Pins) -> ModelProblem:
-    """Return the problem over the coordinates that are not pinned."""
-    space = PinnedSpace(problem.space, pins, Surface(problem, Chart.identity(problem.dimension)))
-    other = problem.in_space(space)
-    other.starts = problem.starts[:, space.kept]
-    other.labels, other.twins = [problem.labels[k] for k in space.kept], pins.twins
-    other.adjustments = replace(problem.adjustments, pins=pins)
-    return other
 
 
 class PinnedSpace(Space):

@@ -112,7 +112,7 @@ def _posterior_draws(saved: Saved, bayes: Any, feature: FeatureLike, model: Any)
         if variable is not None:
             draws = flat_draws(posterior, str(variable.name or "such expression"))
             return draws.reshape(len(draws), -1)[:, next(iter(labels))]
-        return fitted.features.scalar(feature)(coordinates_of(posterior, fitted.problem.space))
+        return fitted.features.scalar(feature)(coordinates_of(posterior, fitted.linked.space))
 
 
 def _window(curve: Marginal, level: float) -> tuple[float, float]:

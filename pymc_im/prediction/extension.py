@@ -12,9 +12,8 @@ from pymc_im.compiler.graphs import as_tensor, depends_on, plain, rebuild, typed
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.joint import JointGraphs, latent_support
-from pymc_im.likelihoods.latent.laplace import LatentProblem
-from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.likelihoods.simulator import Simulator
+from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.likelihoods.sampler import GraphSampler
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Support
 from pymc_im.prediction.scenario import Scenario
@@ -38,10 +37,10 @@ class Extension:
     """`target` is drawn with the data. If it `is_noisy`, it is no latent itself."""
 
     def __init__(
-        self, model: Any, problem: ModelProblem, scenario: Scenario, target: Any, is_noisy: bool
+        self, model: Any, linked: LinkedModel, scenario: Scenario, target: Any, is_noisy: bool
     ) -> None:
-        compiled, roles = problem.compiled, problem.compiled.roles
-        self._model, self._problem, self._scenario = model, problem, scenario
+        compiled, roles = linked.compiled, linked.roles
+        self._model, self._linked, self._scenario = model, linked, scenario
         blocks = compiled.joint.latents.blocks if compiled.joint else ()
         self._shapes = {**scenario.shapes, **{block.rv: block.shape for block in blocks}}
         self._shapes |= {rv: compiled.outcomes[rv].type.shape for rv in roles.observed}
@@ -59,10 +58,10 @@ class Extension:
             v if v in corners else self._now.get(v, v): x for v, x in compiled.outcomes.items()
         }
 
-    def simulator(self) -> Simulator:
-        compiled = self._problem.compiled
+    def simulator(self) -> GraphSampler:
+        compiled = self._linked.compiled
         drawn = [*(self._now[rv] for rv in compiled.roles.observed), self._target]
-        return self._problem.simulator_of(compiled.drawing(drawn))
+        return self._linked.sampler_of(compiled.drawing(drawn))
 
     def graph(self) -> Any:
         """Return the target, given the coordinates of the parameters and latents, and the data."""
@@ -71,15 +70,13 @@ class Extension:
 
     @cached_property
     def conditional(self) -> Conditional | None:
-        problem, continued = self._problem, self._scenario.continued
-        roles = problem.compiled.roles
+        linked, continued = self._linked, self._scenario.continued
+        roles = linked.roles
         fitted = {self._now[rv]: rv for rv in roles.latent if rv not in continued}
         reached = depends_on([self._target], [*fitted, *self._outcomes], False)
         needs_data = bool(continued) or not fitted.keys().isdisjoint(reached)
         if not (continued or self._fresh):
-            return (
-                problem.conditional if isinstance(problem, LatentProblem) and needs_data else None
-            )
+            return linked.laplace.conditional if linked.laplace and needs_data else None
         latents = {**(fitted if needs_data else {}), **{new: new for new in continued.values()}}
         latents |= {self._now[rv]: rv for rv in self._fresh}
         ordered = [v for node in toposort(list(latents)) for v in node.outputs if v in latents]
@@ -90,20 +87,20 @@ class Extension:
         )
         graphs = JointGraphs(
             replace(roles, latent=tuple(ordered), observed=observed),
-            problem.space,
+            linked.space,
             Space(supports, shapes),
             self._outcomes,
             {**self._given, **{v: x for v, x in self._outcomes.items() if v not in observed}},
-            not problem.adjustments.mismatch,
+            not linked.adjustments.mismatch,
             mode_only=True,
         )
-        conditional = Conditional(graphs, problem.space, problem.fixed, problem.data_inputs)
-        size = max(problem.row_size, graphs.latents.size)
-        conditional.link(conditional.structure(problem.simulate, size), problem.fixed)
+        conditional = Conditional(graphs, linked.space, linked.fixed, linked.data_inputs)
+        size = max(linked.problem.cost.row_size, graphs.latents.size)
+        conditional.link(conditional.structure(linked.problem.simulate, size), linked.fixed)
         return conditional
 
     def _support(self, rv: Variable, source: Variable) -> Support:
-        scenario, outcomes = self._scenario, self._problem.compiled.outcomes
+        scenario, outcomes = self._scenario, self._linked.compiled.outcomes
         pasts = {new: old for old, new in scenario.continued.items()}
         original, shape = {**scenario.fresh, **pasts}.get(source, source), self._shapes[source]
         if not rv.type.dtype.startswith("float"):

@@ -9,27 +9,27 @@ import pytensor.tensor as pt
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import as_tensor, is_random, typed_like, without_compiler
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.observed.identified import agree_at_twins
-from pymc_im.engine.problem import SimulationError
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.scenario import Scenario, core_axes
 
 
-def identified_rows(problem: ModelProblem, scenario: Scenario) -> Array:
+def identified_rows(linked: LinkedModel, scenario: Scenario) -> Array:
     """Mark the elements that are the same at twins, when drawn with the same random numbers."""
     variable, shape = scenario.variable, scenario.shapes[scenario.variable]
-    if (twins := problem.twins) is None:
+    if (twins := linked.problem.coordinates.twins) is None:
         return np.ones(shape, bool).ravel()
 
     def at_twins(graph: Any) -> Array:
-        simulator = problem.simulator_of(problem.compiled.drawing([graph]))
-        limits = problem.outcomes[len(problem.observed_values) :]
+        simulator = linked.sampler_of(linked.compiled.drawing([graph]))
+        limits = linked.outcomes[len(linked.observed_values) :]
         values = []
         for pair in twins.swapaxes(0, 1):
             with suppress(SimulationError):
                 values.append(
                     [
-                        simulator(problem.space.split(z), limits, 1, np.random.default_rng(0))[
+                        simulator(linked.space.split(z), limits, 1, np.random.default_rng(0))[
                             0
                         ].ravel()
                         for z in pair

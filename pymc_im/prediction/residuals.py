@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
-from pymc_im.engine.problem import Data
+from pymc_im.engine.core.problem import Data
 from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.modes import AIM, Mode
 from pymc_im.prediction.outcomes import Outcome

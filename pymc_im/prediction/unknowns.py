@@ -11,11 +11,11 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.elements import with_known_shapes
 from pymc_im.compiler.graphs import depends_on, is_piecewise, is_random
 from pymc_im.compiler.reference import BY_PYTENSOR
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.prediction.unknowns import Unknowns
-from pymc_im.engine.problem import Data, SimulationError
 from pymc_im.errors import ModelError, warn
 from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.extension import Extension
 from pymc_im.prediction.links import peeled
 from pymc_im.prediction.outcomes import Outcome, outcome_graphs
@@ -35,14 +35,14 @@ class ModelUnknowns(Unknowns):
         self,
         name: str,
         model: Any,
-        problem: ModelProblem,
+        linked: LinkedModel,
         scenario: Scenario,
         places: Array,
         z: Array,
     ) -> None:
         """`z` is the estimate."""
-        roles, shape = problem.compiled.roles, scenario.shapes[scenario.variable]
-        self._name, self._problem, self._places, self.count = name, problem, places, len(places)
+        roles, shape = linked.roles, scenario.shapes[scenario.variable]
+        self._name, self._linked, self._places, self.count = name, linked, places, len(places)
         hidden = [*roles.latent, *scenario.fresh, *scenario.continued.values()]
         # A new latent is left to Laplace's method, which stays well scaled as its variance ends.
         outcomes = [
@@ -54,15 +54,17 @@ class ModelUnknowns(Unknowns):
         inner, self._link = peeled(scenario.variable, shape, random, outcomes)
         self._signs, self.is_noisy = self._link.signs.ravel()[places], inner in outcomes
         self.is_random = bool(depends_on([inner], hidden, False))
-        extension = Extension(model, problem, scenario, inner, self.is_noisy)
+        extension = Extension(model, linked, scenario, inner, self.is_noisy)
         self._simulator = extension.simulator() if self.is_random else None
         graphs = self._graphs(extension, shape, z)
         # A function of the parameters keeps the observed values, as any feature does.
-        fixed = problem.fixed if self.is_random else {**problem.fixed, **problem.data_inputs}
+        fixed = linked.fixed if self.is_random else {**linked.fixed, **linked.data_inputs}
         programs = RowPrograms(graphs, fixed)
-        self._residuals = Residuals(programs, extension.conditional, None, places, problem.row_size)
-        self.observed = self.prepare(problem.outcomes)
-        self.is_piecewise = is_piecewise(graphs.outputs, problem.space.inputs)
+        self._residuals = Residuals(
+            programs, extension.conditional, None, places, linked.problem.cost.row_size
+        )
+        self.observed = self.prepare(linked.outcomes)
+        self.is_piecewise = is_piecewise(graphs.outputs, linked.space.inputs)
         if self.is_noisy:
             draws = self._at_estimate(z, max(DRAWS, DRAWN_NUMBERS // self.count))[1]
             outcome = Outcome(programs, self.observed[: len(programs.used)], places, z, draws)
@@ -83,7 +85,7 @@ class ModelUnknowns(Unknowns):
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data, Array]:
         if self._simulator is None:
             truths = np.broadcast_to(self._signs * self._values(z[None]), (size, self.count))
-            return *self._problem.simulate_fully(z, size, rng), truths
+            return *self._linked.problem.simulate.with_latents(z, size, rng), truths
         raw, draws = self._drawn(z, size, rng)
         return raw, (), self._signs * self._scale.drawn(draws.astype(float), rng)
 
@@ -103,8 +105,8 @@ class ModelUnknowns(Unknowns):
 
     def _graphs(self, extension: Extension, shape: tuple[int, ...], z: Array) -> RowGraphs:
         space, data, value, graph = (
-            self._problem.space,
-            self._problem.data_inputs,
+            self._linked.space,
+            self._linked.data_inputs,
             pt.dscalar(),
             extension.graph(),
         )
@@ -119,7 +121,7 @@ class ModelUnknowns(Unknowns):
         outputs = (
             outcome_graphs(graph, value, shape) if self.is_noisy else [pt.cast(graph, "float64")]
         )
-        outputs = with_known_shapes(outputs, {**self._problem.fixed, **sample})
+        outputs = with_known_shapes(outputs, {**self._linked.fixed, **sample})
         if any(map(is_random, ancestors(outputs))):
             raise ModelError(
                 f"{self._name} depends on a random variable that is not in this model. Build it "
@@ -135,7 +137,7 @@ class ModelUnknowns(Unknowns):
 
     def _drawn(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Array]:
         assert self._simulator is not None
-        raw, (draws,) = self._problem.simulate_with(self._simulator, z, size, rng)
+        raw, (draws,) = self._linked.simulator.together(self._simulator, z, size, rng)
         return raw, draws.reshape(size, -1)[:, self._places]
 
     def _at_estimate(self, z: Array, size: int) -> tuple[Data, Array]:
@@ -163,12 +165,12 @@ class ModelUnknowns(Unknowns):
 
     def _check_evaluator(self, graphs: RowGraphs, fixed: Any, z: Array) -> None:
         """Only rows that are not random need it, since the simulator gives the others' truth."""
-        space, graph = self._problem.space, pt.as_tensor(graphs.outputs[0]).ravel()[self._places]
+        space, graph = self._linked.space, pt.as_tensor(graphs.outputs[0]).ravel()[self._places]
 
         def arguments(point: Array) -> dict[Any, Any]:
             return {**fixed, **dict(zip(space.inputs, space.split(point), strict=True))}
 
-        probes = np.r_[[z], self._problem.probes[1:2]]
+        probes = np.r_[[z], self._linked.probes[1:2]]
         try:
             require_agreement(
                 self._name, lambda z: [self._values(z)], graph, arguments, probes, self.count

@@ -2,7 +2,7 @@
 
 import time
 
-from pymc_im.engine.problem import Work
+from pymc_im.engine.cost import Work
 from pymc_im.engine.stages import Stage, Watcher
 from pymc_im.errors import logger
 from pymc_im.progress.bar import Show, duration

@@ -8,8 +8,8 @@ import xarray as xr
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import depends_on
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
-from pymc_im.engine.problem import SimulationError
+from pymc_im.engine.core.problem import SimulationError
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
 from pymc_im.queries.fitted import Fitted
@@ -55,8 +55,8 @@ def with_backdrop(prediction: xr.Dataset, fitted: Fitted, name: str, given: NewD
 
 def _on_scale_of(name: str, fitted: Fitted) -> Array | None:
     """Return the outcome, or its share of the trials, if the variable is or describes that."""
-    problem, variable = fitted.problem, fitted.features.model[name]
-    values, compiled = problem.observed_values, problem.compiled
+    linked, variable = fitted.linked, fitted.features.model[name]
+    values, compiled = linked.observed_values, linked.compiled
     if gapped := with_gaps(fitted.features.model, name):
         whole = np.full(gapped.seen.shape, np.nan)
         whole[gapped.seen] = values[gapped.part].ravel()
@@ -67,11 +67,11 @@ def _on_scale_of(name: str, fitted: Fitted) -> Array | None:
     if observed.ndim != 1 or depends_on([variable], compiled.roles.unused):
         return None
     trials = [v for v in outcome.owner.inputs[2:] if getattr(v, "dtype", "").startswith("int")]
-    simulator = problem.simulator_of(compiled.drawing([outcome, variable, *trials]))
-    z = fitted.estimate.surface.chart.to_z(fitted.estimate.centre)
+    simulator = linked.sampler_of(compiled.drawing([outcome, variable, *trials]))
+    z = fitted.estimate.z
     size = int(np.clip(BATCH_NUMBERS // len(observed), *DRAWS))
     try:
-        raw, (curve, *divisors) = problem.simulate_with(
+        raw, (curve, *divisors) = linked.simulator.together(
             simulator, z, size, np.random.default_rng(0)
         )
     except SimulationError:

@@ -104,7 +104,7 @@ def _candidates(
         others = points[row]
         others[:, axis.index] = values[column]
         before, after = (cells.surface.value(x) for x in (points[row], others))
-        kept = cells.surface.problem.allows(others) & (axis.ladder | (before == after))
+        kept = cells.problem.coordinates.allows(others) & (axis.ladder | (before == after))
         points, heights = np.r_[points, others[kept]], np.r_[heights, heights[row][kept]]
         is_peak = np.r_[is_peak, (is_peak[row] & (not axis.ladder))[kept]]
     return points, heights, is_peak

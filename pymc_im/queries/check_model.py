@@ -15,7 +15,7 @@ from pymc_im.checking.residuals import Residuals
 from pymc_im.checking.statistics import BUILT_IN, TWO_SIDED, places_of
 from pymc_im.checking.verdict import Fault, ModelCheck, verdict
 from pymc_im.concerns.fitting import refit_concerns
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Simulation, stream
 from pymc_im.engine.replicates.workers import Workers, quiet_numerics
 from pymc_im.engine.stages import Stage, watcher
@@ -80,13 +80,13 @@ def check_model(
         replicates = whole("replicates", replicates, 1, MOST_REPLICATES)
     with replicate_bar(progressbar), quiet_numerics():
         fitted = Fitted.open(idata, model, random_seed, resources)
-        if fitted.problem.compiled.roles.losses:
+        if fitted.linked.roles.losses:
             raise ModelError(
                 "A model with pim.Loss has no distribution of the data, so there is none to check. "
                 "Plot its residuals against its inputs."
             )
         checker, seed = (
-            Checker(fitted.refitter(), own),
+            Checker(fitted.linked, fitted.refitter(), own),
             stream(fitted.settings.seed, "model check"),
         )
         observed, residuals = checker.observed(np.random.default_rng(seed.spawn(1)[0]))
@@ -96,7 +96,7 @@ def check_model(
         size = replicates or int(np.clip(MOST_NUMBERS // rows, FEWEST, REPLICATES))
         parts, tally = _replicated(checker, size, seed, fitted)
         result = _tabulated(checker, [observed, *parts], residuals, tally.failed)
-    for concern in refit_concerns(tally, fitted.problem):
+    for concern in refit_concerns(tally, fitted.linked):
         warn(concern)
     return result.assign_attrs(replicates=size)
 
@@ -115,13 +115,15 @@ def _checked(statistics: Any) -> dict[str, Callable[[Any], Any]]:
 def _replicated(
     checker: Checker, size: int, seed: np.random.SeedSequence, fitted: Fitted
 ) -> tuple[list[Findings], Simulation]:
-    problem, resources, tally = (
-        fitted.problem,
+    linked, resources, tally = (
+        fitted.linked,
         fitted.resources,
         Simulation(checker.refitter, fitted.resources),
     )
     most = np.clip(
-        BATCH_NUMBERS // (TASK_SHARE * problem.row_size + problem.dimension**2), 1, TASK_SIZE
+        BATCH_NUMBERS // (TASK_SHARE * linked.problem.cost.row_size + linked.problem.dimension**2),
+        1,
+        TASK_SIZE,
     )
     sizes = list(map(len, np.array_split(np.arange(size), -(-size // most))))
     tasks, found = list(zip(sizes, seed.spawn(len(sizes)), strict=True)), {}

@@ -1,5 +1,6 @@
 """`compare_models`: the calibrated likelihood-ratio test between two models."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_im.arrays import Array
 from pymc_im.concerns.fitting import model_concerns, refit_concerns
 from pymc_im.discrete.cells import Cells, any_estimate
 from pymc_im.discrete.refit import OPTIMISMS, CellRefitter
 from pymc_im.engine.calibration.racing import RacingSampler
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
 from pymc_im.engine.observed.estimation import require_identified
-from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.comparison import ComparisonRefitter, Layout
 from pymc_im.engine.replicates.pilot import pilot_strategy
 from pymc_im.engine.replicates.refit import Refitter, Strategy
@@ -22,8 +24,8 @@ from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.engine.stages import Stage, watcher
 from pymc_im.errors import ModelError, warn
 from pymc_im.likelihoods.build import faithfully
-from pymc_im.likelihoods.plain import ModelProblem
-from pymc_im.model.starts import InitialValues, starting_points
+from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.model.starts import InitialValues
 from pymc_im.progress.replicates import replicate_bar
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, one_of, resources_from, seed_from, whole
 
@@ -87,7 +89,7 @@ def compare_models(
     models = {"null": null, "alternative": alternative}
     with replicate_bar(progressbar), quiet_numerics():
         starts = _own_starts(models, initvals)
-        ours, theirs = (_problem(name, model, starts[name]) for name, model in models.items())
+        ours, theirs = (_linked(name, model, starts[name]) for name, model in models.items())
         layout = _layout(ours, theirs)
         own, other = _piloted(ours), _estimate("alternative", theirs)
         estimate = own.estimate
@@ -137,28 +139,27 @@ def _own_starts(models: dict[str, Any], initvals: Any) -> dict[str, Any]:
     }
 
 
-def _problem(name: str, model: Any, initvals: InitialValues) -> ModelProblem:
-    def checked(problem: ModelProblem) -> ModelProblem:
-        problem.starts = starting_points(model, problem.space, initvals)
-        problem.require_faithful(problem.probes)
-        require_identified(problem)
-        return problem
+def _linked(name: str, model: Any, initvals: InitialValues) -> LinkedModel:
+    def checked(linked: LinkedModel) -> LinkedModel:
+        linked.require_faithful(linked.probes)
+        require_identified(linked.problem)
+        return linked
 
     try:
-        problem = faithfully(checked, model)
+        linked = faithfully(checked, model, initvals)
     except ModelError as error:
         raise ModelError(f"In `{name}`: {error}") from error
-    if problem.compiled.roles.losses:
+    if linked.roles.losses:
         raise ModelError(
             f"`{name}` has a pim.Loss, and so no distribution of the data to compare. Test its "
             'parameters with pim.possibility(..., method="profile").'
         )
-    return problem
+    return linked
 
 
-def _estimate(name: str, problem: ModelProblem, starts: Any = ()) -> Estimate:
+def _estimate(name: str, linked: LinkedModel, starts: Sequence[Array] = ()) -> Estimate:
     try:
-        estimate, converged = any_estimate(problem, np.reshape(starts, (-1, problem.dimension)))
+        estimate, converged = any_estimate(linked.problem, starts)
     except ModelError as error:
         raise ModelError(f"In `{name}`: {error}") from error
     if not converged:
@@ -169,16 +170,16 @@ def _estimate(name: str, problem: ModelProblem, starts: Any = ()) -> Estimate:
     return estimate
 
 
-def _piloted(problem: ModelProblem) -> Refitter:
+def _piloted(linked: LinkedModel) -> Refitter:
     """Find the null's estimate; again, if its pilot comes on a higher point."""
-    estimate = _estimate("null", problem)
+    estimate = _estimate("null", linked)
     watcher().began(Stage.PILOT)
     if isinstance(estimate, Cells):
         return CellRefitter(estimate).piloted()
     try:
         return Refitter(estimate, (), pilot_strategy(replace(estimate, provisional=True), ALPHA))
     except BetterOptimum as signal:
-        return Refitter(_estimate("null", problem, signal.z), (), Strategy(restarts=True))
+        return Refitter(_estimate("null", linked, [signal.z]), (), Strategy(restarts=True))
 
 
 def _thorough_and_plain(estimate: Estimate) -> tuple[Refitter, Refitter]:
@@ -190,23 +191,20 @@ def _thorough_and_plain(estimate: Estimate) -> tuple[Refitter, Refitter]:
     return Refitter(estimate, (), Strategy(True)), Refitter(estimate, (), Strategy(False))
 
 
-def _near_null(
-    null: Estimate, observed: Estimate, problem: ModelProblem, layout: Layout
-) -> Estimate:
+def _near_null(null: Estimate, observed: Estimate, linked: LinkedModel, layout: Layout) -> Estimate:
     """Survey the alternative on one of the null's data sets, which shows the edges near those.
 
     Past an edge with no bound, as a negative binomial's at the Poisson, climbs meet rounding noise.
     """
     z = null.surface.chart.to_z(null.centre)
     raw = layout(null.surface.problem.simulate(z, 1, np.random.default_rng(0)))
-    start = observed.surface.chart.to_z(observed.centre[None])
     try:
-        return any_estimate(problem.with_outcomes(raw), start)[0]
+        return any_estimate(linked.with_outcomes(raw).problem, [observed.z])[0]
     except ModelError:
         return observed
 
 
-def _layout(ours: ModelProblem, theirs: ModelProblem) -> Layout:
+def _layout(ours: LinkedModel, theirs: LinkedModel) -> Layout:
     """Match each array of data by its values, and by its name where that is the same."""
     unmatched, sources = dict(enumerate(ours.data_values.items())), []
     for variable, values in theirs.data_values.items():

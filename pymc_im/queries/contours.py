@@ -151,7 +151,7 @@ def check(
         chain, draw = np.divmod(
             np.sort(rng.choice(total, min(points, total), replace=False)), posterior.sizes["draw"]
         )
-        names = [block.name for block in fitted.problem.space.blocks]
+        names = [block.name for block in fitted.linked.space.blocks]
         chosen, inside, _ = fitted.points(
             {name: posterior[name].to_numpy()[chain, draw] for name in names}
         )

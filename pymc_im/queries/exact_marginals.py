@@ -62,10 +62,7 @@ def exact_marginal(
             map(contour_value, (s.statistics for s in samples), observed[possible])
         )
         if tails != "likelihood":
-            signs = np.sign(
-                elements[0](estimate.surface.chart.to_z(estimate.centre[None]))
-                - values[possible, 0]
-            )
+            signs = np.sign(elements[0](estimate.z[None]) - values[possible, 0])
             rows = zip(samples, observed[possible], signs, strict=True)
             anchors = [
                 Anchor(np.zeros(1), s.statistics, t, True, s.roots, sign) for s, t, sign in rows

@@ -125,7 +125,7 @@ def _choquet(fitted: Fitted, element: Element, side: int) -> float:
     """Integrate the possibility that the feature is beyond t, outwards from the peak."""
     if not is_identified(fitted.problem, element):
         return float(whole_range(fitted.problem, element)[int(side > 0)])
-    if fitted.problem.discrete:
+    if fitted.problem.coordinates.discrete:
         return _from_marginal(joint_marginal(fitted, element), side)
     reader = Reader(fitted.features)
     pieces = reader.pieces(element)

@@ -17,10 +17,10 @@ from pymc_im.discrete.joint import CellApproximation
 from pymc_im.discrete.marginals import cell_marginals
 from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.identified import telling_values
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
-from pymc_im.engine.problem import CAP_STRAIN
 from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
 from pymc_im.errors import ModelError, listed, warn
@@ -29,8 +29,8 @@ from pymc_im.expressions.points import points_to_coordinates
 from pymc_im.families.base import Approximation
 from pymc_im.inference import marginal_procedures
 from pymc_im.likelihoods.adjustments import Adjustments
-from pymc_im.likelihoods.build import problem_of
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.build import link_model
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, Settings, resources_from, seed_from
@@ -51,7 +51,11 @@ class Fitted:
         stored: Sequence[tuple[str, Marginal]] = (),
         resources: Resources | None = None,
     ) -> None:
-        self.features, self.problem = features, features.problem
+        self.features, self.linked, self.problem = (
+            features,
+            features.linked,
+            features.linked.problem,
+        )
         self.approximation, self.estimate = approximation, approximation.estimate
         self.settings, self.strategy, self.stored = settings, strategy, stored
         self.resources = resources or resources_from(None, None)
@@ -73,31 +77,34 @@ class Fitted:
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        problem = problem_of(model, None, Adjustments.from_attrs(saved.attrs))
-        _require_same_likelihood(saved, problem)
+        linked = link_model(model, None, Adjustments.from_attrs(saved.attrs))
+        _require_same_likelihood(saved, linked)
         settings = saved.settings
         if random_seed is not None:
             settings = replace(settings, seed=seed_from(random_seed))
-        estimate, kind = saved.estimate(problem), CellFitted if problem.discrete else Fitted
+        estimate, kind = (
+            saved.estimate(linked.problem),
+            CellFitted if linked.problem.coordinates.discrete else Fitted,
+        )
         approximation = (
             CellApproximation.restored(cells_around(estimate), saved.state)
-            if problem.discrete
-            else settings.family.restore(estimate, problem.space, saved.state)
+            if linked.problem.coordinates.discrete
+            else settings.family.restore(estimate, linked.space, saved.state)
         )
         stored = [(entry.label, entry.marginal) for entry in saved.marginals]
         return kind(
-            Features(model, problem), approximation, settings, saved.strategy, stored, resources
+            Features(model, linked), approximation, settings, saved.strategy, stored, resources
         )
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""
         z, batch = points_to_coordinates(
-            self.problem.space,
+            self.linked.space,
             point,
             list(self.features.model.named_vars),
-            self.estimate.surface.chart.to_z(self.estimate.centre),
+            self.estimate.z,
         )
-        inside = ~np.isnan(z).any(axis=1) & self.problem.allows(np.nan_to_num(z))
+        inside = ~np.isnan(z).any(axis=1) & self.problem.coordinates.allows(np.nan_to_num(z))
         return self.estimate.surface.chart.from_z(z[inside]), inside, batch
 
     def beyond_caps(self, points: Array, contour: Array) -> Array:
@@ -127,7 +134,7 @@ class Fitted:
     def run(self, refitter: Refitter, procedures: Sequence[Procedure[Any]]) -> list[Any]:
         simulation = Simulation(refitter, self.resources)
         results = simulation.run(procedures)
-        for concern in refit_concerns(simulation, self.problem):
+        for concern in refit_concerns(simulation, self.linked):
             warn(concern)
         return results
 
@@ -221,16 +228,16 @@ def _changed(what: str) -> ModelError:
     )
 
 
-def _require_same_likelihood(saved: Saved, problem: ModelProblem) -> None:
+def _require_same_likelihood(saved: Saved, linked: LinkedModel) -> None:
     fitted = list(saved.parameters.items())
-    present = [(block.name, block.shape) for block in problem.space.blocks]
-    if fitted != present or problem.dimension != saved.im.sizes["coordinate"]:
+    present = [(block.name, block.shape) for block in linked.space.blocks]
+    if fitted != present or linked.problem.dimension != saved.im.sizes["coordinate"]:
         now, then = (listed(f"{n}{list(s) or ''}" for n, s in both) for both in (present, fitted))
         reason = f"its parameters are {now}, not {then}"
-    elif problem.digest != saved.attrs["data_digest"]:
-        raise _changed(problem.data_names)
+    elif linked.digest != saved.attrs["data_digest"]:
+        raise _changed(linked.data_names)
     else:
-        estimate = saved.estimate(problem)
+        estimate = saved.estimate(linked.problem)
         expected = saved.im["probe_log_likelihood"].to_numpy()
         heights = estimate.surface.value(saved.im["probe_points"].to_numpy())
         # The first probe can lie on a wall, where rounding decides between finite and not.

@@ -132,7 +132,7 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tu
     """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
     subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
     lines = [_line(fitted, subject, difference) for difference in reader.differences]
-    if None in lines and fitted.problem.discrete:
+    if None in lines and fitted.problem.coordinates.discrete:
         # Several equalities have no profile test here, and the joint one is valid too.
         return joint_possibility(fitted.approximation, reader.differences, formula)
     if None in lines:

@@ -146,7 +146,7 @@ def _name(model: Any, var_name: Any) -> str:
 
 
 def _afresh(fitted: Fitted, new: VarNames) -> list[Variable]:
-    roles, wanted = fitted.problem.compiled.roles, name_list(new) or ()
+    roles, wanted = fitted.linked.roles, name_list(new) or ()
     known = {str(rv.name): rv for rv in (*roles.hidden, *roles.unused)}
     if unknown := [name for name in wanted if name not in known]:
         choices = f"Choose from {names(known.values())}." if known else "This model has none."

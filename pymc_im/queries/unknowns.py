@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -17,7 +16,6 @@ from pymc_im.engine.prediction.laws import MOST_SAMPLED, Effort, RowLaws
 from pymc_im.engine.prediction.limits import limits, marginals
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
-from pymc_im.likelihoods.plain import ModelProblem
 from pymc_im.model.labels import names
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.identified import identified_rows
@@ -32,11 +30,11 @@ from pymc_im.queries.fitted import Fitted
 def scenario_at(
     fitted: Fitted, name: str, variable: Variable, data: NewData, new: Collection[Variable] = ()
 ) -> Scenario:
-    space, estimate = fitted.problem.space, fitted.estimate
-    natural = space.natural(estimate.surface.chart.to_z(estimate.centre[None]))
+    space, estimate = fitted.linked.space, fitted.estimate
+    natural = space.natural(estimate.z[None])
     gapped = with_gaps(data.model, name)
     target = variable if gapped is None else gapped.whole
-    roles = fitted.problem.compiled.roles
+    roles = fitted.linked.roles
     reached = depends_on([target], [*roles.parameters, *roles.hidden], False)
     if roles.summed and (hidden := [rv for rv in reached if rv in roles.hidden]):
         raise ModelError(
@@ -45,7 +43,7 @@ def scenario_at(
             "their draws, with no guarantee. For a calibrated interval, ask for a function of "
             "the parameters, or write the outcome as a pm.Mixture."
         )
-    if fitted.problem.discrete and (
+    if fitted.problem.coordinates.discrete and (
         target in roles.observed or gapped or set(reached) - set(roles.parameters)
     ):
         raise ModelError(
@@ -72,7 +70,7 @@ class Rows:
         """Return the estimates, the lower and the upper ends, and then which ends are doubtful."""
         if not self._is_identified.all():
             return self._with_unidentified(level, tails, together)
-        if self.fitted.problem.discrete:
+        if self.fitted.problem.coordinates.discrete:
             return self._by_cells(level, tails, together and len(self.places) > 1)
         centres, together = self._centres, together and len(self.places) > 1
         if not self._unknowns.is_random:
@@ -88,7 +86,7 @@ class Rows:
 
     @cached_property
     def _is_identified(self) -> Array:
-        return identified_rows(self.fitted.problem, self.scenario)[self.places]
+        return identified_rows(self.fitted.linked, self.scenario)[self.places]
 
     def _whole_range(self) -> Array:
         """Return an arbitrary estimate of each row, and the ends of its support."""
@@ -140,9 +138,8 @@ class Rows:
     @cached_property
     def _unknowns(self) -> ModelUnknowns:
         fitted, estimate = self.fitted, self.fitted.estimate
-        model, z = fitted.features.model, estimate.surface.chart.to_z(estimate.centre)
-        problem = cast(ModelProblem, estimate.surface.problem)
-        return ModelUnknowns(self.name, model, problem, self.scenario, self.places, z)
+        model, z = fitted.features.model, estimate.z
+        return ModelUnknowns(self.name, model, fitted.linked, self.scenario, self.places, z)
 
     @cached_property
     def _centres(self) -> Centres:

@@ -11,13 +11,13 @@ from pymc_im.discrete.joint import CellApproximation
 from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.targets import Feature
 from pymc_im.engine.observed.identified import is_identified, whole_range
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima
 from pymc_im.engine.optimisers.base import Optimum
-from pymc_im.engine.problem import Problem
 from pymc_im.expressions.logic import (
     FALSE,
     NEGATIVE,
@@ -89,7 +89,7 @@ class Supremum:
         estimate, terrain = regions.estimate, regions.estimate.survey.terrain
         best = Optimum(estimate.surface.chart.to_z(points), estimate.surface.value(points), heights)
         settled = terrain.is_quadratic(best) | (heights < SMALLEST_CONTOUR)
-        settled &= estimate.survey.is_plain and not estimate.surface.problem.has_caps
+        settled &= estimate.survey.is_plain and not estimate.problem.traits.has_caps
         for row in np.flatnonzero((heights < 1) & ~settled).tolist():
             region = regions.take(np.array([row]))
             numbers = np.flatnonzero(np.isfinite(region.lower[0]) | np.isfinite(region.upper[0]))
@@ -139,9 +139,7 @@ class Supremum:
         if id(feature) in self._traced:
             return self._traced[id(feature)][1:]
         profile = None
-        marginal = Marginal.constant(
-            float(feature(estimate.surface.chart.to_z(estimate.centre[None]))[0])
-        )
+        marginal = Marginal.constant(float(feature(estimate.z[None])[0]))
         if make_target(estimate, feature).moving.size:
             profile = joint_profile(self.approximation, feature)
             points = estimate.surface.chart.from_z(profile.between(profile.levels))
@@ -180,7 +178,7 @@ def joint_possibility(
     approximation: Approximation, features: Sequence[Feature], formula: Formula
 ) -> tuple[float, bool]:
     """Return the possibility of a formula, and whether it is only an upper bound."""
-    features, formula = identified_part(approximation.estimate.surface.problem, features, formula)
+    features, formula = identified_part(approximation.estimate.problem, features, formula)
     if not signs_in(formula):
         return float(bool(clauses(formula))), False
     if isinstance(approximation, CellApproximation):

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.estimate import Estimate
@@ -17,11 +18,11 @@ from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.terrain import Terrain
-from pymc_im.engine.problem import Problem
 from pymc_im.engine.replicates.refit import Strategy
 from pymc_im.families.base import Family, State
 from pymc_im.inference import Inference
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.bootstrap import loss_state, restored
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.result.containers import group
 from pymc_im.settings import Settings
 
@@ -32,15 +33,15 @@ UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
 
 
 def im_group(
-    inference: Inference, problem: ModelProblem, settings: Settings, concerns: list[str]
+    inference: Inference, linked: LinkedModel, settings: Settings, concerns: list[str]
 ) -> xr.Dataset:
     estimate, simulation = inference.estimate, inference.simulation
-    chart, settled = estimate.surface.chart, estimate.surface.problem
+    chart, state = estimate.surface.chart, loss_state(estimate.problem)
     terrain = estimate.survey.terrain
     probes = np.concatenate([estimate.centre[None], probe_points(estimate, PROBES - 1)])
     variables: State = {
         **inference.approximation.state,
-        "max_log_likelihood": ((), estimate.maximum / settled.temperature),
+        "max_log_likelihood": ((), estimate.maximum / state.get("temperature", 1)),
         "refits": ((), simulation.refits),
         "failed_refits": ((), simulation.failed),
         "simulated_datasets": ((), simulation.replicates),
@@ -56,7 +57,7 @@ def im_group(
         "probe_points": (("probe", "coordinate"), probes),
         "probe_log_likelihood": (("probe",), estimate.surface.value(probes)),
     }
-    for rv, law in problem.censoring.items():
+    for rv, law in linked.censoring.items():
         axis = (f"{rv.name}_censoring",)
         variables[f"{rv.name}_censoring_limit"] = axis, law.support
         variables[f"{rv.name}_censoring_mass"] = axis, law.mass
@@ -79,13 +80,13 @@ def im_group(
             "refit_tolerance": simulation.refitter.strategy.tolerance,
             "optimism": simulation.refitter.strategy.optimism,
             "finite_differences": int(estimate.surface.use_differences),
-            "validity": problem.validity if settings.replicates else UNCALIBRATED,
+            "validity": linked.validity if settings.replicates else UNCALIBRATED,
             "warnings": json.dumps(concerns),
-            "parameters": json.dumps({block.name: block.shape for block in problem.space.blocks}),
-            "latent": json.dumps([rv.name for rv in problem.compiled.roles.hidden]),
-            **problem.adjustments.attrs,
-            "data_digest": problem.digest,
-            "problem_state": json.dumps(settled.state),
+            "parameters": json.dumps({block.name: block.shape for block in linked.space.blocks}),
+            "latent": json.dumps([rv.name for rv in linked.roles.hidden]),
+            **linked.adjustments.attrs,
+            "data_digest": linked.digest,
+            "problem_state": json.dumps(state),
         },
     )
 
@@ -222,8 +223,9 @@ class Saved:
         }
 
     def estimate(self, problem: Problem) -> Estimate:
-        arrays = {name: array for name, (_, array) in self.state.items()}
-        problem = problem.restored(json.loads(self.attrs["problem_state"]))
+        arrays: dict[str, Any] = {name: array for name, (_, array) in self.state.items()}
+        state = json.loads(self.attrs["problem_state"])
+        problem = restored(problem, state)
         chart = Chart(arrays["chart_kind"], arrays["chart_rate"], arrays["chart_knees"])
         surface = Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"]))
         # Empty arrays are not stored, and format 1 had only the rivals.
@@ -231,7 +233,10 @@ class Saved:
             arrays.get(name, np.empty((0, problem.dimension)))
             for name in ("rivals", "twins", "landmarks")
         )
-        centre, top = arrays["centre"], float(arrays["max_log_likelihood"]) * problem.temperature
+        centre, top = (
+            arrays["centre"],
+            float(arrays["max_log_likelihood"]) * state.get("temperature", 1),
+        )
         peaks = chart.to_z(np.r_[[centre], lower_peaks])
         flags = (bool(self.attrs.get(name, 0)) for name in ("rugged", "unbounded"))
         terrain = replace(

@@ -15,7 +15,7 @@ from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.replicates.refit import Strategy
 from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 TIMES = np.arange(30)
 SHORT = np.random.default_rng(3).poisson(np.where(TIMES < 12, 4, 1.5))
@@ -128,7 +128,7 @@ def test_two_change_points_keep_their_order():
 
 @pytest.mark.parametrize("held", [None, 0, 1])
 def test_screened_refits_find_the_maxima_of_enumeration(held):
-    problem, point = problem_of(cases.change_point(SHORT)), np.array([12, 1.0, 0.5])
+    problem, point = link_model(cases.change_point(SHORT)).problem, np.array([12, 1.0, 0.5])
     with quiet_numerics():
         cells = find_cells(problem, point[None])[0]
         features = tuple(CellFeature.probed(cells, lambda z, k=k: z[:, k]) for k in (0, 1))
@@ -154,7 +154,7 @@ def test_screened_refits_find_the_maxima_of_enumeration(held):
 
 def test_refits_on_a_ladder_find_the_maximum_over_all_sizes():
     with quiet_numerics():
-        problem, point = problem_of(cases.binomial_size()), np.array([40, 0.1])
+        problem, point = link_model(cases.binomial_size()).problem, np.array([40, 0.1])
         refitter = CellRefitter(
             find_cells(problem, point[None])[0], strategy=Strategy(optimism=2.0)
         )

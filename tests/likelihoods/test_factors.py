@@ -8,10 +8,10 @@ from scipy import optimize, special, stats
 import pymc_im as pim
 from pymc_im.engine.observed.search import find_peaks
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 from pymc_im.likelihoods.fidelity import EvaluatorMismatch
 from pymc_im.likelihoods.latent import grid
-from pymc_im.likelihoods.latent.grid import GridProblem, falsely_peaked
+from pymc_im.likelihoods.latent.grid import falsely_peaked
 
 FINE = np.linspace(-7, 7, 281)
 
@@ -57,10 +57,10 @@ def test_the_likelihood_and_its_gradient_are_the_integrals(people, form, slope):
     with items(y, form, shift) as model:
         if form == "rows":
             with pytest.raises(pim.ModelError, match=r"declare\(latent=\[.ability.\]\)"):
-                problem_of(model)
+                link_model(model)
             pim.declare(latent=["ability"])
-    problem, z = problem_of(model), np.random.default_rng(1).normal(0, 0.5, 8)
-    value, gradient = problem.with_gradient(z[None], problem.observed)
+    problem, z = link_model(model).problem, np.random.default_rng(1).normal(0, 0.5, 8)
+    value, gradient = problem.likelihood.with_gradient(z[None], problem.observed)
     assert value[0] == pytest.approx(integral(z, y, shift), abs=1e-3)
     np.testing.assert_allclose(
         gradient[0], optimize.approx_fprime(z, integral, 1e-6, y, shift), atol=2e-3
@@ -69,20 +69,20 @@ def test_the_likelihood_and_its_gradient_are_the_integrals(people, form, slope):
 
 def test_the_estimate_is_not_laplaces_false_peak():
     y = responses(100, 5)
-    found = find_peaks(problem_of(items(y)), np.empty((0, 10))).ends.points[0]
+    found = find_peaks(link_model(items(y)).problem).ends.points[0]
     best = optimize.minimize(lambda z: -integral(z, y), np.zeros(10))
     assert integral(found, y) == pytest.approx(-best.fun, abs=0.01)
 
 
 def test_many_items_are_left_to_laplace():
-    assert not isinstance(problem_of(items(responses(50, 40))), GridProblem)
+    assert not link_model(items(responses(50, 40))).adjustments.on_grid
 
 
 def test_the_grids_own_graph_is_checked(monkeypatch):
     monkeypatch.setattr(grid, "stabilised", lambda total, _: total + 1)
-    problem = problem_of(items(responses(20)))
+    linked = link_model(items(responses(20)))
     with pytest.raises(EvaluatorMismatch):
-        problem.require_faithful(problem.probes)
+        linked.require_faithful(linked.probes)
 
 
 def test_a_factor_with_a_free_scale_is_named_only_where_laplace_fails():
@@ -91,9 +91,9 @@ def test_a_factor_with_a_free_scale_is_named_only_where_laplace_fails():
         a, b = pm.LogNormal("a", shape=3), pm.Normal("b", 0, 2, shape=4)
         ability = pm.Normal("ability", 0, pm.HalfNormal("sd"), shape=(60, 1))
         pm.Bernoulli("y", logit_p=pm.math.concatenate([a, [1]]) * (ability - b), observed=y)
-    problem = problem_of(model)
+    problem = link_model(model).problem
     for log_loading, named in ((0, []), (4, [ability])):
         z = np.r_[log_loading, np.zeros(7)]
-        error = problem.log_likelihood(z[None], problem.observed)[0] - integral(z, y)
+        error = problem.likelihood.value(z[None], problem.observed)[0] - integral(z, y)
         assert (abs(error) > 3) == bool(named)
-        assert falsely_peaked(problem, z) == named
+        assert falsely_peaked(link_model(model), z) == named

@@ -16,7 +16,7 @@ from support import ends, fit
 import pymc_im as pim
 from pymc_im.compiler.reference import Interpreted
 from pymc_im.compiler.rules import elementwise
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 from pymc_im.result.containers import OLD_ARVIZ
 
 X, Y = models.regression_data(12)
@@ -147,7 +147,7 @@ def test_a_priors_bound_follows_set_data(options):
         pm.Normal("y", mu, 1, observed=[10, 20])
     fit(model, replicates=0)
     pm.set_data({"top": 15.0}, model=model)
-    assert problem_of(model).space.natural(np.full((1, 2), 50.0))["mu"].max() == pytest.approx(15)
+    assert link_model(model).space.natural(np.full((1, 2), 50.0))["mu"].max() == pytest.approx(15)
 
 
 def grouped(labels, dim):

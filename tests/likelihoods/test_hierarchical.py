@@ -15,7 +15,7 @@ from scipy.special import expit
 from support import assert_near, assert_no_nan, ends, fit, quick, reference
 
 import pymc_im as pim
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 LME4 = {
     "dyestuff_lmm": models.dyestuff,
@@ -131,11 +131,9 @@ GAUSSIAN = {
 
 def assert_is_the_likelihood(model, reference_function, tolerance):
     """Compare the value and the gradient at a few points, in the coordinates of the parameters."""
-    problem = problem_of(model)
+    problem = link_model(model).problem
     z = 0.4 * np.random.default_rng(1).normal(size=(3, problem.dimension))
-    values, gradients = problem.with_gradient(
-        z, tuple(a.repeat(3, axis=0) for a in problem.observed)
-    )
+    values, gradients = problem.likelihood.with_gradient(z, problem.observed.take(np.zeros(3, int)))
     np.testing.assert_allclose(values, [reference_function(point) for point in z], atol=tolerance)
     steps = 1e-3 * np.eye(len(z[0]))
     slopes = [(reference_function(z[0] + s) - reference_function(z[0] - s)) / 2e-3 for s in steps]
@@ -156,7 +154,7 @@ def test_gaussian_structures_are_integrated_exactly(case):
 
     with np.errstate(all="ignore"):
         problem = assert_is_the_likelihood(model, exact, 1e-7)
-    assert len(problem.joint.colouring.seeds) <= seeds
+    assert len(problem.likelihood.joint.colouring.seeds) <= seeds
 
 
 COUNTS = RNG.poisson(3 * RNG.gamma(3, 1 / 3, 12)[FIRST])
@@ -211,9 +209,9 @@ def test_the_mode_is_found_where_the_groups_all_but_separate(sd):
         curvature = 1 + 4 * sd**2 * np.sum(expit(eta) * expit(-eta))
         return terms.sum() - z**2 / 2 - np.log(curvature) / 2
 
-    problem = problem_of(model)
+    problem = link_model(model).problem
     with np.errstate(all="ignore"):
-        found = problem.log_likelihood(np.array([[np.log(sd), sd / 2]]), problem.observed)
+        found = problem.likelihood.value(np.array([[np.log(sd), sd / 2]]), problem.observed)
     expected = sum(one_group(y[group == g], sd / 2 * (x[group == g] - 1)) for g in range(6))
     assert found == pytest.approx(expected, abs=1e-4)
 
@@ -258,18 +256,21 @@ def test_a_long_random_walk_has_the_kalman_filters_likelihood():
         return total
 
     with np.errstate(all="ignore"):
-        problem, z = problem_of(everyday.local_level(y)), np.log([25.0, 110.0])
-        (value,), (gradient,) = problem.with_gradient(z[None], problem.observed)
+        problem, z = link_model(everyday.local_level(y)).problem, np.log([25.0, 110.0])
+        (value,), (gradient,) = problem.likelihood.with_gradient(z[None], problem.observed)
     assert value == pytest.approx(filtered(z), abs=1e-6)
     np.testing.assert_allclose(gradient, optimize.approx_fprime(z, filtered, 1e-7), atol=1e-2)
-    assert len(problem.joint.colouring.seeds) == 3
+    assert len(problem.likelihood.joint.colouring.seeds) == 3
 
 
 def test_a_rough_laplace_step_is_nearly_the_precise_one():
-    problem = problem_of(models.cbpp())
+    problem = link_model(models.cbpp()).problem
     z = 0.5 * np.random.default_rng(0).normal(size=(20, problem.dimension))
-    data = tuple(a.repeat(20, axis=0) for a in problem.observed)
+    data = problem.observed.take(np.zeros(20, int))
     with np.errstate(all="ignore"):
-        precise, rough = (p.with_gradient(z, data) for p in (problem, problem.roughened(5e-4)))
+        precise, rough = (
+            own.with_gradient(z, data)
+            for own in (problem.likelihood, problem.likelihood.with_tolerance(5e-4))
+        )
     np.testing.assert_allclose(rough[0], precise[0], atol=1e-3)
     np.testing.assert_allclose(rough[1], precise[1], atol=2e-2)

@@ -7,7 +7,7 @@ from scipy import stats
 from support import fit
 
 import pymc_im as pim
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 RNG = np.random.default_rng(0)
@@ -55,8 +55,8 @@ def test_the_square_of_a_missing_covariate_makes_no_pole():
         x = pm.Normal("x", observed=[np.nan, 0.0])
         pm.Normal("y", pm.Flat("c") * x**2, observed=[2.0, 0.0])
     # At c = 1 / 4 the outcome cancels the covariate's own curvature.
-    problem, c = problem_of(model), 0.25 - np.geomspace(1e-5, 0.1, 9)[:, None]
-    found = problem.log_likelihood(c, tuple(a.repeat(len(c), axis=0) for a in problem.observed))
+    problem, c = link_model(model).problem, 0.25 - np.geomspace(1e-5, 0.1, 9)[:, None]
+    found = problem.likelihood.value(c, problem.observed.take(np.zeros(len(c), int)))
     grid = np.linspace(-8, 8, 801)
     integral = np.trapezoid(stats.norm.pdf(grid) * stats.norm.pdf(2, c * grid**2), grid)
     assert np.all(found < np.log(integral) + 2 * stats.norm.logpdf(0))
@@ -78,8 +78,8 @@ def test_a_covariate_that_pymc_imputes_as_a_whole_feeds_a_count(covariates, dens
     grid = np.linspace(-8, 8, 801)
     gap = density(np.c_[grid, 0 * grid + 0.5]) * stats.poisson.pmf(25, np.exp(3 + 0.4 * grid))
     expected = np.trapezoid(gap, grid) * density([1, -1]) * stats.poisson.pmf(30, np.exp(3.4))
-    problem = problem_of(model)
+    problem = link_model(model).problem
     with np.errstate(all="ignore"):
-        found = problem.log_likelihood(np.array([[0.4]]), problem.observed)[0]
+        found = problem.likelihood.value(np.array([[0.4]]), problem.observed)[0]
     # Laplace's error for a count y is of the order 1 / (12 y).
     assert found == pytest.approx(np.log(expected), abs=0.02)

@@ -10,10 +10,10 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import optimize, special, stats
-from support import assert_near, ends, fit, quick
+from support import assert_near, ends, fit, quick, work_at_zero
 
 import pymc_im as pim
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 RNG = np.random.default_rng(4)
 X, Y = models.regression_data(12)
@@ -315,7 +315,7 @@ def test_a_series_written_as_a_loop_is_the_regression_on_its_lags():
     expected = np.linalg.lstsq(np.c_[y[1:-1], y[:-2], np.ones(len(y) - 2)], y[2:])[0]
     np.testing.assert_allclose(idata["mle"]["rho"], expected[:2], atol=1e-6)
     # Its steps do not depend on one another, so there are fewer calls than steps.
-    assert problem_of(model).work(np.zeros(4)).calls < len(y)
+    assert work_at_zero(model).calls < len(y)
 
 
 @pytest.mark.slow
@@ -328,11 +328,11 @@ def test_a_long_loop_goes_to_numba_and_gives_the_closed_form():
         pm.Normal("y", path[steps - 1], 0.05, observed=y)
     k = np.array([[0.5], [1.0], [2.0]])
     with np.errstate(all="ignore"):
-        problem = problem_of(model)
-        data = tuple(a.repeat(3, axis=0) for a in problem.observed)
-        values, gradients = problem.with_gradient(np.log(k), data)
+        problem = link_model(model).problem
+        data = problem.observed.take(np.zeros(3, int))
+        values, gradients = problem.likelihood.with_gradient(np.log(k), data)
     mean = (1 - k / 1000) ** steps
     np.testing.assert_allclose(values, stats.norm.logpdf(y, mean, 0.05).sum(axis=1))
     slopes = (y - mean) / 0.05**2 * -mean * steps * k / (1000 - k)
     np.testing.assert_allclose(gradients[:, 0], slopes.sum(axis=1))
-    assert problem.work(np.zeros(1)).calls < 100
+    assert work_at_zero(model).calls < 100

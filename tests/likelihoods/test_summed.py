@@ -13,20 +13,20 @@ from support import assert_near, ends, fit, quick
 import pymc_im as pim
 from pymc_im.compiler.dependence import dependence
 from pymc_im.compiler.program import Program
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 from pymc_im.likelihoods.summed.elimination import Tables, drawn_backwards, summed_over
 
 
 def heights(model, points):
-    problem = problem_of(model)
-    data = tuple(array.repeat(len(points), axis=0) for array in problem.observed)
-    return problem.with_gradient(points, data), problem.space.natural(points)
+    problem = link_model(model).problem
+    data = problem.observed.take(np.zeros(len(points), int))
+    return problem.likelihood.with_gradient(points, data), link_model(model).space.natural(points)
 
 
 @pytest.mark.parametrize("name", summed_models.TWINS)
 def test_the_likelihood_and_its_gradient_are_those_of_the_twin(name):
     models = [summed_models.TWINS[name](by_hand) for by_hand in (False, True)]
-    points = np.random.default_rng(0).normal(0, 0.5, (5, problem_of(models[0]).dimension))
+    points = np.random.default_rng(0).normal(0, 0.5, (5, link_model(models[0]).problem.dimension))
     (ours, slopes), (theirs, expected) = (heights(model, points)[0] for model in models)
     # The twin of the occupancy model forgets the order of the visits.
     orders = np.log(special.comb(4, summed_models.detections().sum(axis=1))).sum()
@@ -232,10 +232,10 @@ def test_occupancy_with_random_effects_has_no_false_peak_where_its_curvature_end
         pm.Bernoulli("y", present[:, None] * pm.Beta("p", 1, 1), observed=y)
     points = np.random.default_rng(0).uniform([-4, -1, -1.5], [12, 3.5, 0], (3000, 3))
     with np.errstate(all="ignore"):
-        problem = problem_of(model)
+        problem = link_model(model).problem
         order = np.argsort([["a", "sd", "p"].index(label) for label in problem.labels])
-        found = problem.log_likelihood(
-            points[:, np.argsort(order)], tuple(a.repeat(3000, 0) for a in problem.observed)
+        found = problem.likelihood.value(
+            points[:, np.argsort(order)], problem.observed.take(np.zeros(3000, int))
         )
     # No integral is above its integrand's highest value, here that of each group at its best.
     psi, p = np.linspace(0, 1, 51)[:, None, None], special.expit(points[:, 2:])
@@ -248,7 +248,7 @@ def test_a_model_that_pymc_extras_has_marginalised_has_the_same_likelihood():
     extras = pytest.importorskip("pymc_extras")
     model, points = summed_models.outliers(), np.random.default_rng(0).normal(0, 0.5, (5, 3))
     theirs = extras.marginalize(model, ["flag"])
-    orders = [np.argsort(np.argsort(problem_of(m).labels)) for m in (model, theirs)]
+    orders = [np.argsort(np.argsort(link_model(m).problem.labels)) for m in (model, theirs)]
     found = [
         heights(m, points[:, order])[0][0] for m, order in zip((model, theirs), orders, strict=True)
     ]

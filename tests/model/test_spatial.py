@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_im as pim
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 PATH = np.eye(6, k=1, dtype=int) + np.eye(6, k=-1, dtype=int)
 COVARIANCE = np.linalg.pinv(np.diag(PATH.sum(axis=0)) - PATH)
@@ -28,12 +28,12 @@ def mixed():
 def test_the_likelihood_and_the_replicates_are_those_of_its_normal_law(effect):
     with pm.Model() as model:
         pm.Normal("y", effect(), 0.5, observed=Y)
-    problem = problem_of(model)
+    problem = link_model(model).problem
     z = np.full((1, problem.dimension), 0.6)
-    point = {name: value[0] for name, value in problem.space.natural(z).items()}
+    point = {name: value[0] for name, value in link_model(model).space.natural(z).items()}
     share = point.get("share", 1)
     expected = point["sd"] ** 2 * (share * COVARIANCE + (1 - share) * np.eye(6)) + np.eye(6) / 4
-    height = problem.log_likelihood(z, problem.observed)[0]
+    height = problem.likelihood.value(z, problem.observed)[0]
     assert height == pytest.approx(stats.multivariate_normal(cov=expected).logpdf(Y), abs=1e-3)
     (drawn,) = problem.simulate(z[0], 4000, np.random.default_rng(0))
     error = np.sqrt((expected**2 + np.outer(*[np.diag(expected)] * 2)) / 4000)
@@ -44,4 +44,4 @@ def test_a_map_with_an_island_is_refused():
     with pm.Model() as model:
         pm.Normal("y", centred(np.pad(PATH[1:, 1:], (0, 1))), 0.5, observed=Y)
     with pytest.raises(pim.ModelError, match="ICAR u falls into 2 parts"):
-        problem_of(model)
+        link_model(model)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import fit
 
-from pymc_im.engine.problem import Work
+from pymc_im.engine.cost import Work
 from pymc_im.engine.stages import Stage
 from pymc_im.progress import bar, forecast
 

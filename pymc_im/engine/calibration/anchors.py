@@ -69,13 +69,13 @@ def profile_law(
     profile: Profile, sampler: ProfileSampler, replicates: int
 ) -> Procedure[tuple[Profile, BlendedLaw, list[Anchor]]]:
     """Return the profile, traced as deep as its law needs, that law, and its anchors."""
-    wilks, problem = BlendedLaw.chi_square(1), sampler.estimate.surface.problem
+    wilks, problem = BlendedLaw.chi_square(1), sampler.estimate.problem
     ends = cut_ends(profile, wilks, sampler.alpha) if replicates else np.empty(0)
     anchors = yield from anchors_at(profile, sampler, ends, replicates)
     if not anchors:
         return (deep_enough(profile, wilks) if replicates else profile), wilks, []
     profile, anchors, law = yield from _try_one_law(profile, sampler, anchors, replicates)
-    if problem.is_penalised:
+    if problem.penalty:
         profile, anchors = yield from _point_by_point(profile, sampler, anchors, replicates)
     elif law is not None:
         return profile, law, anchors
@@ -110,7 +110,7 @@ def tails_of(
 ) -> Procedure[Array]:
     """Read the tails from the anchors; where replicates cost little, from more at the limits."""
     tails = profile_tails(profile, anchors)
-    if not (sampler.estimate.surface.problem.few_outcomes and any(a.has_atoms for a in anchors)):
+    if not (sampler.estimate.problem.traits.few_outcomes and any(a.has_atoms for a in anchors)):
         return tails
     levels = sampler.alpha, sampler.alpha / 2
     limits = [hull(profile.positions, tail, level) for tail in tails[0] for level in levels]
@@ -136,7 +136,7 @@ def _try_one_law(
     # One anchor cannot show that the law is constant, and an edge or another peak changes it.
     agreed &= len(anchors) == 2 and estimate.regular and not len(_visible_peaks(profile, law))
     ends = cut_ends(profile, law, sampler.alpha)
-    if agreed and not estimate.surface.problem.is_penalised and _unanchored(ends, anchors).size:
+    if agreed and not estimate.problem.penalty and _unanchored(ends, anchors).size:
         # By symmetry two sides can agree on a law that still changes on the way out.
         anchors = anchors + (yield from anchors_at(profile, sampler, ends, replicates))
         agreed = can_pool(anchors)
@@ -150,7 +150,7 @@ def _close_in_on_ends(
 ) -> Procedure[list[Anchor]]:
     """Step 3."""
     atomic = any(anchor.has_atoms for anchor in anchors)
-    if atomic and sampler.estimate.surface.problem.few_outcomes:
+    if atomic and sampler.estimate.problem.traits.few_outcomes:
         anchors, replicates = [], REPEATS_FACTOR * replicates
     radii, peaks = (
         ATOMIC_RADII if atomic else SMOOTH_RADII,

@@ -110,7 +110,7 @@ class ProfileSampler:
     def _plain_logs(self) -> Array:
         """Mark the logarithms that have no bound, along which the likelihood may level off."""
         surface = self.estimate.surface
-        return surface.problem.logarithmic & (surface.chart.kind == 0)
+        return surface.logarithmic & (surface.chart.kind == 0)
 
     def _heavier_directions(self, points: Array, samples: list[Sample], observed: Array) -> Array:
         normals = np.nan_to_num(self.target.jacobian(points))

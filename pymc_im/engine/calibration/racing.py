@@ -100,7 +100,7 @@ class RacingSampler:
     def _edges(self) -> Array:
         """Return points along both sides of some coordinates' profiles."""
         estimate, cut = self.estimate, CUT_FACTOR * chdtri(1, self.alpha)
-        chosen = np.argsort(~estimate.surface.problem.logarithmic, kind="stable")[:MOST_COORDINATES]
+        chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[:MOST_COORDINATES]
         whitened = estimate.axes[chosen] / np.linalg.norm(estimate.axes[chosen], axis=1)[:, None]
         directions = estimate.rays(np.r_[whitened, -whitened])
         lengths = estimate.reach(directions, np.full(len(directions), cut), FURTHEST * np.sqrt(cut))

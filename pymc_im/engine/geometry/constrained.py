@@ -45,7 +45,7 @@ def maximise_constrained(
         rows = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
         if not rows.size:
             break
-        own = surface.branched(rows)
+        own = surface.fork(rows)
         leg = _one_leg(
             own, target, levels[rows], best.points[rows], metric[rows], tolerance, evaluations
         )

@@ -88,7 +88,7 @@ def _slopes(
     if slopes.any() or np.abs(values).max(initial=0) <= HUGE_OFFSET:
         return values, slopes, noise
     # An offset such as that in ``a - 1e15`` hides all but long steps.
-    lengths = np.where(surface.problem.logarithmic, np.log(HUGE_OFFSET) * 2, HUGE_OFFSET)
+    lengths = np.where(surface.logarithmic, np.log(HUGE_OFFSET) * 2, HUGE_OFFSET)
     slopes = finite_or_zero(replace(target, steps=lengths).jacobian(probes[:1]) * deviation)
     return values[:1], slopes, np.zeros(slopes.shape)
 

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.core.problem import Data, DataSets, Problem
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.sharing import LONG_ROW, for_each
 from pymc_im.engine.optimisers.base import Box
-from pymc_im.engine.problem import Data, Problem
 from pymc_im.engine.stages import watcher
 
-# A batch of simulated data sets holds at most this many numbers.
-BATCH_NUMBERS = 2**20
+CAP_STRAIN = 1.0  # a fit bends to stay within a sum's cap, which adds half this to its statistic
 # One step may change a logarithm by this much, so that it cannot leap to an overflow.
 LOG_REACH = 5.0
 # Central differences are most precise at about the cube root of the rounding, in standard errors.
@@ -30,70 +30,74 @@ class Surface:
     """The penalised log-likelihood of a batch of data sets, or of the observed one.
 
     Methods take a point and a data set's index in each row. They return ``-inf`` where the
-    likelihood is zero or undefined. If some data sets are `chosen`, an index counts among those.
+    likelihood is zero or undefined.
     """
 
     problem: Problem
     chart: Chart
-    data: Data | None = None
+    data: DataSets | None = None
     penalised: bool = True
     use_differences: bool = False
     scale: Array | None = None
-    chosen: Array | None = None
 
-    def on(self, data: Data) -> "Surface":
-        return replace(self, data=data, chosen=None)
+    @property
+    def logarithmic(self) -> Array:
+        return self.problem.coordinates.logarithmic
+
+    def on(self, raw: Data, latents: Data = ()) -> "Surface":
+        """Return the surface of other data sets."""
+        return replace(self, data=self.problem.likelihood.prepare(raw, latents))
 
     def for_climbs(self, count: int) -> "Surface":
         """Return the observed surface for climbs that always pass their `rows`."""
-        return replace(self, data=self.problem.observed_copies(count), chosen=None)
+        return replace(self, data=self.problem.observed.for_climbs(count))
 
-    def branched(self, rows: Array | None = None) -> "Surface":
+    def fork(self, rows: Array | None = None) -> "Surface":
         """Return the surface of these data sets, for climbs that leave this one as it is."""
-        assert self.data is not None
-        if self.problem.remembers:
-            data = self.data if rows is None else tuple(array[rows] for array in self.data)
-            return self.on(self.problem.branched(data))
-        if rows is None:
-            return self
-        # Large data sets are not copied.
-        return replace(self, chosen=rows if self.chosen is None else self.chosen[rows])
+        data = self.data or self.problem.observed
+        return replace(self, data=(data if rows is None else data.take(rows)).fork())
 
-    def homed(self, peak: Array, axes: Array) -> "Surface":
+    def warm_started(self, peak: Array, axes: Array) -> "Surface":
         """Return a surface without bounds, made quicker to evaluate around a peak."""
-        return replace(self, problem=self.problem.homed(peak, axes))
+        observed = self.problem.likelihood.warm_started(self.problem.observed, peak, axes)
+        return replace(self, problem=replace(self.problem, observed=observed))
 
     def unbounded(self) -> "Surface":
         """Return the same surface in the problem's own coordinates, which have no bounds."""
         return replace(self, chart=Chart.identity(self.problem.dimension), scale=None)
 
-    def roughened(self, tolerance: float) -> "Surface":
-        return replace(self, problem=self.problem.roughened(tolerance))
+    def with_tolerance(self, tolerance: float) -> "Surface":
+        likelihood = self.problem.likelihood.with_tolerance(tolerance)
+        return replace(self, problem=replace(self.problem, likelihood=likelihood))
 
     def is_cut_short(self, points: Array) -> Array:
-        return self.problem.is_cut_short(self.chart.to_z(points))
+        return self.problem.coordinates.is_cut_short(self.chart.to_z(points))
 
     def simulated(
         self, point: Array, count: int, rng: np.random.Generator
     ) -> Iterator[tuple["Surface", Array]]:
         """Yield batches of at least `count` data sets in all, each with copies of `point`."""
-        size = int(np.clip(BATCH_NUMBERS // self.problem.row_size, 1, count))
+        size = int(np.clip(BATCH_NUMBERS // self.problem.cost.row_size, 1, count))
         for _ in range(0, count, size):
             raw = self.problem.simulate(self.chart.to_z(point), size, rng)
-            yield self.on(self.problem.prepare(raw)), np.tile(point, (size, 1))
+            yield self.on(raw), np.tile(point, (size, 1))
 
     @cached_property
     def box(self) -> Box:
         penalty = self.problem.penalty if self.penalised else None
         l1 = penalty.l1 if penalty is not None and penalty.l1.any() else None
-        return Box(*self.chart.bounds, np.where(self.problem.logarithmic, LOG_REACH, np.inf), l1)
+        return Box(
+            *self.chart.bounds,
+            np.where(self.problem.coordinates.logarithmic, LOG_REACH, np.inf),
+            l1,
+        )
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         z = self.chart.to_z(points)
         values = np.empty(len(z))
 
-        def fill(block: slice, data: Data) -> None:
-            values[block] = self.problem.log_likelihood(z[block], data)
+        def fill(block: slice, data: DataSets) -> None:
+            values[block] = self.problem.likelihood.value(z[block], data)
 
         self._by_blocks(fill, len(z), rows)
         values -= self._penalty(z)[0]
@@ -106,9 +110,11 @@ class Surface:
         """
         z, ratios = self.chart.to_z(np.r_[[starts], others]), np.empty(others.shape[:2])
 
-        def fill(block: slice, data: Data) -> None:
+        def fill(block: slice, data: DataSets) -> None:
             own = tuple(array[block] for array in hidden)
-            ratios[:, block] = self.problem.exact_log_ratios(z[0, block], z[1:, block], data, own)
+            ratios[:, block] = self.problem.likelihood.exact_log_ratios(
+                z[0, block], z[1:, block], data, own
+            )
 
         self._by_blocks(fill, len(starts), None)
         return ratios
@@ -116,26 +122,25 @@ class Surface:
     def rounding_error(self, points: Array, rows: Array | None = None) -> Array:
         z, errors = self.chart.to_z(points), np.empty(len(points))
 
-        def fill(block: slice, data: Data) -> None:
-            errors[block] = self.problem.rounding_error(z[block], data)
+        def fill(block: slice, data: DataSets) -> None:
+            errors[block] = self.problem.likelihood.rounding_error(z[block], data)
 
         self._by_blocks(fill, len(z), rows)
         return np.maximum(finite_or_zero(errors), 0)
 
     def is_undefined(self, points: Array) -> Array:
         """Mark where the observed likelihood is not a number, as opposed to zero."""
-        data = tuple(a.repeat(len(points), axis=0) for a in self.problem.observed)
-        return np.isnan(self.problem.log_likelihood(self.chart.to_z(points), data))
+        return np.isnan(observed_value(self.problem, self.chart.to_z(points)))
 
     def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
         """Return the values, and the gradient of all but the L1 penalty."""
-        if self.use_differences or not self.problem.has_gradient:
+        if self.use_differences or not self.problem.traits.has_gradient:
             return self._differences(points, rows)
         z, slope = self.chart.to_z_with_slope(points)
         values, gradients = np.empty(len(z)), np.empty(z.shape)
 
-        def fill(block: slice, data: Data) -> None:
-            values[block], gradients[block] = self.problem.with_gradient(z[block], data)
+        def fill(block: slice, data: DataSets) -> None:
+            values[block], gradients[block] = self.problem.likelihood.with_gradient(z[block], data)
 
         self._by_blocks(fill, len(z), rows)
         penalty, pull = self._penalty(z)
@@ -157,27 +162,21 @@ class Surface:
         return value + np.abs(z) @ penalty.l1, gradient
 
     def _by_blocks(
-        self, fill: Callable[[slice, Data], None], count: int, rows: Array | None
+        self, fill: Callable[[slice, DataSets], None], count: int, rows: Array | None
     ) -> None:
-        problem = self.problem
-        if self.chosen is not None:
-            rows = self.chosen if rows is None else self.chosen[rows]
-        blocks = -(-count * problem.row_size // max(problem.block_size, 1))
+        cost, data = self.problem.cost, self.data or self.problem.observed
+        if len(data.rows) == 1:
+            rows = np.zeros(count, int)
+        chosen = np.arange(count) if rows is None else rows
+        blocks = -(-count * cost.row_size // max(cost.block_size, 1))
         length = max(1, -(-count // max(blocks, 1)))
 
         def run(first: int) -> None:
             block = slice(first, min(first + length, count))
             watcher().evaluated(block.stop - first)
-            if self.data is None:
-                fill(block, tuple(a.repeat(block.stop - first, axis=0) for a in problem.observed))
-            elif rows is None:
-                fill(block, tuple(a[block] for a in self.data))
-            else:
-                fill(block, tuple(a.take(rows[block], axis=0) for a in self.data))
+            fill(block, data.take(chosen[block]))
 
-        for_each(
-            run, range(0, count, length), problem.row_size >= LONG_ROW and problem.allows_threads
-        )
+        for_each(run, range(0, count, length), cost.row_size >= LONG_ROW and cost.allows_threads)
 
     def _differences(self, points: Array, rows: Array | None) -> tuple[Array, Array]:
         count, dimension = points.shape
@@ -200,3 +199,8 @@ class Surface:
                 height = height + self.box.l1[group, None] * np.abs(place)
             gradients[:, group] = ((height[0] - height[1]) / (place[0] - place[1])).T
         return values, gradients
+
+
+def observed_value(problem: Problem, z: Array) -> Array:
+    """Return the log-likelihood of the observed data, with no penalty, and NaN where undefined."""
+    return problem.likelihood.value(z, problem.observed.take(np.zeros(len(z), int)))

@@ -27,9 +27,9 @@ def trust_axes(surface: Surface, point: Array) -> Array:
     )
     if is_peak(surface, point, axes[0]):
         return axes[0]
-    moderate = np.where(surface.problem.logarithmic, LOG_SPREAD, np.abs(here) + units)
+    moderate = np.where(surface.logarithmic, LOG_SPREAD, np.abs(here) + units)
     kinked = np.linalg.norm(axes[0], axis=1) < units / KINK_FACTOR
-    if kinked.any() or surface.problem.has_kinks:
+    if kinked.any() or surface.problem.traits.has_kinks:
         return np.diag(units)
     return measured_axes(surface, surface.box, here, axes, moderate, np.zeros(1, int))[0]
 
@@ -39,10 +39,10 @@ def is_peak(surface: Surface, point: Array, axes: Array) -> bool:
     covariance = exact_covariance(replace(surface, penalised=False), point, axes)
     if covariance is None:
         return False
-    return bool(np.all(np.diag(covariance)[surface.problem.logarithmic] < FREE_LOG**2))
+    return bool(np.all(np.diag(covariance)[surface.logarithmic] < FREE_LOG**2))
 
 
 def coordinate_units(surface: Surface, point: Array) -> Array:
     units = unit_lengths(surface, point)
     units = np.where(np.isfinite(units), units, 1 + np.abs(point))
-    return np.where(surface.problem.logarithmic, np.minimum(units, LOG_SPREAD), units)
+    return np.where(surface.logarithmic, np.minimum(units, LOG_SPREAD), units)

@@ -7,11 +7,11 @@ steps shrink geometrically. Their ratio gives the rate that `Chart` needs.
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.chart import BOTH, EDGE_GAP, LOWER, UPPER, Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
-from pymc_im.engine.problem import SimulationError
 
 # Each coordinate is scanned over these offsets. A logarithm has levelled off by the second.
 OFFSETS, FAR = np.arange(-45.0, 46.0), 40
@@ -38,7 +38,7 @@ def find_chart(surveyed: Survey, z: Array) -> Chart:
     units = np.eye(problem.dimension)
     far = surface.value(np.concatenate([z - FAR * units, z + FAR * units])).reshape(2, -1)
     levels_off = far.max(axis=0) > surface.value(z[None])[0] - PLAUSIBLE_DROP
-    for j in np.flatnonzero(problem.logarithmic | levels_off).tolist():
+    for j in np.flatnonzero(problem.coordinates.logarithmic | levels_off).tolist():
         line = z + OFFSETS[:, None] * units[j]
         heights = surface.value(line)
         rates = {}
@@ -82,7 +82,7 @@ def _companions(
 ) -> Array:
     """Return the log-likelihood in a window of `line` for a few data sets simulated at `z`."""
     try:
-        data = surface.problem.prepare(surface.problem.simulate(z, COMPANIONS, rng))
+        data = surface.problem.simulate(z, COMPANIONS, rng)
     except SimulationError:
         return np.empty((0, len(line)))
     rows, heights = (

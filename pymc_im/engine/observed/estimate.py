@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.core.problem import Problem
+from pymc_im.engine.cost import Work
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.search import EQUAL_HEIGHT
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.optimisers.rays import find_crossing
-from pymc_im.engine.problem import Work
 
 # A point counts as higher than the estimate if its statistic is below minus this.
 BETTER_BY = 3 * EQUAL_HEIGHT
@@ -63,12 +64,21 @@ class Estimate:
     allows_controls: bool = False
 
     @property
+    def problem(self) -> Problem:
+        return self.surface.problem
+
+    @property
+    def z(self) -> Array:
+        """The estimate in the problem's own coordinates."""
+        return self.surface.chart.to_z(self.centre)
+
+    @property
     def dimension(self) -> int:
         return len(self.centre)
 
     @property
     def smooth(self) -> bool:
-        return self.regular and not self.surface.problem.has_kinks
+        return self.regular and not self.surface.problem.traits.has_kinks
 
     @property
     def unbounded(self) -> bool:
@@ -81,7 +91,7 @@ class Estimate:
 
     @cached_property
     def work(self) -> Work:
-        return self.surface.problem.work(self.surface.chart.to_z(self.centre))
+        return self.problem.likelihood.work(self.z, self.problem.observed)
 
     @cached_property
     def covariance(self) -> Array:

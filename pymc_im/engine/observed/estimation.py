@@ -7,11 +7,13 @@
 5. Measure the curvature, or make do with the expected information where there is none.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import trust_axes
@@ -27,7 +29,6 @@ from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
 from pymc_im.engine.optimisers.ascent import SETTLED, maximise
 from pymc_im.engine.optimisers.base import Status
 from pymc_im.engine.optimisers.curvature import square_root
-from pymc_im.engine.problem import Problem
 from pymc_im.engine.stages import Stage, watcher
 
 # A finite stand-in for an estimate at infinity has a root statistic below this.
@@ -40,10 +41,10 @@ CONSTANT_SCORE, SINGULAR = 1e-6, 1e-12
 AXIS_ERROR, LONGEST_AXIS = 5, 1e12
 
 
-def find_estimate(problem: Problem, extra_starts: Array) -> tuple[Estimate, bool]:
+def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Estimate, bool]:
     """Return the estimate, and whether the search for it converged."""
     watcher().began(Stage.SEARCH)
-    peaks = find_peaks(problem.settled(extra_starts), extra_starts)
+    peaks = find_peaks(problem, extra_starts)
     singular = needs_penalty(peaks.surface, peaks.ends.points[0])
     watcher().began(Stage.PROFILES)
     surveyed = survey(peaks)
@@ -138,7 +139,7 @@ def _polished(surface: Surface, centre: Array, axes: Array) -> tuple[Array, floa
 
 
 def _regular_covariance(surface: Surface, centre: Array, axes: Array) -> Array | None:
-    stated = surface.problem.covariance
+    stated = surface.problem.coordinates.covariance
     if stated is None:
         return exact_covariance(surface, centre, axes)
     if surface.box.on_bound(centre).any():
@@ -184,12 +185,13 @@ def _secant_axes(estimate: Estimate) -> Array:
 
 def require_identified(problem: Problem) -> None:
     """Raise `Redundant` as `find_estimate` would, at next to no cost for a model that is not."""
-    if problem.discrete:
+    if problem.coordinates.discrete:
         return
     try:
         needs_penalty(
-            Surface(problem, Chart.identity(problem.dimension)), np.nan_to_num(problem.starts[0])
+            Surface(problem, Chart.identity(problem.dimension)),
+            np.nan_to_num(problem.coordinates.starts[0]),
         )
     except Redundant:
-        peaks = find_peaks(problem, problem.starts[:0])
+        peaks = find_peaks(problem)
         needs_penalty(peaks.surface, peaks.ends.points[0])

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.information import unit_lengths
-from pymc_im.engine.problem import SimulationError
 from pymc_im.errors import ModelError, listed
 
 # Far out on a ridge every score vanishes, so a direction is flat only if it is also flat at these
@@ -72,15 +72,15 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
-    exact = problem.has_gradient and not surface.use_differences
-    is_precise = exact and problem.is_density or problem.is_identified
+    exact = problem.traits.has_gradient and not surface.use_differences
+    is_precise = exact and problem.traits.is_density or problem.coordinates.is_identified
     least = EXACT_NULL if is_precise else ROUGH_NULL
     others = [
         share * z * (1 + JITTER * rng.normal(size=len(z)))
-        + JITTER * problem.logarithmic * rng.normal(size=len(z))
+        + JITTER * problem.coordinates.logarithmic * rng.normal(size=len(z))
         for share in SHRINKAGE
     ]
-    others += [*problem.starts, *rng.normal(size=(2, len(z)))]
+    others += [*problem.coordinates.starts, *rng.normal(size=(2, len(z)))]
     found, clarity = None, 0.0
     for point in [
         _off_plateaus(surface, centre),
@@ -109,7 +109,7 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
 
 def _off_plateaus(surface: Surface, centre: Array) -> Array:
     """Bring back each logarithm that has all but vanished, since rounding swamps scores there."""
-    far = surface.problem.logarithmic & (centre < -PLATEAU)
+    far = surface.logarithmic & (centre < -PLATEAU)
     if not far.any():
         return centre
     lengths = unit_lengths(surface, centre)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Feature, Target
-from pymc_im.engine.problem import Problem
 
 # Values at twins may differ by this share of their distance from the other pairs', and by rounding.
 SAME_AT_TWINS, ROUNDING = 1e-3, 1e-10
@@ -29,19 +29,25 @@ def agree_at_twins(first: Array, second: Array) -> Array:
 
 
 def is_identified(problem: Problem, feature: Feature) -> bool:
-    return problem.twins is None or bool(agree_at_twins(*map(feature, problem.twins)))
+    return problem.coordinates.twins is None or bool(
+        agree_at_twins(*map(feature, problem.coordinates.twins))
+    )
 
 
 def telling_values(problem: Problem, feature: Feature, probes: Array) -> Array:
     """Return values by which to know a feature. Two can agree wherever the pins are kept."""
     values = feature(probes)
-    return values if problem.twins is None else np.r_[values, feature(problem.twins[0])]
+    return (
+        values
+        if problem.coordinates.twins is None
+        else np.r_[values, feature(problem.coordinates.twins[0])]
+    )
 
 
 def whole_range(problem: Problem, feature: Feature) -> Array:
     """Return the least and the greatest value that a feature can have."""
-    assert problem.twins is not None
-    points = problem.twins[0]
+    assert problem.coordinates.twins is not None
+    points = problem.coordinates.twins[0]
     count = points.shape[1]
     return feature_range(
         Target((feature,), Chart.identity(count), np.ones(count), np.arange(count), np.ones(1)),

@@ -43,7 +43,7 @@ def has_jumps(estimate: Estimate, feature: Feature) -> bool:
         * np.sqrt(estimate.dimension)
         * (probe_points(estimate, FEATURE_PROBES) - estimate.centre)
     )
-    ends[:, [discrete.index for discrete in estimate.surface.problem.discrete]] = 0
+    ends[:, [discrete.index for discrete in estimate.problem.coordinates.discrete]] = 0
     lines = estimate.centre + np.linspace(-1, 1, LINE_POINTS)[:, None, None] * ends
 
     def values(points: Array) -> Array:

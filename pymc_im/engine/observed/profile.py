@@ -4,12 +4,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_im.arrays import Array
+from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.geometry.targets import Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.tracing.path import DEPTH, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.optimisers.base import Status
-from pymc_im.engine.problem import CAP_STRAIN
 
 # The grid's spacing doubles every so far in the root statistic, where the contour matters less.
 COARSENING = 3.0
@@ -38,7 +38,7 @@ class Profile:
 
     def __init__(self, estimate: Estimate, path: Path, depth: float = DEPTH) -> None:
         self.estimate, self.path, self.depth = estimate, path, depth
-        self._z = estimate.surface.chart.to_z(estimate.centre[None])
+        self._z = estimate.z[None]
         if not estimate.unbounded:
             highest = path.nodes.take(np.array([path.peak]))
             estimate.statistic(estimate.surface.chart.from_z(highest.points), highest.values)
@@ -51,7 +51,7 @@ class Profile:
             self.roots = np.abs(PchipInterpolator(levels, signed)(self.levels))
         self.doubtful = np.interp(self.levels, levels, doubtful) > 0
         self.centre = int(np.searchsorted(self.levels, self.origin))
-        if estimate.surface.problem.has_caps:
+        if estimate.problem.traits.has_caps:
             self._level_beyond_caps()
         travelled = np.r_[0, np.cumsum(np.abs(np.diff(self.roots)))]
         self.positions = travelled - travelled[self.centre]
@@ -90,7 +90,7 @@ class Profile:
 
     def _level_beyond_caps(self) -> None:
         """Keep the root from rising, from where on the likelihood is not the model's."""
-        short = self.estimate.surface.problem.is_cut_short(self.between(self.levels))
+        short = self.estimate.problem.coordinates.is_cut_short(self.between(self.levels))
         for side in (np.arange(self.centre, -1, -1), np.arange(self.centre, GRID_SIZE)):
             # An estimate that is itself cut short does not spoil a side that leaves the cap.
             around = np.logical_and.accumulate(short[side])

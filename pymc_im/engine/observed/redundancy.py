@@ -13,10 +13,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import coordinate_units
 from pymc_im.engine.observed.identification import INVOLVED, Redundant
-from pymc_im.engine.problem import SimulationError
 
 # Twins are compared on so many data sets, and so many more for each coordinate.
 DATA_SETS, PER_COORDINATE = 16, 1.5
@@ -81,7 +81,7 @@ class Pins:
 def find_pins(redundant: Redundant) -> Pins | None:
     """Try the likelier choices first. With none, the likelihood is flat for some other reason."""
     surface, point, flat = redundant.surface, redundant.point, redundant.flat
-    logs, rng = surface.problem.logarithmic, np.random.default_rng(0)
+    logs, rng = surface.logarithmic, np.random.default_rng(0)
     units = coordinate_units(surface, point)
     involved = np.linalg.norm(flat, axis=0) > INVOLVED
     # Many coordinates move less each, so that together they stay in range.
@@ -162,7 +162,7 @@ def _verified(pins: Pins, targets: list["_Twins"], shown: int) -> Pins | None:
     # On a plateau all points are twins, so a pair there would make every feature look arbitrary.
     pairs = zip(targets[:shown], found, strict=False)
     slopes = np.array([target.steepness(twin)[pins.followers] for target, twin in pairs])
-    is_log = targets[0].surface.problem.logarithmic[pins.followers]
+    is_log = targets[0].surface.logarithmic[pins.followers]
     is_sharp = np.all(slopes >= BLUNT * np.where(is_log, 1, np.median(slopes, axis=0)), axis=1)
     kept = np.flatnonzero(is_sharp | (is_sharp.sum() < 2))
     return replace(pins, twins=np.array([points, found])[:, kept], drift=None)
@@ -175,11 +175,13 @@ class _Twins:
         problem, self.point = surface.problem, point
         self.count = int(DATA_SETS + PER_COORDINATE * len(point))
         self.surface, self.is_usable = surface, False
-        is_exact = problem.has_gradient and not surface.use_differences and problem.is_density
+        is_exact = (
+            problem.traits.has_gradient
+            and not surface.use_differences
+            and problem.traits.is_density
+        )
         try:
-            self.sets = surface.on(
-                problem.prepare(problem.simulate(point, self.count, np.random.default_rng(0)))
-            )
+            self.sets = surface.on(problem.simulate(point, self.count, np.random.default_rng(0)))
         except SimulationError:
             return
         self.heights = self._heights(point)

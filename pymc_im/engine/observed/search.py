@@ -4,11 +4,13 @@ Starts are drawn in rounds. If all the climbs of the first two agree, that is th
 surface is rugged, and rounds go on until one finds no new plausible peak.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import coordinate_units, trust_axes
@@ -23,7 +25,6 @@ from pymc_im.engine.observed.starts import (
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
-from pymc_im.engine.problem import Problem
 from pymc_im.errors import ModelError, listed
 
 # On a rugged surface, a round climbs from up to this many starts, picked from some times as many.
@@ -57,13 +58,13 @@ class Peaks:
         return replace(self, ends=proper if len(proper.values) else self.ends, unbounded=unbounded)
 
 
-def find_peaks(problem: Problem, extra_starts: Array) -> Peaks:
+def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
     """Climb from the model's starts and from scattered ones."""
     rng = np.random.default_rng(0)
     surface = Surface(problem, Chart.identity(problem.dimension))
-    starts = finite_starts(surface, np.concatenate([extra_starts, problem.starts]), rng)
+    starts = finite_starts(surface, np.array([*extra_starts, *problem.coordinates.starts]), rng)
     axes = np.diag(coordinate_units(surface, starts[np.argmax(surface.value(starts))]))
-    if problem.has_gradient and not _gradient_holds(surface, starts):
+    if problem.traits.has_gradient and not _gradient_holds(surface, starts):
         surface = replace(surface, use_differences=True)
     # The best start's height lets hopeless ones be dropped.
     floors = np.full(len(starts), surface.value(starts).max())
@@ -134,7 +135,7 @@ def _has_news(before: Optimum, after: Optimum) -> bool:
 def _best_of_the_improper(surface: Surface, ends: Optimum, start: Array) -> Optimum:
     """Refuse a likelihood that only runs to infinity. One that is merely noisy gets its best."""
     best = ends.take(np.argsort(-ends.values)[:1])
-    logs = surface.problem.logarithmic
+    logs = surface.logarithmic
     if not np.any(ends.status == Status.SPIKE) and np.all(np.abs(best.points[0, logs]) < LARGE_LOG):
         return best
     travel = np.abs(best.points[0] - start) * np.where(logs, 1, TINY)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_im.arrays import OFF_THE_EDGE, Array
+from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
-from pymc_im.engine.problem import Problem
 from pymc_im.errors import ModelError
 
 # This many starts are scattered at first: enough to show that a surface is rugged.
@@ -27,7 +27,7 @@ def affordable(problem: Problem, most: int, least: int) -> int:
     """Return how many climbs to make at once, in proportion to what one costs."""
     return int(
         np.clip(
-            AFFORDABLE // (problem.row_size * problem.passes * problem.dimension),
+            AFFORDABLE // (problem.cost.row_size * problem.cost.passes * problem.dimension),
             min(least, most),
             most,
         )
@@ -38,7 +38,7 @@ def scattered(
     surface: Surface, centres: Array, axes: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return starts around the centres: half along the axes, and half with coordinates redrawn."""
-    shape, logs = (count, surface.problem.dimension), surface.problem.logarithmic
+    shape, logs = (count, surface.problem.dimension), surface.logarithmic
     base = centres[rng.integers(len(centres), size=count) * (rng.random(count) < 1 / 2)]
     widths = np.exp(rng.uniform(np.log(WIDTHS[0]), np.log(WIDTHS[1]), (count, 1))) / np.sqrt(
         shape[1]
@@ -46,7 +46,9 @@ def scattered(
     moves = (widths * rng.normal(size=shape)) @ axes.T
     near = base + moves / np.maximum(np.abs(moves / surface.box.reach).max(axis=1), 1)[:, None]
     # A centre may lie far out on a ridge, so some coordinates go back to the model's own start.
-    home = np.where(rng.random(shape) < 1 / 2, base, np.nan_to_num(surface.problem.starts[-1]))
+    home = np.where(
+        rng.random(shape) < 1 / 2, base, np.nan_to_num(surface.problem.coordinates.starts[-1])
+    )
     signs = np.where(rng.random(shape) < FLIPPED, -1, 1)
     noise = rng.normal(size=shape)
     redrawn = np.where(logs, home + LOG_SPREAD * noise, signs * home * np.exp(noise))
@@ -66,7 +68,7 @@ def finite_starts(surface: Surface, given: Array, rng: np.random.Generator) -> A
     given = np.nan_to_num(given, nan=0, posinf=OFF_THE_EDGE, neginf=-OFF_THE_EDGE)
     dimension = given.shape[1]
     shape = (SCATTERED_STARTS, dimension)
-    stretched = given[0] * np.exp(STRETCH * rng.normal(size=shape) * ~surface.problem.logarithmic)
+    stretched = given[0] * np.exp(STRETCH * rng.normal(size=shape) * ~surface.logarithmic)
     nudges = rng.normal(size=shape) * np.geomspace(*NUDGES, SCATTERED_STARTS)[:, None]
     tried = np.concatenate([given, np.zeros((1, dimension)), stretched + nudges])
     tried = tried[np.sort(np.unique(tried, axis=0, return_index=True)[1])]
@@ -75,7 +77,7 @@ def finite_starts(surface: Surface, given: Array, rng: np.random.Generator) -> A
         if finite.sum() >= ENOUGH_FINITE:
             break
         wide = width * rng.normal(size=(CAST_SIZE, dimension))
-        wide = np.where(surface.problem.logarithmic, 2 * wide, np.sinh(wide))
+        wide = np.where(surface.logarithmic, 2 * wide, np.sinh(wide))
         wide = np.where(rng.random(wide.shape) < 1 - KEPT, wide, given[0])
         tried = np.concatenate([tried, wide])
         finite = np.concatenate([finite, np.isfinite(surface.value(wide))])

@@ -139,7 +139,7 @@ def survey(peaks: Peaks) -> Survey:
 
 
 def _new_path(terrain: Terrain, target: Target) -> Path:
-    peak, logs = terrain.peaks[0], terrain.surface.problem.logarithmic
+    peak, logs = terrain.peaks[0], terrain.surface.logarithmic
     if target.axis is not None and logs[target.axis]:
         target = replace(target, spread=np.minimum(target.spread, LOG_SPREAD / 2))
     path = Path(target, peak, float(terrain.surface.value(peak[None])[0]), logs)
@@ -149,7 +149,7 @@ def _new_path(terrain: Terrain, target: Target) -> Path:
 
 
 def _worth_surveying(terrain: Terrain) -> list[int]:
-    logs, dimension = terrain.surface.problem.logarithmic, len(terrain.axes)
+    logs, dimension = terrain.surface.logarithmic, len(terrain.axes)
     if dimension <= MOST_SURVEYED:
         return list(range(dimension))
     if terrain.regular:

@@ -79,7 +79,7 @@ class Terrain:
         if len(equal) > 1 and equal[0] == 0:
             # The peak nearest to the first start wins, so that `initvals` choose the labelling.
             tied_peaks = separate.points[equal]
-            moves = (tied_peaks - surface.problem.starts[0]) / np.linalg.norm(
+            moves = (tied_peaks - surface.problem.coordinates.starts[0]) / np.linalg.norm(
                 trust_axes(surface, best), axis=1
             )
             nearest = np.argmin(np.linalg.norm(moves, axis=1).round(TIE_DECIMALS))
@@ -87,7 +87,7 @@ class Terrain:
         else:
             equal = np.zeros(1, int)
         axes = trust_axes(surface, best)
-        regular = is_peak(surface, best, axes) and not surface.problem.has_kinks
+        regular = is_peak(surface, best, axes) and not surface.problem.traits.has_kinks
         if regular:
             # The last digits make profiles the same when they are traced again from a saved result.
             run = bfgs(
@@ -101,7 +101,7 @@ class Terrain:
             best, axes = run.points[0], trust_axes(surface, run.points[0])
             top = max(top, float(surface.value(run.points)[0]))
         terrain = cls(
-            surface.homed(best, axes),
+            surface.warm_started(best, axes),
             best[None],
             top,
             axes,
@@ -129,11 +129,11 @@ class Terrain:
     ) -> "Terrain":
         """Rebuild a terrain from its points."""
         axes, points = trust_axes(surface, peaks[0]), np.r_[peaks, known_points]
-        surface = surface.homed(peaks[0], axes)
+        surface = surface.warm_started(peaks[0], axes)
         seen = Optimum(
             points, surface.value(points), np.full(len(points), Status.CONVERGED, np.int8)
         )
-        regular = is_peak(surface, peaks[0], axes) and not surface.problem.has_kinks
+        regular = is_peak(surface, peaks[0], axes) and not surface.problem.traits.has_kinks
         top = seen.values[0] if unbounded else seen.values.max()
         return cls(surface, peaks, float(top), axes, tied_peaks, seen, regular, rugged, unbounded)
 
@@ -151,7 +151,7 @@ class Terrain:
     def axes_at(self, points: Array) -> Array:
         """Return the axes for each point, stretched in any coordinate that has run far out."""
         far = np.abs(points - self.peaks[0]) / (FAR_OUT * self.deviation)
-        return self.axes * np.maximum(far * ~self.surface.problem.logarithmic, 1)[..., None]
+        return self.axes * np.maximum(far * ~self.surface.logarithmic, 1)[..., None]
 
     def belongs_to_tied_peak(self, points: Array) -> Array:
         """Mark the points that are nearer to a tied peak than to the highest point."""
@@ -176,14 +176,14 @@ class Terrain:
             np.sqrt(2 * np.abs(self.top - found.values)),
         )
         # A logarithm can go flat within a few units.
-        modest = np.all(np.abs(moves[:, self.surface.problem.logarithmic]) < 2, axis=1)
+        modest = np.all(np.abs(moves[:, self.surface.logarithmic]) < 2, axis=1)
         return modest & (radii < 2 * roots + NEAR) & (roots < 2 * radii + NEAR)
 
 
 def _drawn_in(surface: Surface, point: Array) -> Array:
     """Move each coordinate that has drifted along a plateau back towards the model's start."""
     home, floor = (
-        np.nan_to_num(surface.problem.starts[-1]),
+        np.nan_to_num(surface.problem.coordinates.starts[-1]),
         surface.value(point[None])[0] - TOLERANCE,
     )
     moves = np.diag(home - point)
@@ -197,7 +197,7 @@ def _drawn_in(surface: Surface, point: Array) -> Array:
 
 def is_proper(surface: Surface, point: Array) -> bool:
     # Most ends that are not proper are flat in a coordinate, which is quickly seen.
-    moves = np.diag(np.where(surface.problem.logarithmic, LOG_SPREAD, np.abs(point)))
+    moves = np.diag(np.where(surface.logarithmic, LOG_SPREAD, np.abs(point)))
     heights = surface.value(np.r_[[point], point + moves, point - moves])
     flat = np.tile(moves.any(axis=1), 2) & (heights[1:] > heights[0] - VALLEY)
     return not flat.any() and is_peak(surface, point, trust_axes(surface, point))

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.cost import BATCH_NUMBERS
+from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.prediction.centres import Centres, best_values
 from pymc_im.engine.prediction.held import Held
 from pymc_im.engine.prediction.unknowns import Unknowns
-from pymc_im.engine.problem import CAP_STRAIN
 
 # From a root this close, a step along the slope leaves a quarter of the gap at most.
 CLOSE = 0.005
@@ -141,7 +141,7 @@ class Follower:
     def reach(self, front: Front, wanted: Array, close: float = CLOSE) -> Front:
         """Go on, or back, until each root is `close` to the one `wanted`."""
         front = front.take(np.arange(len(wanted)))
-        size = self.estimate.dimension**2 + self.estimate.surface.problem.row_size
+        size = self.estimate.dimension**2 + self.estimate.problem.cost.row_size
         for part in np.array_split(np.arange(len(wanted)), 1 + len(wanted) * size // BATCH_NUMBERS):
             rows = part
             for _ in range(CHALLENGES):
@@ -151,7 +151,7 @@ class Follower:
                 rows = rows[np.isfinite(front.lengths[rows])]
                 rows = self._challenged(front, rows, wanted[rows], close)
             front.put(rows, self._followed(front.take(rows), wanted[rows], close))
-            if self.estimate.surface.problem.has_caps:
+            if self.estimate.problem.traits.has_caps:
                 self._open_at_caps(front, part, wanted[part])
         return front
 

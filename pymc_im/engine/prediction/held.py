@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import LEAST_SHARE
 from pymc_im.engine.observed.estimate import Estimate
@@ -18,7 +19,6 @@ from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import spanning_axes
 from pymc_im.engine.prediction.unknowns import Unknowns
-from pymc_im.engine.problem import Data
 
 # A spring is this share of a standard error wide, and is narrowed where the profile is steeper.
 SPRING = 0.12

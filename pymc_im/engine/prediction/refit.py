@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.arrays import Array, finite_or_zero, joined, times
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.prediction.held import Held, nudged, slopes_of
 from pymc_im.engine.prediction.unknowns import Unknowns
-from pymc_im.engine.problem import Data, SimulationError, joined
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.refit import Refitter
@@ -87,7 +87,7 @@ class UnknownsRefitter(Refitter):
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
             held = Held(
                 self.estimate,
-                own.surface.roughened(tolerance) if tolerance > TOLERANCE else own.surface,
+                own.surface.with_tolerance(tolerance) if tolerance > TOLERANCE else own.surface,
                 self.unknowns,
                 tuple(array[rows] for array in data),
                 numbers[rows],

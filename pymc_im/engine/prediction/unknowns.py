@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.problem import Data
+from pymc_im.engine.core.problem import Data
 
 
 class Unknowns(ABC):

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.core.problem import SimulationError
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.information import unit_lengths
-from pymc_im.engine.problem import SimulationError
 
 # Each look's multiple of the first sample, and the standard errors that a mean must exceed. The
 # middle look clears most false alarms of the first at a fraction of the last one's cost.
@@ -35,11 +35,11 @@ BOX_PARTS, MARGINS = 3, 1 / NUDGE
 
 def simulator_mismatch(estimate: Estimate, movable: Array | bool = True) -> list[str]:
     """Return the `movable` parameters for which the simulator and the logp disagree."""
-    problem = estimate.surface.problem
-    if not problem.is_density:
+    problem = estimate.problem
+    if not problem.traits.is_density:
         return []
     # A mismatch adds up over the rows, so large data sets show it in fewer replicates.
-    first_look = int(np.clip(BATCH_NUMBERS // problem.row_size, *FIRST_LOOK))
+    first_look = int(np.clip(BATCH_NUMBERS // problem.cost.row_size, *FIRST_LOOK))
     coordinates = np.arange(estimate.dimension)
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(estimate.dimension + len(groups), bool)
@@ -68,7 +68,7 @@ def simulator_mismatch(estimate: Estimate, movable: Array | bool = True) -> list
 def _ordinary_point(estimate: Estimate) -> tuple[Array, Array]:
     """Return a plausible point whose data are not degenerate, and each coordinate's scale there."""
     box, point, scale = estimate.surface.box, estimate.centre, estimate.scale
-    if estimate.infinite.any() and not estimate.surface.problem.discrete:
+    if estimate.infinite.any() and not estimate.problem.coordinates.discrete:
         # Far out on a ridge, the identities rest on events too rare to be seen.
         plausible = estimate.known_points[
             estimate.statistic(estimate.known_points) < ORDINARY_STATISTIC

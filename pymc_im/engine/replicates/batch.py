@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, joined
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.constrained import tangent_metric
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.problem import Data, joined
 from pymc_im.engine.replicates.metrics import replicate_metric
 
 
@@ -45,7 +45,7 @@ class Batch:
         sizes = [len(own.raw[0]) for own in sets]
         starts = np.repeat([own.point for own in sets], sizes, axis=0)
         raw, hidden = joined([own.raw for own in sets]), joined([own.hidden for own in sets])
-        surface = estimate.surface.on(estimate.surface.problem.prepare(raw, hidden))
+        surface = estimate.surface.on(raw, hidden)
         first = surface.with_gradient(starts)
         scores = zip(np.split(first[1], np.cumsum(sizes)[:-1]), sets, strict=True)
         metrics = [replicate_metric(estimate, part[own.copies]) for part, own in scores]
@@ -67,7 +67,7 @@ class Batch:
     def take(self, rows: Array) -> "Batch":
         first = self.first[0][rows], self.first[1][rows]
         return Batch(
-            self.surface.branched(rows),
+            self.surface.fork(rows),
             self.starts[rows],
             self.metric[rows],
             first,
@@ -75,5 +75,5 @@ class Batch:
             self.curved,
         )
 
-    def branched(self) -> "Batch":
-        return replace(self, surface=self.surface.branched())
+    def fork(self) -> "Batch":
+        return replace(self, surface=self.surface.fork())

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.core.problem import Data
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.observed.probing import has_walls
-from pymc_im.engine.problem import Data
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.pilot import MISSED
@@ -57,7 +57,7 @@ class ComparisonRefitter(Refitter):
         null, alternative = own.estimate, plain.estimate
         problem, rng = null.surface.problem, np.random.default_rng(0)
         size = int(
-            np.clip(BATCH_NUMBERS // alternative.surface.problem.row_size, FEWEST, PILOT_SIZE)
+            np.clip(BATCH_NUMBERS // alternative.surface.problem.cost.row_size, FEWEST, PILOT_SIZE)
         )
         raw = layout(problem.simulate(null.surface.chart.to_z(null.centre), size, rng))
         batch, best, maxima = _heights(

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import SQUARABLE, Array, dot, finite_or_zero, times
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.problem import Data
 from pymc_im.engine.replicates.batch import Batch
 from pymc_im.engine.replicates.requests import Controls
 
@@ -63,12 +63,12 @@ def control_variates(
     others = batch.surface.box.clip(batch.starts + np.array([moves, -moves]))
     ratios, slopes = np.ones((2, count)), np.zeros((count, dimension))
     if (rows := np.flatnonzero(kinds)).size:
-        logs = batch.surface.branched(rows).exact_ratios(
+        logs = batch.surface.fork(rows).exact_ratios(
             batch.starts[rows], tuple(a[rows] for a in hidden), others[:, rows]
         )
         ratios[:, rows] = np.exp(logs)
     if (rows := np.flatnonzero(kinds == Controls.MEAN_AND_SLOPES)).size:
-        surface = batch.surface.roughened(SLOPE_TOLERANCE).branched(np.tile(rows, 2))
+        surface = batch.surface.with_tolerance(SLOPE_TOLERANCE).fork(np.tile(rows, 2))
         beside = surface.with_gradient(others[:, rows].reshape(-1, dimension))[1]
         beside = ratios[:, rows, None] * beside.reshape(2, -1, dimension)
         slopes[rows] = (

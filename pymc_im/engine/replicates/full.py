@@ -29,13 +29,13 @@ class FullRefits:
 
     def statistics(self, batch: Batch, is_exact: bool) -> tuple[Array, Array]:
         """Return the statistics, and the free maxima."""
-        free = self._free_maxima(batch.branched(), is_exact)
+        free = self._free_maxima(batch.fork(), is_exact)
         failed, irregular = free.status != Status.CONVERGED, free.status == Status.SPIKE
-        points, null = self._constrained_maxima(batch.branched())
+        points, null = self._constrained_maxima(batch.fork())
         # A constrained maximum above the free one shows that the free climb missed a peak.
         rows = np.flatnonzero((null > free.values + TIE) & ~irregular)
         if rows.size:
-            surface, metric = batch.surface.branched(rows), batch.metric[rows]
+            surface, metric = batch.surface.fork(rows), batch.metric[rows]
             further = maximise(
                 surface, surface.box, points[rows], metric, tolerance=self._tolerance
             )

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.core.problem import SimulationError
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constrained import tangent_metric
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
-from pymc_im.engine.problem import SimulationError
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.full import TOLERANCE
 from pymc_im.engine.replicates.p_values import collisions
@@ -48,7 +48,7 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     if len(estimate.lower_peaks):
         return Strategy(restarts=True)
     size = int(np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, PILOT_SIZE))
-    size = min(size, BATCH_NUMBERS // estimate.surface.problem.row_size + 1)
+    size = min(size, BATCH_NUMBERS // estimate.problem.cost.row_size + 1)
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
         sets = [
@@ -80,12 +80,12 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
 
 
 def _simulated(estimate: Estimate, point: Array, size: int, rng: np.random.Generator) -> Drawn:
-    drawn = estimate.surface.problem.simulate_fully(estimate.surface.chart.to_z(point), size, rng)
+    drawn = estimate.problem.simulate.with_latents(estimate.surface.chart.to_z(point), size, rng)
     return Drawn(point, *drawn, np.arange(size))
 
 
 def _climbed(batch: Batch, metric: Array) -> Optimum:
-    surface = batch.surface.branched()
+    surface = batch.surface.fork()
     return bfgs(
         surface,
         surface.box,
@@ -104,7 +104,7 @@ def _loosest_tolerance(
     normals = np.eye(batch.starts.shape[1])[coordinates, None]
     batch = replace(batch, within=tangent_metric(batch.metric, normals))
     full = 2 * np.maximum(heights - _climbed(batch, batch.within).values, 0)
-    may_tie = batch.surface.problem.may_tie and collisions(
+    may_tie = batch.surface.problem.traits.may_tie and collisions(
         2 * (heights - batch.first[0]), EXACT_TIE
     )
     for tolerance in ROUGH_TOLERANCES:
@@ -124,7 +124,7 @@ def _loosest_tolerance(
 def _interval_ends(estimate: Estimate, alpha: float) -> tuple[Array, Array]:
     """Return a few coordinates, each twice, and points at about the ends of their intervals."""
     # A logarithm is mostly that of a scale, whose likelihood is the least quadratic.
-    chosen = np.argsort(~estimate.surface.problem.logarithmic, kind="stable")
+    chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")
     chosen = np.unique(np.r_[chosen[: MOST_COORDINATES - 1], chosen[-1]])
     whitened = estimate.axes[chosen] / np.linalg.norm(estimate.axes[chosen], axis=1, keepdims=True)
     return np.tile(chosen, 2), _on_cut(estimate, whitened, chdtri(1, alpha))

@@ -11,10 +11,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import Array, finite_or_zero, joined
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.problem import SimulationError, joined
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.controls import Wanted, control_variates
 from pymc_im.engine.replicates.full import TOLERANCE, FullRefits
@@ -117,11 +117,11 @@ class Refitter:
             raw, hidden = (
                 (problem.simulate(z, size, rng), ())
                 if request.is_exact
-                else problem.simulate_fully(z, size, rng)
+                else problem.simulate.with_latents(z, size, rng)
             )
         except SimulationError:
             return None
-        if problem.row_size > MOST_HASHED or any(array.dtype.kind == "f" for array in raw):
+        if problem.cost.row_size > MOST_HASHED or any(array.dtype.kind == "f" for array in raw):
             return Drawn(request.point, raw, hidden, np.arange(size))
         flat = np.concatenate([array.reshape(size, -1) for array in raw], axis=1).astype(np.int64)
         keys = flat @ np.random.default_rng(0).integers(HASH_RANGE, size=flat.shape[1])
@@ -136,7 +136,7 @@ class Refitter:
         restarts = self._full.further_starts if self.strategy.restarts else None
         statistics, maxima = rough_statistics(batch, self.strategy.tolerance, restarts)
         close = np.abs(statistics - observed) < NEAR_TIE * (1 + observed)
-        rows = np.flatnonzero(close & batch.surface.problem.may_tie | np.isinf(statistics))
+        rows = np.flatnonzero(close & batch.surface.problem.traits.may_tie | np.isinf(statistics))
         if rows.size:
             statistics[rows], maxima[rows] = self._full.statistics(batch.take(rows), False)
         return statistics, maxima

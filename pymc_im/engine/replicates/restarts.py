@@ -54,7 +54,7 @@ class Restarts:
     def around(cls, estimate: Estimate) -> "Restarts":
         """Choose the peaks and the origin, then the known points that lie furthest apart."""
         most = CANDIDATES_AMONG_PEAKS if len(estimate.lower_peaks) else CANDIDATES
-        count = affordable(estimate.surface.problem, most, CANDIDATES // 2)
+        count = affordable(estimate.problem, most, CANDIDATES // 2)
         origin = estimate.surface.chart.from_z(np.zeros((1, estimate.dimension)))
         chosen = np.r_[[estimate.centre], origin, estimate.lower_peaks[: count // 2]]
         places = _places(estimate, estimate.known_points)
@@ -75,7 +75,7 @@ class Restarts:
         all_of_them: bool = True,
     ) -> None:
         """Climb these rows of `best` again, and keep the proper maxima that are higher."""
-        others, heights = self._starts(surface.branched(rows), best.points[rows], starts[rows])
+        others, heights = self._starts(surface.fork(rows), best.points[rows], starts[rows])
         gaps = np.sum(((others - best.points[rows]) @ self.estimate.whitener.T) ** 2, axis=2)
         steepness = np.where(
             best.status[rows] == Status.CONVERGED, (best.values[rows] - heights) / gaps, -np.inf
@@ -91,7 +91,7 @@ class Restarts:
     def _starts(self, surface: Surface, peaks: Array, starts: Array) -> tuple[Array, Array]:
         """Return several further starts for each data set, and their heights."""
         estimate, count = self.estimate, len(peaks)
-        surface, each = surface.roughened(SCOUTING), np.arange(count)
+        surface, each = surface.with_tolerance(SCOUTING), np.arange(count)
         read = np.stack([surface.value(np.tile(c, (count, 1))) for c in self.candidates], 1)
         whitened = (self.candidates - estimate.centre) @ estimate.whitener.T
         others, heights, merit = [peaks], [], read
@@ -124,7 +124,7 @@ class Restarts:
 
         limit = SHORT_RUN.evaluations(estimate.dimension)
         run = bfgs(
-            surface.branched(rows),
+            surface.fork(rows),
             surface.box,
             starts,
             estimate.covariance,

@@ -19,7 +19,7 @@ def rough_statistics(
     batch: Batch, tolerance: float, restarts: Restarts | None
 ) -> tuple[Array, Array]:
     """Return the statistics, infinite where a climb failed, and the free maxima."""
-    surface = batch.surface.branched().roughened(tolerance)
+    surface = batch.surface.fork().with_tolerance(tolerance)
     points, metric, null, first = batch.starts, batch.metric, batch.first[0], batch.first
     limit, settled = SHORT_RUN.evaluations(points.shape[1]), np.ones(len(points), bool)
     if batch.curved is not None:

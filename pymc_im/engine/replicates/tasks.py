@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Request
 
@@ -29,9 +29,11 @@ def as_tasks(
     requests: list[Request], refitter: Refitter
 ) -> tuple[list[list[Request]], list[list[Place]]]:
     """Return the tasks, the largest first, and where each of their pieces came from."""
-    problem, work = refitter.estimate.surface.problem, refitter.estimate.work
-    most = np.inf if problem.few_outcomes else TASK_ROWS
-    capacity = int(np.clip(BATCH_NUMBERS // (problem.row_size + problem.dimension**2), 1, most))
+    problem, work = refitter.estimate.problem, refitter.estimate.work
+    most = np.inf if problem.traits.few_outcomes else TASK_ROWS
+    capacity = int(
+        np.clip(BATCH_NUMBERS // (problem.cost.row_size + problem.dimension**2), 1, most)
+    )
     pieces, kinds = {}, defaultdict(list)
     for owner, request in enumerate(requests):
         count = -(-request.size // capacity)
@@ -42,7 +44,7 @@ def as_tasks(
     for places in kinds.values():
         sizes = {place: pieces[place].size for place in places}
         total = sum(sizes.values())
-        units = 0 if problem.few_outcomes else total * work.numbers / work.of(0)
+        units = 0 if problem.traits.few_outcomes else total * work.numbers / work.of(0)
         count = math.ceil(max(total / capacity, units / WORTH_A_TASK))
         packs += _packed(sizes, count + count % 2 * (units > WORTH_SHARING), capacity)
     packs.sort(key=lambda pack: -sum(pieces[place].size for place in pack))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.compiler.program import batched_program
-from pymc_im.engine.problem import Data, SimulationError
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.errors import ModelError, listed
 from pymc_im.likelihoods.latent.colouring import Colouring, nonzero_pattern
 from pymc_im.likelihoods.latent.derivatives import Batch, Derivatives, Seeded

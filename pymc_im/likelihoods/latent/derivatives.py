@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import depends_on
 from pymc_im.compiler.program import batched_program
-from pymc_im.engine.problem import Data
+from pymc_im.engine.core.problem import Data
 from pymc_im.likelihoods.latent.colouring import Colouring
 from pymc_im.likelihoods.latent.joint import JointGraphs
 

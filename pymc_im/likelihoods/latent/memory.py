@@ -1,11 +1,12 @@
 """Where Newton's method starts: at a data set's latest mode, or else beside the estimate's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
-from pymc_im.engine.problem import Data
+from pymc_im.engine.core.problem import DataSets
 
 # The modes are taken to follow the parameters in a straight line for so many standard errors.
 STRAIGHT_FOR = 4.0
@@ -33,24 +34,36 @@ class Home:
 
 
 @dataclass(frozen=True)
-class Memory:
-    """Travels with prepared data sets as their last two arrays: their numbers, and itself.
+class WarmDataSets(DataSets):
+    """Data set i keeps its latest mode in row `slots[i]` of `modes`, which `take` shares.
 
-    Without `modes` nothing is remembered, as a data set that is evaluated at many points needs.
+    Without `modes` nothing is kept, as a data set that is evaluated at many points needs.
     """
 
-    modes: Array | None = None
+    width: int  # the number of latents
+    slots: Array
+    modes: Array | None
     home: Home | None = None
 
-    def attached(self, arrays: Data) -> Data:
-        count = len(arrays[0])
-        return (*arrays, np.arange(count), np.full(count, self, object))
+    def take(self, rows: Array) -> Self:
+        return replace(self, rows=self.rows[rows], slots=self.slots[rows])
 
-    def guesses(self, z: Array, numbers: Array) -> Array | None:
-        if self.modes is None or np.isnan(earlier := self.modes[numbers]).all():
+    def fork(self) -> Self:
+        if self.modes is None:
+            return self
+        return replace(self, modes=self.modes[self.slots], slots=np.arange(len(self.slots)))
+
+    def for_climbs(self, count: int) -> Self:
+        if count == 1:
+            return self
+        rows, modes = self.rows.repeat(count), np.full((count, self.width), np.nan)
+        return replace(self, rows=rows, slots=np.arange(count), modes=modes)
+
+    def guesses(self, z: Array) -> Array | None:
+        if self.modes is None or np.isnan(earlier := self.modes[self.slots]).all():
             return None if self.home is None else self.home.guesses(z)
         return earlier
 
-    def keep(self, numbers: Array, modes: Array) -> None:
+    def keep(self, modes: Array) -> None:
         if self.modes is not None:
-            self.modes[numbers] = modes
+            self.modes[self.slots] = modes

@@ -5,6 +5,7 @@ only in their factor, each item's term is needed only once for each node and eac
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from scipy import stats
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters, rebuild
 from pymc_im.compiler.program import Program
-from pymc_im.likelihoods.latent.laplace import LatentProblem
+from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.summed.domains import Domain
 from pymc_im.likelihoods.summed.summation import Summation
 from pymc_im.model.observations import log_density_terms
@@ -31,29 +32,31 @@ MOST_LEVELS = 12
 IMPOSSIBLE = -1e6
 
 
-def factor_on_grid(problem: LatentProblem) -> Any:
-    compiled, (block,) = problem.compiled, problem.latents.blocks
+def factor_on_grid(data: ModelData) -> Any:
+    compiled = data.compiled
+    assert compiled.joint is not None
+    (block,) = compiled.joint.latents.blocks
     # The data decide which terms a factor reaches, so they are compiled in.
     given = {
-        v: pt.constant(problem.fixed[x]) if v in compiled.shared else x
+        v: pt.constant(data.fixed[x]) if v in compiled.shared else x
         for v, x in compiled.constants.items()
     }
     factor, node = (pt.tensor(dtype=kind, shape=block.shape) for kind in ("float64", "int64"))
-    terms = log_density_terms({block.rv: factor, **compiled.outcomes}, given | problem.space.values)
-    if len(terms) == 2 and (total := _by_table(problem, factor, terms[1])) is not None:
+    terms = log_density_terms({block.rv: factor, **compiled.outcomes}, given | data.space.values)
+    if len(terms) == 2 and (total := _by_table(data, factor, terms[1])) is not None:
         return total
     own, *others = rebuild(terms, {factor: STEP * node})
     domain = Domain(block.shape, np.arange(-STEPS, STEPS + 1), False)
     return Summation({block.rv: domain}, {block.rv: node}, [own + np.log(STEP)], others).total
 
 
-def _by_table(problem: LatentProblem, factor: Any, term: Any) -> Any | None:
+def _by_table(data: ModelData, factor: Any, term: Any) -> Any | None:
     """Return the total, if random factors and responses show that the table holds every term."""
-    (outcome,), rows = problem.compiled.outcomes.values(), problem.latents.size
+    (outcome,), rows = data.compiled.outcomes.values(), math.prod(factor.type.shape)
     shape, rng = outcome.type.shape, np.random.default_rng(0)
     if len(shape) != 2 or shape[0] != rows:
         return None
-    point = problem.space.split(rng.uniform(*ORDINARY, problem.space.size))
+    point = data.space.split(rng.uniform(*ORDINARY, data.space.whole.size))
 
     def at(factors: Array, responses: Array) -> Any:
         given = factors.reshape(factor.type.shape), np.broadcast_to(responses, shape)
@@ -63,7 +66,7 @@ def _by_table(problem: LatentProblem, factor: Any, term: Any) -> Any | None:
         return rebuild(guard_parameters([term]), constants)[0]
 
     def value(graph: Any) -> Array:
-        return Program(problem.space.inputs, [graph])(*point)[0]
+        return Program(data.space.inputs, [graph])(*point)[0]
 
     possible = (
         np.isfinite(value(at(np.zeros(rows), np.array(k)))).any() for k in range(MOST_LEVELS + 1)

@@ -12,7 +12,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Readjust
-from pymc_im.likelihoods.plain import ModelProblem
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.summed.elimination import WIDEST_TABLE
 from pymc_im.model.labels import names
 
@@ -23,34 +23,37 @@ PLAUSIBLE = 7.0
 WORTH_DOUBLING = 0.5
 
 
-def with_room(problem_at: Callable[[int], ModelProblem]) -> ModelProblem:
+def with_room(problem_at: Callable[[int], LinkedModel]) -> LinkedModel:
     """Return the problem with a cap that the data leave no plausible way to reach, if any has."""
-    problem, maximum = problem_at(0), -np.inf
-    if problem.compiled.discrete.capped and problem.discrete:
+    linked, maximum = problem_at(0), -np.inf
+    if linked.compiled.discrete.capped and linked.problem.coordinates.discrete:
         raise ModelError(
-            f"The latent count {names(problem.compiled.discrete.capped)} has no upper bound, and "
+            f"The latent count {names(linked.compiled.discrete.capped)} has no upper bound, and "
             "cannot be summed out beside a discrete parameter. Give it a bound, as with "
             "pm.Truncated."
         )
-    while problem.compiled.discrete.capped and 2 * problem.adjustments.cap < WIDEST_TABLE:
+    while linked.compiled.discrete.capped and 2 * linked.adjustments.cap < WIDEST_TABLE:
         try:
-            estimate = find_estimate(problem, np.empty((0, problem.dimension)))[0]
+            estimate = find_estimate(linked.problem)[0]
         except ModelError:
             break
         known = estimate.survey.terrain.known_points
         plausible = known.points[known.values > estimate.maximum - PLAUSIBLE / 2]
-        if estimate.maximum < maximum + WORTH_DOUBLING or not problem.is_cut_short(plausible).any():
+        if (
+            estimate.maximum < maximum + WORTH_DOUBLING
+            or not linked.problem.coordinates.is_cut_short(plausible).any()
+        ):
             break
-        problem, maximum = problem_at(2 * problem.adjustments.cap), estimate.maximum
-    return problem
+        linked, maximum = problem_at(2 * linked.adjustments.cap), estimate.maximum
+    return linked
 
 
-def require_room(problem: ModelProblem, z: Array) -> None:
+def require_room(linked: LinkedModel, z: Array) -> None:
     """Have the cap doubled if data simulated at a point often reach it."""
-    if not problem.is_cut_short(z[None])[0]:
+    if not linked.problem.coordinates.is_cut_short(z[None])[0]:
         return
-    if 2 * problem.adjustments.cap >= WIDEST_TABLE:
+    if 2 * linked.adjustments.cap >= WIDEST_TABLE:
         raise ValueError(
             "At `truth`, a latent count is too large to be summed out. Choose another."
         )
-    raise Readjust(cap=2 * problem.adjustments.cap)
+    raise Readjust(cap=2 * linked.adjustments.cap)

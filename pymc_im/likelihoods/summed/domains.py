@@ -11,9 +11,9 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters
 from pymc_im.compiler.program import Program
-from pymc_im.engine.problem import SimulationError
+from pymc_im.engine.core.problem import SimulationError
 from pymc_im.errors import ModelError
-from pymc_im.likelihoods.simulator import Simulator
+from pymc_im.likelihoods.sampler import GraphSampler
 from pymc_im.model.labels import names
 from pymc_im.model.observations import log_density_terms
 
@@ -53,7 +53,7 @@ def find_domains(
     `draws` has a graph for every latent and outcome, and `ordinary` a value for the graphs' inputs.
     """
     try:
-        drawn = Simulator([], [], list(draws.values()), ordinary)(
+        drawn = GraphSampler([], [], list(draws.values()), ordinary)(
             [], [], DRAWS, np.random.default_rng(0)
         )
     except SimulationError as error:

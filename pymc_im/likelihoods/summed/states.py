@@ -10,9 +10,10 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import guard_parameters
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.engine.problem import Data, SimulationError
+from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.likelihoods.compiled import CompiledModel
-from pymc_im.likelihoods.simulator import Simulator
+from pymc_im.likelihoods.sampler import GraphSampler
+from pymc_im.model.space import Space
 
 # A cap is felt if a data set has this many counts at it, on average over so many draws. The sum
 # then leaves out about a tenth of a unit of log-likelihood.
@@ -43,7 +44,12 @@ class States:
         ]
         return summation.split(np.concatenate(states))
 
-    def reach_caps(self, parameters: Sequence[Array]) -> bool:
+    def reach_caps(self, space: Space, z: Array) -> Array:
+        if not self._compiled.discrete.capped:
+            return np.zeros(len(z), bool)
+        return np.array([self._reach_caps(space.split(point)) for point in z], bool)
+
+    def _reach_caps(self, parameters: Sequence[Array]) -> bool:
         try:
             drawn = self._counts(parameters, [], CAP_DRAWS, np.random.default_rng(0))
         except SimulationError:
@@ -62,7 +68,7 @@ class States:
         return batched_program(inputs, tables, self._fixed)
 
     @cached_property
-    def _counts(self) -> Simulator:
+    def _counts(self) -> GraphSampler:
         compiled = self._compiled
         draws = compiled.drawing(list(compiled.discrete.capped))
-        return Simulator(compiled.space.inputs, [], draws, self._fixed)
+        return GraphSampler(compiled.space.inputs, [], draws, self._fixed)

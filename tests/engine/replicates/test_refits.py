@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import fit
+from support import fit, work_at_zero
 
 from pymc_im.engine.geometry import surface
 from pymc_im.engine.geometry.targets import Target
@@ -20,7 +20,7 @@ from pymc_im.engine.replicates.refit import Refitter, Strategy
 from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods import plain
-from pymc_im.likelihoods.build import problem_of
+from pymc_im.likelihoods.build import link_model
 
 
 @pytest.fixture(autouse=True)
@@ -30,8 +30,8 @@ def quietly():
 
 
 def refitter_of(model, strategy):
-    problem = problem_of(model)
-    estimate = find_estimate(problem, np.empty((0, problem.dimension)))[0]
+    problem = link_model(model).problem
+    estimate = find_estimate(problem)[0]
     chart, scales = estimate.surface.chart, enumerate(estimate.scale)
     return Refitter(estimate, tuple(Target.coordinate(chart, *pair) for pair in scales), strategy)
 
@@ -92,10 +92,10 @@ def test_restarts_by_need_find_the_peaks_that_all_of_them_do(monkeypatch):
 def test_threads_share_a_large_evaluation_and_change_nothing(monkeypatch):
     monkeypatch.setattr(surface, "LONG_ROW", 0)
     monkeypatch.setattr(plain, "BLOCK_SIZE", 300)
-    seen, evaluate = set(), plain.ModelProblem.log_likelihood
+    seen, evaluate = set(), plain.GraphLikelihood.value
     monkeypatch.setattr(
-        plain.ModelProblem,
-        "log_likelihood",
+        plain.GraphLikelihood,
+        "value",
         lambda *a: seen.add(threading.get_ident()) or evaluate(*a),
     )
     model = models.gamma(np.arange(1.0, 21))
@@ -109,6 +109,6 @@ def test_threads_share_a_large_evaluation_and_change_nothing(monkeypatch):
 
 def test_work_is_counted_on_any_backend():
     model = models.gehan()
-    own, native = (problem_of(model, o).work(np.zeros(3)) for o in (None, {"mode": "NUMBA"}))
+    own, native = (work_at_zero(model, o) for o in (None, {"mode": "NUMBA"}))
     assert native == own
     assert own.numbers > 42

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import TINY, Array, finite_or_zero
+from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constrained import tangent_axes
-from pymc_im.engine.geometry.surface import BATCH_NUMBERS, Surface
+from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.observed.tracing.path import Path
@@ -82,7 +83,7 @@ def _batches(chosen: Array, dimension: int) -> list[Array]:
 
 def _without_start(surface: Surface, job: Job) -> Array:
     """Return what a lack of any finite start says: that there is a wall, or only a failure."""
-    path, failed = job.path, np.full(len(job.levels), bool(surface.problem.errors))
+    path, failed = job.path, np.full(len(job.levels), bool(surface.problem.likelihood.errors))
     far = np.isnan(job.starts).any(axis=1) & (np.abs(job.levels) > LARGE_LOG) & path.is_log
     if far.any():
         points = np.tile(path.nodes.points[path.peak], (int(far.sum()), 1))
