@@ -15,7 +15,7 @@ from scipy import special
 from timing import be_quiet, fit, show
 
 from pymc_im.compiler import arithmetic, density, program
-from pymc_im.compiler.rules import elementwise, indexing, layout
+from pymc_im.compiler.rules import elementwise, layout
 from pymc_im.engine.optimisers import bfgs
 from pymc_im.engine.replicates import pilot, refit, workers
 from pymc_im.likelihoods import compiled, plain
@@ -41,6 +41,7 @@ MODELS = {
     "faithful": cases.EVERYDAY["faithful"],
     **{name: cases.EVERYDAY[name] for name in ("Theoph", "topo")},
     "censored gamma": censored_gamma,
+    "one binomial": lambda: cases.models.binomial(3, 15),
     "logistic, n = 100,000, d = 5": lambda: cases.simulated_logistic(100_000, 5),
     "logistic, n = 1,000, d = 30": lambda: cases.simulated_logistic(1000, 30),
 }
@@ -76,17 +77,14 @@ PATHS = {
     "sure checks dropped": (replaced(density, "drop_sure_checks", list), LOGISTIC),
     "exponentials shared": (replaced(density, "share_exponentials", list), LOGISTIC),
     "counts tabulated": (rules(GammaLn=special.gammaln, Psi=special.digamma), NEGATIVE_BINOMIAL),
-    "uniform switches": (rules(Switch=elementwise._mixed_switch), "Gehan Weibull"),
-    "switch by lookup": (replaced(elementwise, "_mixed_switch", np.where), LOGISTIC),
-    "first pass at one point": (replaced(density.Density, "link_at_one_point", nothing), LOGISTIC),
+    "switch by lookup": (rules(Switch=np.where), LOGISTIC),
     "maps vectorised": (replaced(density, "maps_as_arrays", list), "lynx"),
     "BFGS by a product": (replaced(bfgs, "MANY_COORDINATES", np.inf), WIDE),
-    "repeats shared": (replaced(refit, "MOST_HASHED", 0), "O-rings"),
+    "repeats shared": (replaced(refit, "MOST_HASHED", 0), "one binomial"),
     "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), LOGISTIC),
     "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), "Dyestuff"),
     "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), "Theoph"),
     "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), "Theoph"),
-    "few sums counted": (replaced(indexing, "FEW_NUMBERS", 0), "Dyestuff"),
     "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), "topo"),
     "modes from home": (replaced(laplace.LaplaceLikelihood, "warm_started", lambda _, own, *rest: own), "Theoph"),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), "censored gamma"),

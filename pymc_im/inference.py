@@ -18,7 +18,7 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.core.problem import DataSets, Problem
 from pymc_im.engine.geometry.targets import Feature, Target
-from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
+from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.identified import is_identified, telling_values, whole_range
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
@@ -78,18 +78,12 @@ def infer(
     while True:
         estimate, converged = find_estimate(problem, better)
         # A higher point that leads to no higher peak is on the side of a spike.
-        provisional = len(better) < MOST_RESTARTS and estimate.maximum > maximum + LEAST_RISE
-        maximum = estimate.maximum
-        try:
-            inference = _tune(
-                replace(estimate, provisional=provisional), scale, features, settings, resources
-            )
-        except BetterOptimum as signal:
-            better.append(signal.z)
-            problem = settled(better)
-        else:
-            inference.approximation.estimate = replace(inference.estimate, provisional=False)
+        is_final = len(better) == MOST_RESTARTS or estimate.maximum <= maximum + LEAST_RISE
+        inference = _tune(estimate, scale, features, settings, resources, is_final)
+        if inference is not None:
             return replace(inference, converged=converged)
+        better, maximum = better + estimate.higher_points, estimate.maximum
+        problem = settled(better)
 
 
 def _infer_by_cells(
@@ -119,7 +113,9 @@ def _tune(
     features: Sequence[Feature],
     settings: Settings,
     resources: Resources,
-) -> Inference:
+    is_final: bool,
+) -> Inference | None:
+    """Unless the estimate `is_final`, give up once a higher point has been seen."""
     # Without replicates nothing is refitted now, but `contour(exact=True)` may be later.
     strategy, mismatched = Strategy(restarts=True), []
     if settings.replicates:
@@ -130,6 +126,8 @@ def _tune(
         )
         allowed = not (strategy.restarts or mismatched) and _may_be_quadratic(estimate)
         estimate = replace(estimate, allows_controls=allowed)
+    if estimate.higher_points and not is_final:
+        return None
     keys = _identities(estimate, features)
     distinct = dict(zip(keys, features, strict=True))
     targets = [make_target(estimate, feature) for feature in distinct.values()]
@@ -149,6 +147,8 @@ def _tune(
     else:
         (approximation,) = simulation.run([joint])
         marginals = simulation.run(marginal_procedures(estimate, targets, settings, approximation))
+    if estimate.higher_points and not is_final:
+        return None
     by_key = dict(zip(distinct, marginals, strict=True))
     return Inference(approximation, [by_key[key] for key in keys], simulation, mismatched)
 

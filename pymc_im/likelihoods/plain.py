@@ -40,7 +40,6 @@ class GraphLikelihood(LogLikelihood):
         self._value = density.link([0], linking, options)
         self._gradient = density.link(range(len(density.outputs)), linking, options)
         interpreted = not options and BY_NUMBA not in linking
-        self._at_one_point = density.link_at_one_point(data.fixed) if interpreted else None
         self._rough = density.link_roughly(data.fixed) if interpreted else None
 
     @property
@@ -61,11 +60,7 @@ class GraphLikelihood(LogLikelihood):
 
     @isolating_errors
     def with_gradient(self, z: Array, data: DataSets) -> tuple[Array, Array]:
-        # Every refit starts at the simulating point, where the parameters' own work is shared.
-        if self._at_one_point and len(z) > 1 and z[0, 0] == z[-1, 0] and (z == z[0]).all():
-            value, *gradient = self._at_one_point(*self.space.split(z[0]), *data.arrays)
-        else:
-            value, *gradient = self._gradient(*self.space.split(z), *data.arrays)
+        value, *gradient = self._gradient(*self.space.split(z), *data.arrays)
         return value, self.space.join(gradient)
 
     @isolating_errors

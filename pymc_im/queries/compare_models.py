@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_im.discrete.cells import Cells, any_estimate
 from pymc_im.discrete.refit import OPTIMISMS, CellRefitter
 from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.core.problem import SimulationError
-from pymc_im.engine.observed.estimate import BetterOptimum, Estimate
+from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import require_identified
 from pymc_im.engine.replicates.comparison import ComparisonRefitter, Layout
 from pymc_im.engine.replicates.pilot import pilot_strategy
@@ -176,10 +175,10 @@ def _piloted(linked: LinkedModel) -> Refitter:
     watcher().began(Stage.PILOT)
     if isinstance(estimate, Cells):
         return CellRefitter(estimate).piloted()
-    try:
-        return Refitter(estimate, (), pilot_strategy(replace(estimate, provisional=True), ALPHA))
-    except BetterOptimum as signal:
-        return Refitter(_estimate("null", linked, [signal.z]), (), Strategy(restarts=True))
+    strategy = pilot_strategy(estimate, ALPHA)
+    if estimate.higher_points:
+        estimate, strategy = _estimate("null", linked, estimate.higher_points), Strategy(True)
+    return Refitter(estimate, (), strategy)
 
 
 def _thorough_and_plain(estimate: Estimate) -> tuple[Refitter, Refitter]:

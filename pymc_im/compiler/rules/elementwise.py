@@ -20,16 +20,6 @@ GLANCE, DECIMALS, ROUNDING = 8, 6, 1e-15
 
 
 def _switch(condition: Any, chosen: Any, other: Any) -> Any:
-    # Most switches in a logp guard against invalid values, and go the same way everywhere.
-    true = np.count_nonzero(condition)
-    if true in (0, np.size(condition)):
-        kept = chosen if true else other
-        if np.shape(kept) == np.broadcast(condition, chosen, other).shape:
-            return kept
-    return _mixed_switch(condition, chosen, other)
-
-
-def _mixed_switch(condition: Any, chosen: Any, other: Any) -> Any:
     if np.size(chosen) == np.size(other) == 1 and np.ndim(condition) >= max(
         np.ndim(chosen), np.ndim(other)
     ):

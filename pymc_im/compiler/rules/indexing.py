@@ -14,9 +14,6 @@ from pymc_im.compiler.rules.base import Rule, aligned, spread
 from pymc_im.compiler.rules.layout import empty, flattened
 from pymc_im.upstream.names import WRITES, Ops, op_name
 
-# Below this, counting is quicker than a sparse product. Both add in the same order.
-FEW_NUMBERS = 8000
-
 
 def index_tuple(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     """Fill the op's pattern of indices and slices with the values of its inputs."""
@@ -63,11 +60,6 @@ class _Places:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Add each row's values up by their places."""
-        if values.size < FEW_NUMBERS:
-            size = math.prod(self.shape)
-            places = self.places.ravel() + size * np.arange(len(values))[:, None]
-            sums = np.bincount(places.ravel(), values.ravel(), size * len(values))
-            return sums.reshape(len(values), *self.shape)
         return np.ascontiguousarray((self._matrix @ values.T).T).reshape(len(values), *self.shape)
 
 

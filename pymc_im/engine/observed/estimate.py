@@ -1,7 +1,7 @@
 """The maximum-likelihood estimate and the geometry around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,14 +18,6 @@ from pymc_im.engine.optimisers.rays import find_crossing
 BETTER_BY = 3 * EQUAL_HEIGHT
 # Slopes are differences over this many standard deviations.
 NUDGE = 1e-4
-
-
-class BetterOptimum(Exception):  # noqa: N818 (a signal to start again, never seen by users)
-    """The observed likelihood is higher at `z` than at the estimate."""
-
-    def __init__(self, z: Array) -> None:
-        super().__init__(z)
-        self.z = z
 
 
 @dataclass(frozen=True)
@@ -46,8 +38,8 @@ class Estimate:
         Other, lower peaks that the data leave plausible.
     survey
         The same likelihood in the problem's own coordinates, where profiles are traced.
-    provisional
-        Whether finding a higher point raises `BetterOptimum`.
+    higher_points
+        A record of the first point, in the problem's coordinates, that was seen to be higher.
     allows_controls
         Whether nothing known so far speaks against control variates.
     """
@@ -60,7 +52,7 @@ class Estimate:
     infinite: Array
     lower_peaks: Array
     survey: Survey
-    provisional: bool = False
+    higher_points: list[Array] = field(default_factory=list)
     allows_controls: bool = False
 
     @property
@@ -113,8 +105,8 @@ class Estimate:
     def statistic(self, points: Array, values: Array | None = None) -> Array:
         """Return twice the drop of the observed log-likelihood from its maximum."""
         drop = 2 * (self.maximum - (self.surface.value(points) if values is None else values))
-        if self.provisional and len(drop) and drop.min() < -BETTER_BY:
-            raise BetterOptimum(self.surface.chart.to_z(points[np.argmin(drop)]))
+        if not self.higher_points and len(drop) and drop.min() < -BETTER_BY:
+            self.higher_points.append(self.surface.chart.to_z(points[np.argmin(drop)]))
         return np.maximum(drop, 0.0)
 
     def slopes(self, function: Callable[[Array], Array]) -> Array:

@@ -19,7 +19,11 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import trust_axes
 from pymc_im.engine.observed.edges import find_chart
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identification import Redundant, needs_penalty, scores_at
+from pymc_im.engine.observed.identification import (
+    flat_directions,
+    require_identified_at,
+    scores_at,
+)
 from pymc_im.engine.observed.information import exact_covariance
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, find_peaks
 from pymc_im.engine.observed.survey import Survey, survey
@@ -45,7 +49,7 @@ def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple
     """Return the estimate, and whether the search for it converged."""
     watcher().began(Stage.SEARCH)
     peaks = find_peaks(problem, extra_starts)
-    singular = needs_penalty(peaks.surface, peaks.ends.points[0])
+    singular = require_identified_at(peaks.surface, peaks.ends.points[0])
     watcher().began(Stage.PROFILES)
     surveyed = survey(peaks)
     terrain, paths = surveyed.terrain, surveyed.coordinates
@@ -77,7 +81,9 @@ def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple
     )
     if not regular:
         estimate = replace(estimate, axes=_secant_axes(estimate))
-    return estimate.scaled(), bool(np.any(highest.status == Status.CONVERGED))
+    return replace(estimate.scaled(), higher_points=[]), bool(
+        np.any(highest.status == Status.CONVERGED)
+    )
 
 
 def _placed(chart: Chart, z: Array, endless: dict[int, list[int]]) -> tuple[Array, Array]:
@@ -187,11 +193,7 @@ def require_identified(problem: Problem) -> None:
     """Raise `Redundant` as `find_estimate` would, at next to no cost for a model that is not."""
     if problem.coordinates.discrete:
         return
-    try:
-        needs_penalty(
-            Surface(problem, Chart.identity(problem.dimension)),
-            np.nan_to_num(problem.coordinates.starts[0]),
-        )
-    except Redundant:
+    surface = Surface(problem, Chart.identity(problem.dimension))
+    if flat_directions(surface, np.nan_to_num(problem.coordinates.starts[0])):
         peaks = find_peaks(problem)
-        needs_penalty(peaks.surface, peaks.ends.points[0])
+        require_identified_at(peaks.surface, peaks.ends.points[0])

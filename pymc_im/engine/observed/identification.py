@@ -67,8 +67,19 @@ def scores_at(surface: Surface, point: Array, count: int) -> Array:
     return np.concatenate(scores)
 
 
-def needs_penalty(surface: Surface, centre: Array) -> bool:
-    """Find directions in which no data set's likelihood changes; raise for unpenalised ones."""
+def require_identified_at(surface: Surface, centre: Array) -> bool:
+    """Raise `Redundant` for a flat direction with no penalty. Return whether one has a penalty."""
+    if (found := flat_directions(surface, centre)) is None:
+        return False
+    penalty = surface.problem.penalty
+    penalised = found.flat[:, penalty.stiffness > 0 if penalty else []]
+    if penalised.size and np.linalg.matrix_rank(penalised, tol=ROUGH_NULL) == len(found.flat):
+        return True
+    raise found
+
+
+def flat_directions(surface: Surface, centre: Array) -> Redundant | None:
+    """Find the directions in which no data set's likelihood changes."""
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
@@ -93,18 +104,12 @@ def needs_penalty(surface: Surface, centre: Array) -> bool:
         _, singular, vectors = np.linalg.svd(scores / np.where(size > 0, size, 1), False)
         null = vectors[singular <= least * singular[0]]
         if not len(null):
-            return False
+            return None
         gap = singular[-len(null) - 1] / singular[0] if len(null) < len(z) else 0.0
         if found is None or (-len(null), gap) > (-len(found.flat), CLEARER * clarity):
             found = Redundant(surface, point, null, np.where(size > 0, size, 1), is_precise)
             clarity = gap
-    if found is None or _support_moves(surface, centre):
-        return False
-    flat = found.flat
-    penalised = problem.penalty.stiffness > 0 if problem.penalty else np.zeros(len(z), bool)
-    if penalised.any() and np.linalg.matrix_rank(flat[:, penalised], tol=ROUGH_NULL) == len(flat):
-        return True
-    raise found
+    return None if found is None or _support_moves(surface, centre) else found
 
 
 def _off_plateaus(surface: Surface, centre: Array) -> Array:
