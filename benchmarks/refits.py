@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 from scipy.special import chdtri
 from timing import fit, geometric_mean, median_seconds, show
 
-from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Request
+from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.queries.fitted import Fitted
 
@@ -24,12 +25,12 @@ def opened(model):
 
 def ours(fitted, size, observed=np.nan):
     """Seconds for a refit with its simulation: as in a fit, or with no `observed`, in full."""
-    refitter = Refitter(fitted.estimate, strategy=fitted.strategy)
+    ratio = LikelihoodRatio(fitted.maximiser)
 
     def run():
         seed = np.random.SeedSequence(0)
         point, is_exact = fitted.estimate.centre, bool(np.isnan(observed))
-        refitter.run([Request(point, size, seed, observed=observed, is_exact=is_exact)])
+        run_task(ratio, [Request(point, size, seed, observed=observed, is_exact=is_exact)])
 
     return median_seconds(run, 7) / size
 

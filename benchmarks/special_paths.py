@@ -11,14 +11,17 @@ from unittest import mock
 import cases
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 from scipy import special
 from timing import be_quiet, fit, show
 
 from pymc_im.compiler import arithmetic, density, program
 from pymc_im.compiler.rules import elementwise, layout
-from pymc_im.engine.optimisers import bfgs
-from pymc_im.engine.replicates import pilot, refit, workers
-from pymc_im.likelihoods import compiled, plain
+from pymc_im.discrete import screening
+from pymc_im.engine.calibration import sampling
+from pymc_im.engine.replicates import batch, pilot, workers
+from pymc_im.likelihoods import build, compiled, plain
 from pymc_im.likelihoods.latent import derivatives, joint, laplace
 
 # The machine's own speed can change by half, so any smaller gain is timed again.
@@ -34,7 +37,24 @@ def censored_gamma():
     return model
 
 
+def long_change_point():
+    return cases.discrete_models.change_point(
+        np.random.default_rng(0).poisson(np.repeat([3, 2.4], 250))
+    )
+
+
+def long_loop():
+    with pm.Model() as model:
+        options = {"n_steps": 900, "non_sequences": pm.HalfNormal("k"), "return_updates": False}
+        path = pytensor.scan(lambda x, k: x - k * x / 1000, outputs_info=pt.ones(()), **options)
+        pm.Normal("y", path[[299, 599, 899]], 0.05, observed=[0.75, 0.52, 0.43])
+    return model
+
+
 MODELS = {
+    "coal": cases.discrete_models.coal,
+    "change point, n = 500": long_change_point,
+    "a loop of 900 steps": long_loop,
     **cases.SIX,
     **cases.HIERARCHICAL,
     "lynx": cases.EVERYDAY["lynx"],
@@ -43,11 +63,16 @@ MODELS = {
     "censored gamma": censored_gamma,
     "one binomial": lambda: cases.models.binomial(3, 15),
     "logistic, n = 100,000, d = 5": lambda: cases.simulated_logistic(100_000, 5),
-    "logistic, n = 1,000, d = 30": lambda: cases.simulated_logistic(1000, 30),
 }
-LONG, WIDE = list(MODELS)[-2:]
-FEWER_REPLICATES = {LONG: 20, WIDE: 200, "sleepstudy": 300, "faithful": 300, "censored gamma": 0}
-FEWER_REPLICATES |= {"Theoph": 0, "topo": 300}
+LONG = list(MODELS)[-1]
+FEWER_REPLICATES = {LONG: 20, "sleepstudy": 300, "faithful": 300, "censored gamma": 0}
+FEWER_REPLICATES |= {
+    "Theoph": 0,
+    "topo": 300,
+    "coal": 300,
+    "change point, n = 500": 200,
+    "a loop of 900 steps": 200,
+}
 
 
 def replaced(owner, name, value):
@@ -68,7 +93,6 @@ def keeping_temporaries(steps, memory, execute=program._execute):
 
 # How to switch each path off, and a model that takes it.
 PATHS = {
-    "single precision": (replaced(density, "roughened", list), LOGISTIC),
     "tables by column": (replaced(layout, "SHORT_AXIS", 0), "faithful"),
     "long axis contiguous": (replaced(program, "LONG_AXIS", np.inf), LONG),
     "freed memory kept": (replaced(workers, "_keep_freed_memory", nothing), LOGISTIC),
@@ -79,15 +103,18 @@ PATHS = {
     "counts tabulated": (rules(GammaLn=special.gammaln, Psi=special.digamma), NEGATIVE_BINOMIAL),
     "switch by lookup": (rules(Switch=np.where), LOGISTIC),
     "maps vectorised": (replaced(density, "maps_as_arrays", list), "lynx"),
-    "BFGS by a product": (replaced(bfgs, "MANY_COORDINATES", np.inf), WIDE),
-    "repeats shared": (replaced(refit, "MOST_HASHED", 0), "one binomial"),
+    "repeats shared": (replaced(batch, "MOST_HASHED", 0), "one binomial"),
     "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), LOGISTIC),
-    "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), "Dyestuff"),
+    "seeds unrolled": (replaced(derivatives, "MOST_UNROLLED", 0), "cbpp"),
     "arithmetic factored": (replaced(arithmetic, "ARITHMETIC", ()), "Theoph"),
     "derivatives unguarded": (replaced(joint, "unguarded", lambda total: total), "Theoph"),
     "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), "topo"),
     "modes from home": (replaced(laplace.LaplaceLikelihood, "warm_started", lambda _, own, *rest: own), "Theoph"),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), "censored gamma"),
+    "control variates": (replaced(sampling, "WORTHWHILE", np.inf), LOGISTIC),
+    "cells screened": (replaced(screening, "MOST_FORMS", 0), "coal"),
+    "further centres": (replaced(screening, "MOST_CENTRES", 0), "change point, n = 500"),
+    "loops on Numba": (replaced(build, "CALLS_WORTH_COMPILING", np.inf), "a loop of 900 steps"),
 }  # fmt: skip
 
 

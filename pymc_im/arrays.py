@@ -1,6 +1,7 @@
 """Array helpers that every layer shares."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -29,3 +30,22 @@ def joined(batches: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
     if len(batches) == 1:
         return batches[0]
     return tuple(map(np.concatenate, zip(*batches, strict=True)))
+
+
+class Table:
+    """For a dataclass whose fields are all arrays with a row for each item."""
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(*(array[rows] for array in vars(self).values()))
+
+    def put(self, rows: Array, other: Self) -> None:
+        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[rows] = new
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls(*joined([tuple(vars(part).values()) for part in parts]))
+
+
+def unit_vectors(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), TINY)

@@ -12,9 +12,9 @@ from pymc_im.bayes.posterior import (
     equal_tailed,
     posterior_of,
 )
+from pymc_im.engine.logic import negated
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.hypotheses import Reader
-from pymc_im.expressions.logic import negated
 from pymc_im.expressions.selection import VarNames
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.hypotheses import possibility_of

@@ -10,12 +10,12 @@ from scipy.special import ndtri
 from pymc_im.arrays import Array
 from pymc_im.bayes.nuts import Nuts
 from pymc_im.engine.core.problem import SimulationError
+from pymc_im.engine.logic import Formula
 from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.expressions.features import Element, Expression
-from pymc_im.expressions.logic import Formula
-from pymc_im.inference import infer
+from pymc_im.inference.fitting import infer
+from pymc_im.inference.front import identified_possibility
 from pymc_im.likelihoods.linked import LinkedModel
-from pymc_im.queries.verified import joint_possibility
 from pymc_im.settings import Settings
 
 
@@ -92,7 +92,8 @@ class Study:
         for difference in (d for hypothesis in self.hypotheses for d in hypothesis.differences):
             difference.require_continuous(inference.estimate)
         possibility = [
-            joint_possibility(approximation, h.differences, h.formula)[0] for h in self.hypotheses
+            identified_possibility(inference.fit, approximation, h.differences, h.formula).value
+            for h in self.hypotheses
         ]
         record.possibility = np.array(possibility)
         truth = inference.estimate.surface.chart.from_z(self.truth[None])
@@ -108,7 +109,7 @@ class Study:
         record.intervals.update(
             {name: np.reshape(ends, (-1, 2)) for name, ends in intervals.items()}
         )
-        if not inference.converged or approximation.concerns:
+        if not inference.fit.converged or approximation.concerns:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
         record.unverified = any(m.unverified(alpha) for m in marginals)
 

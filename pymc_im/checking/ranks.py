@@ -6,17 +6,20 @@ Entry 0 of each array is the data's. A refit that `failed` counts as more extrem
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.core.p_values import exceedances
 
 # An envelope holds this share of the replicates' whole curves.
 ENVELOPE = 0.95
 
 
 def p_values(statistics: Array, failed: int, margin: float, two_sided: bool) -> Array:
-    """Return each data set's p-value among all. Values within `margin` tie, and NaN with any."""
-    ordered, unknown = np.sort(statistics[~np.isnan(statistics)]), np.isnan(statistics)
-    counts = len(ordered) - np.searchsorted(ordered, statistics - margin)
+    """Return each data set's p-value against the others. NaN ties with any value."""
+    unknown = np.isnan(statistics)
+    known = statistics[~unknown]
+    # Each data set counts itself, which is the 1 of the Monte Carlo p-value.
+    counts = exceedances(known, statistics, margin)
     if two_sided:
-        counts = 2 * np.minimum(counts, np.searchsorted(ordered, statistics + margin, "right"))
+        counts = 2 * np.minimum(counts, exceedances(-known, -statistics, margin))
     shares = (counts + failed + unknown.sum()) / (len(statistics) + failed)
     return np.where(unknown, 1.0, np.minimum(shares, 1))
 

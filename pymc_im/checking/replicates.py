@@ -1,18 +1,21 @@
 """Refit data sets from the estimate, and take the same statistics of them as of the data."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, joined
 from pymc_im.checking.residuals import Arguments, Residuals, Variate
 from pymc_im.checking.statistics import built_in, curve_through, places_of
 from pymc_im.engine.core.problem import Data, SimulationError
-from pymc_im.engine.replicates.batch import Drawn
-from pymc_im.engine.replicates.refit import Refitter
+from pymc_im.engine.cost import BATCH_NUMBERS
+from pymc_im.engine.replicates.batch import Drawn, parts_of
+from pymc_im.engine.replicates.maximiser import Maximiser
+from pymc_im.engine.replicates.requests import Replicates, Request
+from pymc_im.engine.replicates.statistic import Statistic
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.latent.modes import ROUGH_AIM
 from pymc_im.likelihoods.linked import LinkedModel
@@ -27,6 +30,9 @@ QUANTILES, GRID = 100, np.linspace(-1, 1, 41)
 # Trends are sought along so many inputs at most, since each dilutes the others.
 MOST_INPUTS = 10
 
+# A task has so many at most, so that two cores share the default, and holds this share of a batch.
+TASK_SIZE, TASK_SHARE = 500, 8
+
 Column = tuple[str, str]
 """A statistic's name, and the variable that it is of. One of the user's has none."""
 
@@ -39,27 +45,46 @@ class Findings:
     quantiles: Array
     curves: Array
 
+    @property
+    def table(self) -> Array:
+        return np.column_stack([*self.statistics.values(), self.quantiles, self.curves])
 
-@dataclass
-class Checker:
-    """All that a worker needs."""
+    def followed_by(self, table: Array) -> "Findings":
+        """Append the data sets of another's `table`."""
+        ends = np.cumsum([len(self.statistics), self.quantiles.shape[1]])
+        statistics, *curves = np.split(np.r_[self.table, table], ends, axis=1)
+        return Findings(dict(zip(self.statistics, statistics.T, strict=True)), *curves)
+
+
+@dataclass(frozen=True)
+class Checker(Statistic):
+    """The joint statistic shows whether a refit failed. Its `Findings` are the summaries.
+
+    Those have `width` columns, as the data's do.
+    """
 
     linked: LinkedModel
-    refitter: Refitter
     own: Mapping[str, Callable[[Any], Any]]
-    variates: list[Variate] = field(init=False)
-    inputs: list[dict[str, Array]] = field(init=False)
+    variates: list[Variate]
+    inputs: list[dict[str, Array]]
+    width: int = 0
 
-    def __post_init__(self) -> None:
-        linked, estimate = self.linked, self.refitter.estimate
+    @classmethod
+    def of(
+        cls, maximiser: Maximiser, linked: LinkedModel, own: Mapping[str, Callable[[Any], Any]]
+    ) -> "Checker":
+        if linked.roles.losses:
+            raise ModelError(
+                "A model with pim.Loss has no distribution of the data, so there is none to check. "
+                "Plot its residuals against its inputs."
+            )
+        bare, centre = cls(maximiser, linked, own, [], []), maximiser.estimate.centre
         size = int(np.clip(PILOT_NUMBERS // linked.problem.cost.row_size, FEWEST, PILOT))
-        raw = self._simulated(size, rng := np.random.default_rng(0))[0]
-        pilot, observed = (
-            self._arguments(np.tile(estimate.centre, (size, 1)), raw, rng),
-            linked.observed_values,
-        )
-        self.variates = [Variate(linked, rv, pilot) for rv in observed]
-        self.inputs = [_inputs_of(linked, rv, values.size) for rv, values in observed.items()]
+        request, rng = Request(centre, size, np.random.SeedSequence(0)), np.random.default_rng(0)
+        pilot = bare._arguments(np.tile(centre, (size, 1)), bare.simulate(request, rng).raw, rng)
+        observed = linked.observed_values
+        inputs = [_inputs_of(linked, rv, values.size) for rv, values in observed.items()]
+        return cls(maximiser, linked, own, [Variate(linked, rv, pilot) for rv in observed], inputs)
 
     @property
     def kept_ranks(self) -> Array:
@@ -71,30 +96,38 @@ class Checker:
         return np.unique((count * ndtr(np.linspace(-reach, reach, QUANTILES))).astype(int))
 
     def observed(self, rng: np.random.Generator) -> tuple[Findings, list[Residuals]]:
-        return self._findings(self.refitter.estimate.centre[None], self.linked.outcomes, rng)
+        return self._findings(self.estimate.centre[None], self.linked.outcomes, rng)
 
-    def run(self, task: tuple[int, np.random.SeedSequence]) -> tuple[Findings | None, int, int]:
-        """Also count the refits that failed, and the data sets with no regular maximum."""
-        size, rng = task[0], np.random.default_rng(task[1])
-        drawn = Drawn(self.refitter.estimate.centre, *self._simulated(size, rng), np.arange(size))
-        _, joint, maxima = self.refitter.refitted([drawn], TOLERANCE)
-        kept, irregular = np.isfinite(joint), int(np.isnan(joint).sum())
-        raw = tuple(array[kept] for array in drawn.raw)
-        findings = self._findings(maxima[kept], raw, rng)[0] if kept.any() else None
-        return findings, int(np.isinf(joint).sum()), irregular
-
-    def _simulated(self, size: int, rng: np.random.Generator) -> tuple[Data, Data]:
-        estimate = self.refitter.estimate
+    def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
         try:
-            return self.linked.problem.simulate.with_latents(estimate.z, size, rng)
+            return Drawn.at(self.estimate, request.point, request.size, rng)
         except SimulationError as error:
             raise ModelError(
                 f"{self.linked.data_names} cannot be simulated at the estimate ({error}), so the "
                 "model cannot be checked. Simplify it."
             ) from error
 
+    def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
+        _, joint, maxima = self.maximiser(sets, tolerance=TOLERANCE)
+        kept, rng = np.isfinite(joint), np.random.default_rng(requests[0].seed.spawn(1)[0])
+        summaries = np.full((len(joint), self.width), np.nan)
+        if kept.any():
+            raw = tuple(array[kept] for array in joined([own.raw for own in sets]))
+            summaries[kept] = self._findings(maxima[kept], raw, rng)[0].table
+        outcome = replace(Replicates.signed(joint), summaries=summaries)
+        return [outcome.take(np.r_[part]) for part in parts_of(sets)]
+
+    def fits(self, request: Request) -> int:
+        return 1
+
+    @property
+    def capacity(self) -> int:
+        problem = self.estimate.problem
+        numbers = TASK_SHARE * problem.cost.row_size + problem.dimension**2
+        return int(np.clip(BATCH_NUMBERS // numbers, 1, TASK_SIZE))
+
     def _arguments(self, points: Array, raw: Data, rng: np.random.Generator) -> Arguments:
-        linked, z = self.linked, self.refitter.estimate.surface.chart.to_z(points)
+        linked, z = self.linked, self.estimate.surface.chart.to_z(points)
         u, latents = np.empty((len(z), 0)), []
         if laplace := linked.laplace:
             u = laplace.conditional.mode(z, laplace.prepare(raw).arrays, None, ROUGH_AIM)[1].u

@@ -26,7 +26,6 @@ from pymc_im.compiler.peepholes import (
     exact_tails,
     fold_branches,
     maps_as_arrays,
-    roughened,
     share_exponentials,
     sparse_by_columns,
 )
@@ -82,10 +81,6 @@ class Density:
         """The most numbers that one step is known to make for each row of a batch."""
         shapes = (getattr(v.type, "shape", ()) for v in descendants(self.inputs, self.outputs))
         return max(math.prod(length or 1 for length in shape) for shape in shapes)
-
-    def link_roughly(self, fixed: Mapping[Variable, Any]) -> Program:
-        """Return a function for all outputs that may give up the last digits for speed."""
-        return batched_program(self.inputs, roughened(self.outputs), fixed)
 
     def link_at_one_point(self, fixed: Mapping[Variable, Any]) -> Program:
         """Return a function for all outputs, of a single point and a batch of data sets."""

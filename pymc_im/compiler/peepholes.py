@@ -9,7 +9,6 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.scalar.basic import UnaryScalarOp
 from pytensor.scan.op import Scan
 from pytensor.sparse import structured_dot
 from pytensor.tensor.elemwise import Elemwise
@@ -208,42 +207,6 @@ def _without_sign(x: Any) -> Any:
         return _without_sign(x.owner.inputs[0])
     others = [v for v in x.owner.inputs if not is_sign(v)] if operation(x) == Ops.Mul else []
     return _without_sign(others[0]) if len(others) == 1 else x
-
-
-class _Rough(UnaryScalarOp):
-    """An operation that only the NumPy linker runs."""
-
-    def output_types(self, types: Sequence[Any]) -> list[Any]:
-        return list(types)
-
-
-class RoughDecay(_Rough):
-    """exp(-|x|) in single precision."""
-
-
-class RoughLog1p(_Rough):
-    """log(1 + x) in single precision, for x between 0 and 1."""
-
-
-def roughened(outputs: Sequence[Variable]) -> list[Any]:
-    """Compute the terms of `share_exponentials` in single precision, where NumPy has SIMD.
-
-    They lie between 0 and 1, so each is off by less than 1e-7.
-    """
-
-    def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
-        name, inner = operation(node.outputs[0]), operation(inputs[0]) if inputs else ""
-        if (
-            name == Ops.Exp
-            and inner == Ops.Neg
-            and operation(size := inputs[0].owner.inputs[0]) == Ops.Abs
-        ):
-            return [Elemwise(RoughDecay())(size.owner.inputs[0])]
-        if name == Ops.Log1p and inner == "RoughDecay":
-            return [Elemwise(RoughLog1p())(inputs[0])]
-        return None
-
-    return rebuild(outputs, {}, edit)
 
 
 def share_exponentials(outputs: Sequence[Variable]) -> list[Any]:

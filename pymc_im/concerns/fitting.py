@@ -10,7 +10,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_walls
 from pymc_im.engine.replicates.simulation import Simulation
 from pymc_im.errors import FREQUENCY_WEIGHTS, listed, logger
-from pymc_im.inference import Inference
+from pymc_im.inference.fitting import Inference
 from pymc_im.likelihoods.fidelity import mismatch_message
 from pymc_im.likelihoods.latent.grid import falsely_peaked
 from pymc_im.likelihoods.linked import LinkedModel
@@ -66,7 +66,7 @@ def refit_concerns(
 
 def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
     estimate, labels = inference.estimate, np.array(linked.problem.labels)
-    if not inference.converged:
+    if not inference.fit.converged:
         yield (
             f"The search for the maximum over {listed(labels)} did not converge, so the estimate "
             "and the contours may be wrong. Pass `initvals` near the maximum, or reparametrise "

@@ -18,7 +18,6 @@ from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD, coordinate_units
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.information import gradient_is_right
 from pymc_im.engine.observed.search import DISTINCT_HEIGHT, EQUAL_HEIGHT, PLAUSIBLE_DROP
 from pymc_im.engine.observed.starts import SCATTERED_STARTS, finite_starts, scattered
@@ -69,11 +68,6 @@ class Cells(Estimate):
         return [axis.index for axis in self.lattice]
 
     @cached_property
-    def free(self) -> Array:
-        """Mark the continuous coordinates."""
-        return ~np.isin(np.arange(self.dimension), self.columns)
-
-    @cached_property
     def statistics(self) -> Array:
         """That of each branch's peak."""
         drops = self.maximum - self.branches.values
@@ -118,17 +112,6 @@ def find_cells(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Ce
     branches = climber.with_lower_peaks(proper)
     cells = _as_estimate(climber, branches, lattice, coarse, ends.points[is_spike])
     return cells, bool(branches.status[0] == Status.CONVERGED)
-
-
-def any_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Estimate, bool]:
-    """Find the estimate, with discrete parameters or without."""
-    return (find_cells if problem.coordinates.discrete else find_estimate)(problem, extra_starts)
-
-
-def cells_around(saved: Estimate) -> Cells:
-    """Find the branches again. The saved centre and axes stay, since they place the laws."""
-    cells = find_cells(saved.problem, [saved.centre])[0]
-    return replace(cells, centre=saved.centre, axes=saved.axes)
 
 
 def _count(lattice: Sequence[Axis]) -> int:

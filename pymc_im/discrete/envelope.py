@@ -6,17 +6,16 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import CellFeature, Constraint
+from pymc_im.discrete.features import CellTarget, Constraint
 from pymc_im.discrete.ladders import Ladder
 from pymc_im.discrete.springs import Springs, spreads
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
 from pymc_im.engine.observed.profile import GRID_SIZE, Profile, grid_through
+from pymc_im.engine.observed.tracing.path import DEPTH
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# Branches are traced to this root statistic at first: a contour of 1e-5 in a large sample.
-DEPTH = 4.4
 # A step aims to change a branch's root by the first, and is taken again if it does by the second.
 STEP, LONGEST_STEP = 0.35, 0.9
 # The next one is within these multiples of it. One that is taken again is shorter by the last.
@@ -59,12 +58,11 @@ class Branch:
         return np.stack([np.interp(levels, self.levels, c) for c in self.points.T], axis=1)
 
 
-def traced(cells: Cells, feature: CellFeature, depth: float) -> list[Branch]:
+def traced(cells: Cells, target: CellTarget, depth: float) -> list[Branch]:
     """Follow every plausible branch to both sides, all in one batch."""
-    target, kept = feature.target, cells.statistics < depth**2
-    assert target is not None
+    kept = cells.statistics < depth**2
     peaks, statistics = cells.branches.points[kept], cells.statistics[kept]
-    if feature.follows_cell and any(axis.is_threshold for axis in cells.lattice):
+    if target.follows_cell and any(axis.is_threshold for axis in cells.lattice):
         # The feature may change along a threshold's run, though the likelihood does not.
         ends = np.where(np.isfinite(ends := cells.corners(peaks)), ends, peaks)
         peaks, statistics = (
@@ -147,10 +145,11 @@ class _Walk:
 class Envelope(Profile):
     """A profile that has branches in place of a path."""
 
-    def __init__(self, cells: Cells, feature: CellFeature, depth: float = DEPTH) -> None:
-        assert feature.target is not None
+    target: CellTarget
+
+    def __init__(self, cells: Cells, feature: CellTarget, depth: float = DEPTH) -> None:
         self.estimate = self.cells = cells
-        self.feature, self.target, self.depth = feature, feature.target, depth
+        self.target, self.depth = feature, depth
         self.origin = float(self.target.levels(cells.centre[None])[0, 0])
         self.branches = traced(cells, feature, depth)
         self._bridges = list(self._across_gaps())
@@ -217,7 +216,7 @@ class Envelope(Profile):
         return np.minimum(np.sqrt(least), 2 * self.depth), doubtful
 
     def deepened(self, depth: float) -> "Envelope":
-        return Envelope(self.cells, self.feature, depth)
+        return Envelope(self.cells, self.target, depth)
 
     def between(self, levels: Array) -> Array:
         branches = self.branches + self._bridges
@@ -229,28 +228,20 @@ class Envelope(Profile):
             points[owners == owner] = branches[owner].between(levels[owners == owner])
         whole = [axis.index for axis in self.cells.lattice if not axis.is_threshold]
         points[:, whole] = np.round(points[:, whole])
-        if self.target.normals is not None:
-            normal = self.target.normals[0]
-            points += np.outer(levels - points @ normal, normal / (normal @ normal))
-        return points
+        return self._onto_planes(points, levels)
 
     def solve(self, levels: Array) -> tuple[Array, Array]:
         cells, points = self.cells, self.between(levels)
         surface = cells.surface
         for point, axes in zip(points, cells.axes_at(points), strict=True):
-            held, metric = Constraint(self.feature, point[None].copy()), (axes @ axes.T)[None]
+            held, metric = Constraint(self.target, point[None].copy()), (axes @ axes.T)[None]
             best: Optimum = held.climbed(surface, np.zeros(1, int), point[None], metric)
             for ladder in Ladder.all_of(cells):
                 ladder.refine(surface, held, metric, best)
             point[:] = best.points[0]
         return points, cells.statistic(points)
 
-    @property
-    def lower_peaks(self) -> Array:
-        return np.empty(0, int)
-
     def values_and_limits(self) -> tuple[Array, Array]:
-        """Return the feature on the grid, and what it tends to beyond each end."""
         points, target = self.between(self.levels), self.target
         values = self.levels if target.normals is None else target.values(points)[:, 0]
         limits = feature_range(target, probe_points(self.cells, COMPARED_AT))

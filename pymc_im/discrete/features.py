@@ -13,7 +13,7 @@ from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points
 from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import Optimum, Status
-from pymc_im.engine.replicates.full import TOLERANCE
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 
 # A feature is tried in so many cells, at so many points.
 TRIED_CELLS, TRIED_POINTS = 2000, 3
@@ -21,27 +21,37 @@ TRIED_CELLS, TRIED_POINTS = 2000, 3
 SAME_VALUE = 1e-12
 
 
-@dataclass(frozen=True)
-class CellFeature:
-    """`target` is the feature as the optimisers see it, or None if the cell alone decides it."""
+@dataclass(frozen=True, kw_only=True)
+class CellTarget(Target):
+    """One feature, which may change from cell to cell. If it `is_discrete`, it does only that."""
 
-    function: Feature
-    target: Target | None
     follows_cell: bool
+    is_discrete: bool
 
     @classmethod
-    def probed(cls, cells: Cells, function: Feature) -> "CellFeature":
+    def probed(cls, cells: Cells, function: Feature) -> "CellTarget":
         points = cells.branches.points
         points = points[np.unique(np.linspace(0, len(points) - 1, TRIED_CELLS).astype(int))]
         tried = np.where(cells.free, probe_points(cells, TRIED_POINTS)[:, None], points)
         values = function(tried.reshape(-1, cells.dimension)).reshape(TRIED_POINTS, -1)
         follows, moves = (
-            np.any(np.fmax.reduce(values, k) > np.fmin.reduce(values, k)) for k in (1, 0)
+            bool(np.any(np.fmax.reduce(values, k) > np.fmin.reduce(values, k))) for k in (1, 0)
         )
-        if not moves:
-            return cls(function, None, bool(follows))
-        target = curved_target(cells, [function]) if follows else _in_best_cell(cells, [function])
-        return cls(function, target, bool(follows))
+        target = Target((function,), cells.surface.chart, cells.scale, np.arange(0), np.ones(1))
+        if moves:
+            target = (curved_target if follows else _in_best_cell)(cells, [function])
+        return cls(**vars(target), follows_cell=follows, is_discrete=not moves)
+
+    @property
+    def function(self) -> Feature:
+        return self.features[0]
+
+    @property
+    def rank(self) -> int:
+        return int(not self.is_discrete)
+
+    def jacobian(self, points: Array) -> Array:
+        return np.zeros(points[:, None].shape) if self.is_discrete else super().jacobian(points)
 
 
 def curved_target(cells: Cells, functions: Sequence[Feature]) -> Target:
@@ -68,13 +78,13 @@ def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Target:
 class Constraint:
     """A feature held, for each data set, at its value at that one's row of `points`; or nothing."""
 
-    feature: CellFeature | None = None
+    feature: CellTarget | None = None
     points: Array | None = None
-    tolerance: float = TOLERANCE
+    tolerance: float = FULL_TOLERANCE
 
     @property
     def target(self) -> Target | None:
-        return self.feature.target if self.feature else None
+        return self.feature if self.feature and self.feature.rank else None
 
     def admitted(
         self, surface: Surface, rows: Array, points: Array, metric: Array

@@ -3,22 +3,22 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, unit_vectors
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, State
-from pymc_im.families.joint_anchors import LEVEL_POWER, LEVEL_RANGE, LOWEST_LEVEL, unit_vectors
-from pymc_im.families.likelihood import FIELD_AXES, LOWEST_DRAW, history
+from pymc_im.families.joint_anchors import LEVEL_POWER, LEVEL_RANGE, LOWEST_LEVEL
+from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_law
 
 # So many anchors share this multiple of `replicates`, after a first at the estimate with the last.
 ANCHORS, BUDGET, FIRST_SHARE = 32, 2, 4
 # With no continuous parameter, up to so many cells get all replicates each.
 MOST_ANCHORED, FAINT = 100, 1e-4
 # A draw stops at this many times its large-sample distance, and is found to this relative error.
-DRAW_CAP, DRAW_PRECISION = 4.0, 0.01
+CELL_DRAW_CAP, DRAW_PRECISION = 4.0, 0.01
 # Draws choose among their branches in batches of so many numbers.
 BATCH_NUMBERS = 2**22
 
@@ -29,13 +29,6 @@ class CellApproximation(Approximation):
     def __init__(self, cells: Cells, law: BlendedLaw, state: State) -> None:
         self.estimate = self.cells = cells
         self.law, self.state = law, state
-
-    @classmethod
-    def restored(cls, cells: Cells, state: State) -> "CellApproximation":
-        if "law_table" not in state or not np.size(state["law_table"][1]):
-            return cls(cells, BlendedLaw.chi_square(cells.dimension), state)
-        fields = (state[f"law_{name}"][1] for name in FIELD_AXES)
-        return cls(cells, BlendedLaw(cells.dimension, *fields), state)
 
     def positions(self, points: Array) -> Array:
         """A parameter that its cell leaves free can be any distance away, and a size too."""
@@ -84,7 +77,7 @@ class CellApproximation(Approximation):
             )
             return np.log(np.maximum(reached - inner[rows], 0) / (outer - inner)[rows]) / 2
 
-        longest = DRAW_CAP * np.sqrt(np.maximum(outer, 1))
+        longest = CELL_DRAW_CAP * np.sqrt(np.maximum(outer, 1))
         lengths, capped = find_crossing(
             excess, np.sqrt(outer - inner), longest=longest, tolerance=DRAW_PRECISION
         )
@@ -140,10 +133,4 @@ def tuned(
     law = BlendedLaw.from_anchors(
         anchors, cells.dimension, bool(cells.free.any() and anchors) and can_pool(anchors)
     )
-    state: State = {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
-    if law.pooled:
-        state["law_positions"] = (
-            FIELD_AXES["positions"],
-            np.zeros((len(law.table), cells.dimension)),
-        )
-    return CellApproximation(cells, law, state | history(anchors, law, alpha))
+    return CellApproximation(cells, law, saved_law(law) | history(anchors, law, alpha))

@@ -16,9 +16,9 @@ from pymc_im.arrays import Array, dot, finite_or_zero, times
 from pymc_im.discrete.features import Constraint, keep_higher
 from pymc_im.discrete.ladders import Ladder
 from pymc_im.discrete.screening import SLACK, Screened, allowance
+from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum, Status
-from pymc_im.engine.replicates.p_values import TIE
 
 # A start that a constraint moves by no more than this keeps its screen.
 UNMOVED = 1e-9

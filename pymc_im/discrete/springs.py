@@ -16,7 +16,7 @@ from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import Optimum
 from pymc_im.engine.optimisers.curvature import spanning_axes
-from pymc_im.engine.replicates.full import TOLERANCE
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 
 # Up to so many climbs are each checked under their own Hessian, which costs ten times as much.
 MOST_CHECKED = 400
@@ -68,7 +68,7 @@ class Springs:
             @ axes.mT
         )
         if len(starts) > MOST_CHECKED:
-            return maximise(self, self.surface.box, starts, metric, tolerance=TOLERANCE)
+            return maximise(self, self.surface.box, starts, metric, tolerance=FULL_TOLERANCE)
         return ascend(self, self.surface.box, starts, spanning_axes(metric))
 
 

@@ -1,18 +1,19 @@
 """The marginal of a feature that the cell alone decides. Each plausible value gets its own law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtr
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import CellFeature
+from pymc_im.discrete.features import CellTarget
+from pymc_im.engine.calibration.bootstrap import ProfileSampler
 from pymc_im.engine.calibration.laws import Anchor
 from pymc_im.engine.calibration.marginals import StepMarginal
-from pymc_im.engine.calibration.nuisance import ProfileSampler, Replicates
+from pymc_im.engine.calibration.nuisance import NullSample
 from pymc_im.engine.calibration.tails import SIDES, tail_value
-from pymc_im.engine.replicates.p_values import contour_value
+from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.replicates.simulation import Procedure
 
 # A value is simulated unless the best of that many independent cells would rarely be so far ahead.
@@ -45,7 +46,7 @@ class Steps:
     unbounded: Array
 
     @classmethod
-    def of(cls, cells: Cells, feature: CellFeature) -> "Steps":
+    def of(cls, cells: Cells, feature: CellTarget) -> "Steps":
         points = np.r_[cells.spikes, cells.branches.points]
         statistics = np.r_[np.full(len(cells.spikes), -1), cells.statistics]
         everywhere = feature.function(points)
@@ -98,34 +99,33 @@ class Steps:
         return np.r_[[chdtrc(1, self.statistics)], tails, np.zeros((3, len(self.values)))]
 
 
-def calibrated(
-    steps: Steps, plain: ProfileSampler, sampler: ProfileSampler, replicates: int
-) -> Procedure[Array]:
-    """Return the table for `Steps.marginal`. `plain` does not search the nuisance values."""
+def calibrated(steps: Steps, sampler: ProfileSampler, replicates: int) -> Procedure[Array]:
+    """Return the table for `Steps.marginal`."""
     cut = chdtri(2, NEGLIGIBLE / len(steps.values))
     plausible = np.flatnonzero((steps.statistics < cut) & ~steps.unbounded)
     chosen = _spread(plausible, steps.statistics)
+    plain = replace(sampler, supremum=False)
     first = yield from plain.sample(steps.points[chosen], -(-replicates // FIRST_SHARE))
     samples = dict(zip(chosen.tolist(), first, strict=True))
     levels = np.array(
-        [contour_value(s.statistics, steps.statistics[k]) for k, s in samples.items()]
+        [monte_carlo_p_value(s.statistics, steps.statistics[k]) for k, s in samples.items()]
     )
     # A small contour has a small error, here measured against that at α.
     variances = (
         (levels + 1 / max(replicates, 1)) * (1 - levels) / (sampler.alpha * (1 - sampler.alpha))
     )
     shares = np.select([variances > 1 / 2, variances > 1 / FIRST_SHARE], [1, SECOND_SHARE], 0)
-    high = CLEAR * sampler.alpha if sampler.supremum else max(HIGH, CLEAR * sampler.alpha)
+    high = CLEAR * sampler.alpha if sampler.has_search else max(HIGH, CLEAR * sampler.alpha)
     shares[(levels > high) & (levels < 1)] = SECOND_SHARE
     for share in (1, SECOND_SHARE):
         if (rows := chosen[shares == share]).size:
             more = yield from sampler.sample(steps.points[rows], -(-replicates // share))
             samples |= zip(rows.tolist(), more, strict=True)
     everything = np.concatenate([[0.0], *(roots for s in samples.values() for roots in s.roots)])
-    pooled = np.sort(everything**2)
+    pooled = everything**2
     table = np.empty((6, len(steps.values)))
     # Far out, only the count over all replicates says how rare the data are.
-    table[0] = (1 + len(pooled) - np.searchsorted(pooled, steps.statistics)) / (1 + len(pooled))
+    table[0] = monte_carlo_p_value(pooled, steps.statistics)
     table[1:3] = np.where(np.outer(SIDES, steps.roots) > 0, table[0], 1)
     table[3:] = np.sqrt(table[:3] * (1 - table[:3]) / len(pooled))
     for k in plausible.tolist():
@@ -138,7 +138,7 @@ def calibrated(
     return table
 
 
-def read(sample: Replicates, root: float) -> Array:
+def read(sample: NullSample, root: float) -> Array:
     """Return the contour and the tails at an observed root, and then their errors."""
     anchor = Anchor(np.zeros(1), sample.statistics, root**2, True, sample.roots, np.sign(root))
     chances = np.array([anchor.contour, *(tail_value(anchor, side) for side in SIDES)])

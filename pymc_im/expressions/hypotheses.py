@@ -13,8 +13,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import depends_on, operation, rebuild
 from pymc_im.compiler.program import evaluate
-from pymc_im.expressions.features import Element, Features
-from pymc_im.expressions.logic import (
+from pymc_im.engine.logic import (
     FALSE,
     NEGATIVE,
     POSITIVE,
@@ -26,6 +25,7 @@ from pymc_im.expressions.logic import (
     any_of,
     negated,
 )
+from pymc_im.expressions.features import Element, Features
 from pymc_im.upstream.names import READS, WRITES, Ops, op_name
 
 COMPARISONS: dict[str, int] = {

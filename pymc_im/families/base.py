@@ -9,9 +9,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.calibration.bootstrap import ProfileSampler
 from pymc_im.engine.calibration.laws import BlendedLaw
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import DIFFERENCE_STEP, Surface
 from pymc_im.engine.observed.estimate import Estimate

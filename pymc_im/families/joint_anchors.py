@@ -10,7 +10,7 @@ A point's *position* is its whitened direction from the nearest peak, times its 
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import TINY, Array
+from pymc_im.arrays import Array, unit_vectors
 from pymc_im.engine.calibration.anchors import MOST_PEAKS
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.sampling import measure
@@ -66,10 +66,6 @@ def _worth(anchors: list[Anchor], dimension: int) -> float:
     """Return how many replicates the blend rests on, at a typical anchor."""
     law = BlendedLaw.from_anchors(anchors, dimension, pool=False)
     return float(np.median(law.worth(np.array([anchor.position for anchor in anchors]))))
-
-
-def unit_vectors(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), TINY)
 
 
 def anchored_peaks(estimate: Estimate) -> Array:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, unit_vectors
 from pymc_im.engine.calibration.anchors import profile_law, tails_of
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.profile import Profile
+from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.optimisers.base import Objective
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.simulation import Procedure
@@ -20,7 +20,6 @@ from pymc_im.families.joint_anchors import (
     joint_anchors,
     joint_positions,
     pivot_at,
-    unit_vectors,
 )
 from pymc_im.families.pivots import pivoted
 
@@ -52,8 +51,8 @@ class Likelihood(Family):
     def tune(self, tuning: Tuning) -> Procedure[Approximation]:
         estimate, state = tuning.estimate, State()
         if tuning.line is not None:
-            profile = Profile.of(estimate, tuning.line.target.features[0])
-            profile, law, anchors = yield from profile_law(profile, tuning.line, tuning.replicates)
+            traced = TracedProfile.of(estimate, tuning.line.target.features[0])
+            profile, law, anchors = yield from profile_law(traced, tuning.line, tuning.replicates)
             places = estimate.surface.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
             tails = yield from tails_of(profile, tuning.line, anchors, tuning.replicates)
@@ -62,27 +61,18 @@ class Likelihood(Family):
             anchors, pool = yield from joint_anchors(tuning)
             law = BlendedLaw.from_anchors(anchors, estimate.dimension, pool)
             state["law_peaks"] = (), len(anchored_peaks(estimate))
-        state.update(
-            {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
-        )
-        state.update(history(anchors, law, tuning.alpha))
+        state |= saved_law(law) | history(anchors, law, tuning.alpha)
         return self.restore(estimate, tuning.scale, state)
 
     def restore(self, estimate: Estimate, scale: NaturalScale, state: State) -> Approximation:
-        law = BlendedLaw.chi_square(estimate.dimension)
-        if "law_table" in state:
-            # Before format 3, the sizes were not kept.
-            known = {"law_sizes": ((), np.nan * state["law_nugget"][1]), **state}
-            law = BlendedLaw(estimate.dimension, *(known[f"law_{name}"][1] for name in FIELD_AXES))
-        return _Blend(estimate, law, state)
+        return _Blend(estimate, restored_law(state, estimate.dimension), state)
 
 
 class _Blend(Approximation):
     def __init__(self, estimate: Estimate, law: BlendedLaw, state: State) -> None:
         self.estimate, self.law, self.state = estimate, law, state
-        # In format 1, all positions were taken from the estimate.
         self._peaks = anchored_peaks(estimate)[
-            : int(state["law_peaks"][1]) if "law_peaks" in state else 1
+            : 1 if "line" in state else int(state["law_peaks"][1])
         ]
 
     @property
@@ -175,6 +165,16 @@ def _log_radius(contour: Array, freedom: int) -> Array:
     if freedom == 2:
         return np.log(-2 * np.log(contour)) / 2
     return 1.5 * np.arcsinh(-ndtri(contour) * _radius_spread(freedom))
+
+
+def saved_law(law: BlendedLaw) -> State:
+    return {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
+
+
+def restored_law(state: State, dimension: int) -> BlendedLaw:
+    if "law_table" not in state:
+        return BlendedLaw.chi_square(dimension)
+    return BlendedLaw(dimension, *(state[f"law_{name}"][1] for name in FIELD_AXES))
 
 
 def history(anchors: list[Anchor], law: BlendedLaw, alpha: float) -> State:

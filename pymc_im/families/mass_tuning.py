@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln
 
 from pymc_im.arrays import Array
-from pymc_im.engine.replicates.p_values import tie_margin
+from pymc_im.engine.core.p_values import exceedances
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Tuning
@@ -84,8 +84,6 @@ def _in_cut(tuning: Tuning, points: Array) -> Procedure[Array]:
     for size in (first, total - first):
         outcomes = yield requests_at(points[live], size, tuning.seed, observed=observed[live])
         for row, outcome in zip(live, outcomes, strict=True):
-            counts[row] += np.count_nonzero(
-                outcome.statistics >= observed[row] - tie_margin(observed[row])
-            )
+            counts[row] += exceedances(outcome.statistics, observed[row])
         live = live[counts[live] < EXCEEDANCES]
     return counts >= EXCEEDANCES

@@ -1,9 +1,8 @@
 """What a first look at a model has shown, so that its problem is built again."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -37,18 +36,6 @@ class Adjustments:
     earlier_roles: Declared | None = None
     on_grid: bool | None = None
     before_format_7: bool = False
-
-    @classmethod
-    def from_attrs(cls, attrs: Mapping[str, Any]) -> "Adjustments":
-        fields = json.loads(attrs.get("pins", "{}"))
-        kinds = {"indices": int, "followers": int}
-        arrays = {k: None if x is None else np.array(x, kinds.get(k)) for k, x in fields.items()}
-        pins = Pins(**cast(Any, arrays)) if arrays else None
-        roles = (frozenset(json.loads(attrs.get(key, "[]"))) for key in ("latent", "parameters"))
-        version = int(attrs["format_version"])
-        earlier = Declared(*roles) if version < 5 else None
-        mismatch, cap = str(attrs.get("evaluator_mismatch", "")), int(attrs.get("latent_cap", 0))
-        return cls(mismatch, cap, pins, earlier, bool(attrs.get("latent_grid")), version < 7)
 
     @property
     def attrs(self) -> dict[str, Any]:

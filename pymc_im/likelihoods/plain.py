@@ -1,9 +1,8 @@
 """A log-likelihood that is one compiled graph of the parameters and the data."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -12,7 +11,6 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.density import Density
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.rounding import rounding_error
-from pymc_im.compiler.rules.native_loops import BY_NUMBA
 from pymc_im.compiler.tally import tallied
 from pymc_im.engine.core.problem import Data, DataSets, LogLikelihood
 from pymc_im.engine.cost import BLOCK_SIZE, Work
@@ -39,17 +37,10 @@ class GraphLikelihood(LogLikelihood):
         self._prepare = batched_program(*density.prepare, data.fixed)
         self._value = density.link([0], linking, options)
         self._gradient = density.link(range(len(density.outputs)), linking, options)
-        interpreted = not options and BY_NUMBA not in linking
-        self._rough = density.link_roughly(data.fixed) if interpreted else None
 
     @property
     def block_size(self) -> int:
         return int(BLOCK_SIZE * min(1, WIDE_STEP * self.row_size / self.density.widest))
-
-    def with_tolerance(self, tolerance: float) -> Self:
-        other = copy.copy(self)
-        other._gradient = self._rough or self._gradient
-        return other
 
     def prepare(self, raw: Data, latents: Data = ()) -> DataSets:
         return DataSets(in_blocks(self._prepare, raw, self.row_size), np.arange(len(raw[0])))

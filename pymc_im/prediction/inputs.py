@@ -11,7 +11,8 @@ from pytensor.tensor.elemwise import CAReduce
 
 from pymc_im.compiler.graphs import depends_on, descendants, is_random, operation
 from pymc_im.compiler.shapes import shape_of
-from pymc_im.errors import listed
+from pymc_im.errors import ModelError, listed
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
 from pymc_im.model.roles import Roles
 from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
@@ -116,3 +117,22 @@ class Inputs:
                 "mean, which is now taken over the new rows, as pm.set_data would have it. If it "
                 "should be that of the fitted rows, compute it in NumPy."
             )
+
+
+def require_predictable(linked: LinkedModel, name: str, target: Variable, has_gaps: bool) -> None:
+    roles = linked.roles
+    reached = depends_on([target], [*roles.parameters, *roles.hidden], False)
+    if roles.summed and (hidden := [rv for rv in reached if rv in roles.hidden]):
+        raise ModelError(
+            f"{name} can be predicted only where no latent is discrete: it depends on "
+            f"{names(hidden)}, and {names(roles.summed)} is summed out. `posterior` holds "
+            "their draws, with no guarantee. For a calibrated interval, ask for a function of "
+            "the parameters, or write the outcome as a pm.Mixture."
+        )
+    if linked.problem.coordinates.discrete and (
+        target in roles.observed or has_gaps or set(reached) - set(roles.parameters)
+    ):
+        raise ModelError(
+            f"{name} can be predicted only where no parameter is discrete, since it is random. Ask "
+            "for a function of the parameters, such as its mean."
+        )

@@ -2,25 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.discrete.features import CellFeature
-from pymc_im.discrete.marginals import constrained_in_cells, sampler_of
 from pymc_im.engine.calibration.laws import Anchor
 from pymc_im.engine.calibration.marginals import tail_contour
 from pymc_im.engine.calibration.tails import SIDES, tail_value
+from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.observed.identified import is_identified
-from pymc_im.engine.observed.probing import make_target
-from pymc_im.engine.observed.regions import Regions, constrained_maxima
-from pymc_im.engine.replicates.p_values import contour_value
 from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.expressions.features import Element
-from pymc_im.inference import profile_sampler
+from pymc_im.inference.marginals import profile_sampler
 from pymc_im.queries.contours import DEFAULT_REPLICATES
-from pymc_im.queries.fitted import CellFitted, Fitted
+from pymc_im.queries.fitted import Fitted
 
 
 def exact_marginal(
@@ -37,29 +32,19 @@ def exact_marginal(
         return contour, contour
     if not all(is_identified(fitted.problem, element) for element in elements):
         return contour + 1, contour
-    seed, target = stream(settings.seed, "exact marginal"), cast(Any, None)
-    if isinstance(fitted, CellFitted):
-        if len(elements) > 1:
-            raise ValueError(
-                "With discrete parameters, `exact` points need a single feature. Leave it out."
-            )
-        target = CellFeature.probed(fitted.estimate, elements[0])
-        points, observed = constrained_in_cells(fitted.estimate, target, values[:, 0])
-        sampler = sampler_of(fitted.estimate, target, 0, settings, "exact marginal")
-    else:
-        target = make_target(estimate, *elements)
-        points, observed = constrained_maxima(Regions(estimate, target, values, values))
-        sampler = profile_sampler(
-            replace(estimate, allows_controls=False), target, 0, settings, seed
-        )
+    seed = stream(settings.seed, "exact marginal")
+    target, points, observed = fitted.fit.constrained_maxima(elements, values)
     possible = np.isfinite(observed)
     if method == "joint":
         contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
+        sampler = profile_sampler(
+            replace(estimate, allows_controls=False), target, 0, settings, seed
+        )
         sampler = replace(sampler, is_exact=True)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
         contour[possible] = list(
-            map(contour_value, (s.statistics for s in samples), observed[possible])
+            map(monte_carlo_p_value, (s.statistics for s in samples), observed[possible])
         )
         if tails != "likelihood":
             signs = np.sign(elements[0](estimate.z[None]) - values[possible, 0])

@@ -11,28 +11,24 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_im.arrays import Array
 from pymc_im.concerns.fitting import refit_concerns
-from pymc_im.discrete.cells import Cells, cells_around
-from pymc_im.discrete.features import TRIED_CELLS, CellFeature
-from pymc_im.discrete.joint import CellApproximation
-from pymc_im.discrete.marginals import cell_marginals
-from pymc_im.discrete.refit import CellRefitter
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.geometry.targets import Target
-from pymc_im.engine.observed.identified import telling_values
-from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points, same_values
-from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.observed.identified import is_identified, telling_values
+from pymc_im.engine.observed.probing import same_values
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
+from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.expressions.features import Element, Features
 from pymc_im.expressions.points import points_to_coordinates
-from pymc_im.families.base import Approximation
-from pymc_im.inference import marginal_procedures
-from pymc_im.likelihoods.adjustments import Adjustments
+from pymc_im.inference.fitting import front_of
+from pymc_im.inference.front import IM
+from pymc_im.inference.marginals import unidentified
 from pymc_im.likelihoods.build import link_model
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
+from pymc_im.result.upgrade import adjustments_of
 from pymc_im.settings import RandomSeed, Settings, resources_from, seed_from
 
 # Relative and absolute: another machine or version of PyMC rounds differently.
@@ -43,22 +39,20 @@ class Fitted:
     """A tuned IM with its likelihood, ready for queries. Use it under `quiet_numerics`."""
 
     def __init__(
-        self,
-        features: Features,
-        approximation: Approximation,
-        settings: Settings,
-        strategy: Strategy,
-        stored: Sequence[tuple[str, Marginal]] = (),
-        resources: Resources | None = None,
+        self, saved: Saved, features: Features, settings: Settings, resources: Resources
     ) -> None:
         self.features, self.linked, self.problem = (
             features,
             features.linked,
             features.linked.problem,
         )
-        self.approximation, self.estimate = approximation, approximation.estimate
-        self.settings, self.strategy, self.stored = settings, strategy, stored
-        self.resources = resources or resources_from(None, None)
+        self.fit, self.approximation = front_of(self.problem).restored(
+            saved.estimate(self.problem), settings.family, self.linked.space, saved.state
+        )
+        self.estimate, self.maximiser = self.fit.estimate, self.fit.maximiser(saved.strategy)
+        self.stored = [(entry.label, entry.marginal) for entry in saved.marginals]
+        self.settings, self.resources = settings, resources
+        self.im = IM(self.approximation, settings, self.simulate)
 
     @classmethod
     def open(
@@ -77,23 +71,13 @@ class Fitted:
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        linked = link_model(model, None, Adjustments.from_attrs(saved.attrs))
+        linked = link_model(model, None, adjustments_of(saved.attrs))
         _require_same_likelihood(saved, linked)
         settings = saved.settings
         if random_seed is not None:
             settings = replace(settings, seed=seed_from(random_seed))
-        estimate, kind = (
-            saved.estimate(linked.problem),
-            CellFitted if linked.problem.coordinates.discrete else Fitted,
-        )
-        approximation = (
-            CellApproximation.restored(cells_around(estimate), saved.state)
-            if linked.problem.coordinates.discrete
-            else settings.family.restore(estimate, linked.space, saved.state)
-        )
-        stored = [(entry.label, entry.marginal) for entry in saved.marginals]
-        return kind(
-            Features(model, linked), approximation, settings, saved.strategy, stored, resources
+        return cls(
+            saved, Features(model, linked), settings, resources or resources_from(None, None)
         )
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
@@ -126,14 +110,11 @@ class Fitted:
     def simulate(
         self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
     ) -> list[Any]:
-        return self.run(self.refitter(targets), procedures)
+        return self.run(LikelihoodRatio(self.maximiser, targets), procedures)
 
-    def refitter(self, targets: Sequence[Target] = ()) -> Refitter:
-        return Refitter(self.estimate, tuple(targets), self.strategy)
-
-    def run(self, refitter: Refitter, procedures: Sequence[Procedure[Any]]) -> list[Any]:
-        simulation = Simulation(refitter, self.resources)
-        results = simulation.run(procedures)
+    def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
+        simulation = Simulation(self.resources)
+        results = simulation.run(statistic, procedures)
         for concern in refit_concerns(simulation, self.linked):
             warn(concern)
         return results
@@ -149,12 +130,8 @@ class Fitted:
         ]
 
     @cached_property
-    def probe_points(self) -> Array:
-        return probe_points(self.estimate, COMPARED_AT)
-
-    @cached_property
     def probes(self) -> Array:
-        return self.estimate.surface.chart.to_z(self.probe_points)
+        return self.estimate.surface.chart.to_z(self.fit.probe_points)
 
     def profiles(self, features: Sequence[Element], tails: str = "likelihood") -> list[Marginal]:
         """Return profile marginals: the stored one for a feature that has it, else a new one."""
@@ -171,36 +148,19 @@ class Fitted:
         )
         return [known[index].with_tails(tails) for index in range(len(features))]
 
+    def joint_marginal(self, element: Element) -> Marginal:
+        element.require_continuous(self.estimate)
+        if not is_identified(self.problem, element):
+            return unidentified(self.estimate, element)
+        return self.fit.joint_marginal(self.approximation, element, self.settings.alpha)
+
     def _simulated(self, features: Sequence[Element], tails: str) -> list[Marginal]:
-        targets = [make_target(self.estimate, feature) for feature in features]
+        targets = list(map(self.fit.target, features))
         # Before format 4, the joint contour kept no tails.
         serves = tails == "likelihood" or self.approximation.line_tails is not None
         joint = self.approximation if serves else None
-        procedures = marginal_procedures(self.estimate, targets, self.settings, joint)
+        procedures = self.fit.marginals(targets, self.settings, joint)
         return self.simulate(procedures, targets)
-
-
-class CellFitted(Fitted):
-    """The same, where some parameters are discrete."""
-
-    approximation: CellApproximation
-    estimate: Cells
-
-    def refitter(self, targets: Sequence[Any] = ()) -> Refitter:
-        """The targets are `CellFeature` objects."""
-        return CellRefitter(self.estimate, strategy=self.strategy, features=tuple(targets))
-
-    @cached_property
-    def probe_points(self) -> Array:
-        """Two features may differ in a single cell."""
-        cells = self.estimate
-        count = int(np.clip(len(cells.statistics), COMPARED_AT, TRIED_CELLS))
-        places = np.resize(cells.branches.points, (count, cells.dimension))
-        return np.where(cells.free, probe_points(cells, count), places)
-
-    def _simulated(self, features: Sequence[Element], tails: str) -> list[Marginal]:
-        own = [CellFeature.probed(self.estimate, feature) for feature in features]
-        return self.run(self.refitter(own), cell_marginals(self.estimate, own, self.settings))
 
 
 def _require_same_data(saved: Saved, model: Any) -> None:

@@ -7,17 +7,16 @@ import numpy as np
 
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.geometry.structure import DIGITS
+from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
 from pymc_im.expressions.hypotheses import Reader, require_hypothesis
-from pymc_im.expressions.logic import Formula, negated, satisfied
+from pymc_im.inference.front import Bound, identified_possibility
 from pymc_im.progress.replicates import replicate_bar
-from pymc_im.queries.equalities import equality_cases, possibility_of_equalities
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.lookup import Access
-from pymc_im.queries.verified import joint_possibility
 from pymc_im.settings import RandomSeed, one_of, resources_from
 
 # A comparison is linear in the feature if it is so to this relative error.
@@ -120,26 +119,22 @@ def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str
             "State it in terms that are identified, such as differences between levels."
         )
     if method == "joint" or not reader.differences or not is_known:
-        value, doubtful = joint_possibility(fitted.approximation, reader.differences, formula)
+        found = identified_possibility(
+            fitted.fit, fitted.approximation, reader.differences, formula
+        )
     else:
-        value, doubtful = _profile_possibility(fitted, reader, formula)
-    if doubtful:
+        found = _profile_possibility(fitted, reader, formula)
+    if found.is_doubtful:
         warn(unverified_bound(f"a hypothesis about {listed(fitted.problem.labels)}"))
-    return value
+    return found.value
 
 
-def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tuple[float, bool]:
+def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> Bound:
     """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
     subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
     lines = [_line(fitted, subject, difference) for difference in reader.differences]
-    if None in lines and fitted.problem.coordinates.discrete:
-        # Several equalities have no profile test here, and the joint one is valid too.
-        return joint_possibility(fitted.approximation, reader.differences, formula)
     if None in lines:
-        cases = [[reader.differences[k] for k in case] for case in equality_cases(formula)]
-        return max(
-            (possibility_of_equalities(fitted, case) for case in cases), default=(0.0, False)
-        )
+        return fitted.fit.equalities(fitted.im, reader.differences, formula)
     slopes, thresholds = np.array(lines).T
     marginal = fitted.profiles([subject])[0]
     cuts = np.unique(thresholds[np.isfinite(thresholds)])
@@ -152,7 +147,7 @@ def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> tu
         if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
             continue
         best = max(best, marginal.supremum(low, high))
-    return best
+    return Bound(*best)
 
 
 def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float] | None:

@@ -14,7 +14,6 @@ from pymc_im.expressions.features import FeatureLike, not_a_scalar
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.prediction.new_data import NewData
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.projection import joint_marginal
 from pymc_im.queries.unknowns import Rows, scenario_at
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
@@ -83,7 +82,7 @@ def one_marginal(
             return found[0].label, found[0].marginal
         element = fitted.features.scalar(feature)
         if method == "joint":
-            return element.label, joint_marginal(fitted, element)
+            return element.label, fitted.joint_marginal(element)
         return element.label, fitted.profiles([element], tails)[0]
 
 

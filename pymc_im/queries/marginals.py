@@ -1,5 +1,6 @@
 """Marginal contours, and their intervals and regions."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -8,11 +9,12 @@ import xarray as xr
 
 from pymc_im.concerns.ranges import end_concerns
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
-from pymc_im.expressions.features import FeatureLike
+from pymc_im.expressions.features import Element, FeatureLike
+from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.lookup import Access, one_marginal, require_method
-from pymc_im.queries.projection import surface
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, probability, resources_from
 
@@ -69,11 +71,7 @@ def marginal(
         require_method(method, tails, is_pair=True)
         with quiet_numerics():
             fitted = access.open(idata)
-            return surface(
-                fitted,
-                (fitted.features.scalar(feature[0]), fitted.features.scalar(feature[1])),
-                method,
-            )
+            return pair_marginal(fitted, list(map(fitted.features.scalar, feature)), method)
     label, result = one_marginal(idata, feature, method, access, tails)
     values, where = np.unique(result.values, return_inverse=True)
     heights = np.zeros(len(values))
@@ -177,3 +175,32 @@ def warn_of_ends(marginals: list[tuple[str, Marginal]], level: float, saved: Sav
     for concern in end_concerns(marginals, level):
         if concern not in saved.warnings:
             warn(concern)
+
+
+def pair_marginal(fitted: Fitted, elements: Sequence[Element], method: str) -> xr.Dataset:
+    for element in elements:
+        element.require_continuous(fitted.estimate)
+        if not is_identified(fitted.problem, element):
+            raise ValueError(
+                f"The data do not identify {element.label}, so it has no surface. Ask for "
+                "contrasts."
+            )
+    if (pair := fitted.fit.pair(fitted.im, elements, method)) is None:
+        raise ValueError(
+            f"{elements[0].label} and {elements[1].label} do not vary independently, so they have "
+            "no surface. Ask for the marginal of one."
+        )
+    contour = pair.contour if pair.points is None else fitted.beyond_caps(pair.points, pair.contour)
+    return xr.Dataset(
+        {
+            "contour": (("value_0", "value_1"), contour.reshape(len(pair.grids[0]), -1)),
+            "xi": pair.xi,
+            "mle": ("feature", [element(fitted.estimate.z[None])[0] for element in elements]),
+        },
+        {
+            "value_0": pair.grids[0],
+            "value_1": pair.grids[1],
+            "feature": [e.label for e in elements],
+        },
+        pair.attrs,
+    )

@@ -8,7 +8,6 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
-from pymc_im.compiler.graphs import depends_on
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.prediction.centres import Centres
 from pymc_im.engine.prediction.ends import Follower
@@ -16,10 +15,9 @@ from pymc_im.engine.prediction.laws import MOST_SAMPLED, Effort, RowLaws
 from pymc_im.engine.prediction.limits import limits, marginals
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
-from pymc_im.model.labels import names
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.identified import identified_rows
-from pymc_im.prediction.inputs import Inputs
+from pymc_im.prediction.inputs import Inputs, require_predictable
 from pymc_im.prediction.new_data import NewData
 from pymc_im.prediction.scenario import Scenario, scenario_of
 from pymc_im.prediction.unknowns import ModelUnknowns
@@ -34,23 +32,8 @@ def scenario_at(
     natural = space.natural(estimate.z[None])
     gapped = with_gaps(data.model, name)
     target = variable if gapped is None else gapped.whole
-    roles = fitted.linked.roles
-    reached = depends_on([target], [*roles.parameters, *roles.hidden], False)
-    if roles.summed and (hidden := [rv for rv in reached if rv in roles.hidden]):
-        raise ModelError(
-            f"{name} can be predicted only where no latent is discrete: it depends on "
-            f"{names(hidden)}, and {names(roles.summed)} is summed out. `posterior` holds "
-            "their draws, with no guarantee. For a calibrated interval, ask for a function of "
-            "the parameters, or write the outcome as a pm.Mixture."
-        )
-    if fitted.problem.coordinates.discrete and (
-        target in roles.observed or gapped or set(reached) - set(roles.parameters)
-    ):
-        raise ModelError(
-            f"{name} can be predicted only where no parameter is discrete, since it is random. Ask "
-            "for a function of the parameters, such as its mean."
-        )
-    inputs = Inputs(name, target, roles, data, new)
+    require_predictable(fitted.linked, name, target, bool(gapped))
+    inputs = Inputs(name, target, fitted.linked.roles, data, new)
     scenario = scenario_of(inputs, {block.rv: natural[block.name][0] for block in space.blocks})
     for concern in inputs.concerns(bool(scenario.continued)):
         warn(concern)
@@ -70,8 +53,8 @@ class Rows:
         """Return the estimates, the lower and the upper ends, and then which ends are doubtful."""
         if not self._is_identified.all():
             return self._with_unidentified(level, tails, together)
-        if self.fitted.problem.coordinates.discrete:
-            return self._by_cells(level, tails, together and len(self.places) > 1)
+        if not self.fitted.fit.serves_batches:
+            return self._one_by_one(level, tails, together and len(self.places) > 1)
         centres, together = self._centres, together and len(self.places) > 1
         if not self._unknowns.is_random:
             together &= len(centres.numbers) > 1
@@ -106,7 +89,7 @@ class Rows:
             table[:, known], doubtful[:, known] = others.limits(level, tails, together)
         return table, doubtful
 
-    def _by_cells(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
+    def _one_by_one(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
         """Each distinct row gets a marginal of its own."""
         if together:
             raise ValueError(
@@ -158,7 +141,7 @@ class Rows:
             settings.replicates or DEFAULT_REPLICATES * together,
             settings.nuisance == "sup",
         )
-        effort = Effort(level, replicates, supremum, settings.seed, fitted.strategy, fitted.run)
+        effort = Effort(level, replicates, supremum, settings.seed, fitted.maximiser, fitted.run)
         return RowLaws(Follower(fitted.estimate, self._unknowns, self._centres), effort, together)
 
     def _elements(self, rows: Array) -> list[Element]:

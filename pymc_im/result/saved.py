@@ -18,12 +18,13 @@ from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.terrain import Terrain
-from pymc_im.engine.replicates.refit import Strategy
+from pymc_im.engine.replicates.maximiser import Strategy
 from pymc_im.families.base import Family, State
-from pymc_im.inference import Inference
+from pymc_im.inference.fitting import Inference
 from pymc_im.likelihoods.bootstrap import loss_state, restored
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.result.containers import group
+from pymc_im.result.upgrade import upgraded_contour, upgraded_im
 from pymc_im.settings import Settings
 
 FORMAT_VERSION = 7
@@ -76,9 +77,9 @@ def im_group(
             "rugged": int(terrain.rugged),
             "unbounded": int(terrain.unbounded),
             "controls": int(estimate.allows_controls),
-            "restarts": int(simulation.refitter.strategy.restarts),
-            "refit_tolerance": simulation.refitter.strategy.tolerance,
-            "optimism": simulation.refitter.strategy.optimism,
+            "restarts": int(inference.strategy.restarts),
+            "refit_tolerance": inference.strategy.tolerance,
+            "optimism": inference.strategy.optimism,
             "finite_differences": int(estimate.surface.use_differences),
             "validity": linked.validity if settings.replicates else UNCALIBRATED,
             "warnings": json.dumps(concerns),
@@ -163,7 +164,8 @@ class Saved:
                 f"This result has format version {im.attrs['format_version']}, and this pymc_im "
                 f"reads up to {FORMAT_VERSION}. Upgrade pymc_im."
             )
-        self.idata, self.im, self.attrs = idata, im, im.attrs
+        self.idata, self.im = idata, upgraded_im(im)
+        self.attrs = self.im.attrs
         self.alpha = float(im.attrs["alpha"])
         self.warnings: list[str] = json.loads(im.attrs["warnings"])
 
@@ -172,22 +174,16 @@ class Saved:
         stored = group(self.idata, "contour")
         if stored is None or "feature" not in stored.dims:
             return []
-        arrays = [
-            stored[name].to_numpy() for name in ("value", "contour", "limit", "mle", "se", "xi")
-        ]
-        # Format 1 had no record of doubts.
-        arrays.append(stored.get("doubtful", 0 * stored["contour"]).to_numpy() > 0)
-        # Nor had format 2 of the Monte Carlo error.
-        arrays.append(stored.get("mc_error", np.nan * stored["contour"]).to_numpy())
-        # Nor had format 3 of the tails.
+        stored = upgraded_contour(stored)
+        fields = "value", "contour", "limit", "mle", "se", "xi"
+        arrays = [stored[name].to_numpy() for name in fields]
+        arrays += [stored["doubtful"].to_numpy() > 0, stored["mc_error"].to_numpy()]
         if "tail" in stored:
             arrays.append(np.stack([stored["tail"], stored["tail_mc_error"]], axis=1))
-        names = [stored[name].to_numpy() for name in ("feature", "variable", "element")]
-        # Nor had format 4 of discrete features.
-        runs = stored.get("runs", 0 * stored["element"]).to_numpy()
+        names = [stored[name].to_numpy() for name in ("feature", "variable", "element", "runs")]
         return [
             StoredMarginal(str(label), str(variable), int(index), _marginal(row, int(count)))
-            for label, variable, index, count, *row in zip(*names, runs, *arrays, strict=True)
+            for label, variable, index, count, *row in zip(*names, *arrays, strict=True)
         ]
 
     @property
@@ -212,7 +208,7 @@ class Saved:
 
     @property
     def strategy(self) -> Strategy:
-        tolerance, optimism = self.attrs["refit_tolerance"], self.attrs.get("optimism", np.inf)
+        tolerance, optimism = self.attrs["refit_tolerance"], self.attrs["optimism"]
         return Strategy(bool(self.attrs["restarts"]), float(tolerance), float(optimism))
 
     @property
@@ -228,7 +224,7 @@ class Saved:
         problem = restored(problem, state)
         chart = Chart(arrays["chart_kind"], arrays["chart_rate"], arrays["chart_knees"])
         surface = Surface(problem, chart, use_differences=bool(self.attrs["finite_differences"]))
-        # Empty arrays are not stored, and format 1 had only the rivals.
+        # Empty arrays are not stored.
         lower_peaks, tied_peaks, plausible = (
             arrays.get(name, np.empty((0, problem.dimension)))
             for name in ("rivals", "twins", "landmarks")
@@ -238,7 +234,7 @@ class Saved:
             float(arrays["max_log_likelihood"]) * state.get("temperature", 1),
         )
         peaks = chart.to_z(np.r_[[centre], lower_peaks])
-        flags = (bool(self.attrs.get(name, 0)) for name in ("rugged", "unbounded"))
+        flags = (bool(self.attrs[name]) for name in ("rugged", "unbounded"))
         terrain = replace(
             Terrain.known(surface.unbounded(), peaks, tied_peaks, plausible, *flags), top=top
         )
@@ -247,4 +243,4 @@ class Saved:
         estimate = Estimate(
             surface, centre, top, axes, regular, infinite, lower_peaks, Survey(terrain)
         )
-        return replace(estimate, allows_controls=bool(self.attrs.get("controls", 0))).scaled()
+        return replace(estimate, allows_controls=bool(self.attrs["controls"])).scaled()

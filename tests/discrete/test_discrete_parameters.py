@@ -10,10 +10,12 @@ from support import QUIET, assert_near, assert_no_nan, ends, fit, quick
 
 import pymc_im as pim
 from pymc_im.discrete.cells import find_cells
-from pymc_im.discrete.features import CellFeature
-from pymc_im.discrete.refit import CellRefitter
-from pymc_im.engine.replicates.refit import Strategy
+from pymc_im.discrete.features import CellTarget
+from pymc_im.discrete.maximiser import EnumeratedMaximiser
+from pymc_im.engine.replicates.maximiser import PLAIN
 from pymc_im.engine.replicates.requests import Request
+from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods.build import link_model
 
@@ -131,9 +133,9 @@ def test_screened_refits_find_the_maxima_of_enumeration(held):
     problem, point = link_model(cases.change_point(SHORT)).problem, np.array([12, 1.0, 0.5])
     with quiet_numerics():
         cells = find_cells(problem, point[None])[0]
-        features = tuple(CellFeature.probed(cells, lambda z, k=k: z[:, k]) for k in (0, 1))
-        refitter = CellRefitter(cells, strategy=Strategy(optimism=2.0), features=features)
-        found = refitter.run([Request(point, 300, np.random.SeedSequence(0), held)])[0][0]
+        features = tuple(CellTarget.probed(cells, lambda z, k=k: z[:, k]) for k in (0, 1))
+        ratio = LikelihoodRatio(EnumeratedMaximiser(cells, PLAIN), features)
+        found = run_task(ratio, [Request(point, 300, np.random.SeedSequence(0), held)])[0][0]
         (y,) = problem.simulate(point, 300, np.random.default_rng(np.random.SeedSequence(0)))
     heights, early, sizes = (
         cases.heights_by_split(y),
@@ -155,11 +157,9 @@ def test_screened_refits_find_the_maxima_of_enumeration(held):
 def test_refits_on_a_ladder_find_the_maximum_over_all_sizes():
     with quiet_numerics():
         problem, point = link_model(cases.binomial_size()).problem, np.array([40, 0.1])
-        refitter = CellRefitter(
-            find_cells(problem, point[None])[0], strategy=Strategy(optimism=2.0)
-        )
+        ratio = LikelihoodRatio(EnumeratedMaximiser(find_cells(problem, [point])[0], PLAIN))
         request = Request(point, 60, np.random.SeedSequence(0), is_exact=True)
-        found = refitter.run([request])[0][0].statistics
+        found = run_task(ratio, [request])[0][0].statistics
         (y,) = problem.simulate(point, 60, np.random.default_rng(np.random.SeedSequence(0)))
     sizes = np.unique(np.geomspace(10, 1e6, 1500).round())[:, None, None]
     tops = np.nanmax(

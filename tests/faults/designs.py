@@ -23,7 +23,7 @@ class Design:
     whose likelihood is unbounded outside them.
     """
 
-    outcome: o.Outcome
+    outcome: o.Replicates
     arguments: Callable
     parameters: dict
     rows: tuple = (8, 30)

@@ -16,7 +16,7 @@ FOLLOW_UP = 6.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Replicates:
     """`mirror` maps the data and the arguments to those of the same model, reflected.
 
     `labelled` observes it given a discrete latent, which `observe` has summed out.
@@ -79,41 +79,41 @@ def inflated(y, psi, logp):
     return np.logaddexp(np.log(psi) + logp, np.where(y == 0, np.log1p(-psi), -np.inf))
 
 
-NORMAL = Outcome(
+NORMAL = Replicates(
     lambda r, m, s: r.normal(m, s),
     normal_logp,
     lambda y, m, s: pm.Normal("y", m, s, observed=y),
     reflected,
 )
-STUDENT = Outcome(
+STUDENT = Replicates(
     lambda r, m, s, nu: m + s * r.standard_t(nu, m.shape),
     student_logp,
     lambda y, m, s, nu: pm.StudentT("y", nu=nu, mu=m, sigma=s, observed=y),
     reflected,
 )
-LAPLACE = Outcome(
+LAPLACE = Replicates(
     lambda r, m, s: r.laplace(m, s),
     lambda y, m, s: -np.abs(y - m) / s - np.log(2 * s),
     lambda y, m, s: pm.Laplace("y", m, s, observed=y),
     reflected,
 )
-SKEW_NORMAL = Outcome(
+SKEW_NORMAL = Replicates(
     lambda r, m, s, a: stats.skewnorm.rvs(a, m, s, random_state=r),
     lambda y, m, s, a: np.log(2) + normal_logp(y, m, s) + log_ndtr(a * (y - m) / s),
     lambda y, m, s, a: pm.SkewNormal("y", mu=m, sigma=s, alpha=a, observed=y),
     lambda y, m, s, a: (-y, -m, s, -a),
 )
-LOGNORMAL = Outcome(
+LOGNORMAL = Replicates(
     lambda r, m, s: r.lognormal(m, s),
     lambda y, m, s: normal_logp(np.log(y), m, s) - np.log(y),
     lambda y, m, s: pm.LogNormal("y", m, s, observed=y),
 )
-GAMMA = Outcome(
+GAMMA = Replicates(
     lambda r, m, a: r.gamma(a, m / a),
     lambda y, m, a: a * np.log(a * y / m) - a * y / m - np.log(y) - gammaln(a),
     lambda y, m, a: pm.Gamma("y", a, a / m, observed=y),
 )
-BETA = Outcome(
+BETA = Replicates(
     lambda r, e, k: np.clip(r.beta(k * expit(e), k * expit(-e)), 1e-9, 1 - 1e-9),
     lambda y, e, k: (
         (k * expit(e) - 1) * np.log(y)
@@ -123,26 +123,26 @@ BETA = Outcome(
     lambda y, e, k: pm.Beta("y", mu=pt.sigmoid(e), nu=k, observed=y),
     lambda y, e, k: (1 - y, -e, k),
 )
-POISSON = Outcome(
+POISSON = Replicates(
     lambda r, m: r.poisson(m), poisson_logp, lambda y, m: pm.Poisson("y", m, observed=y)
 )
-NEGATIVE_BINOMIAL = Outcome(
+NEGATIVE_BINOMIAL = Replicates(
     lambda r, m, a: r.negative_binomial(a, a / (a + m)),
     negative_binomial_logp,
     lambda y, m, a: pm.NegativeBinomial("y", mu=m, alpha=a, observed=y),
 )
-INFLATED_POISSON = Outcome(
+INFLATED_POISSON = Replicates(
     lambda r, psi, m: r.poisson(m) * (r.random(m.shape) < psi),
     lambda y, psi, m: inflated(y, psi, poisson_logp(y, m)),
     lambda y, psi, m: pm.ZeroInflatedPoisson("y", psi, m, observed=y),
     labelled=lambda y, psi, m: pm.Poisson("y", present(psi, y) * m, observed=y),
 )
-INFLATED_NEGATIVE_BINOMIAL = Outcome(
+INFLATED_NEGATIVE_BINOMIAL = Replicates(
     lambda r, psi, m, a: r.negative_binomial(a, a / (a + m)) * (r.random(m.shape) < psi),
     lambda y, psi, m, a: inflated(y, psi, negative_binomial_logp(y, m, a)),
     lambda y, psi, m, a: pm.ZeroInflatedNegativeBinomial("y", psi, mu=m, alpha=a, observed=y),
 )
-HURDLE_POISSON = Outcome(
+HURDLE_POISSON = Replicates(
     lambda r, psi, m: (
         stats.poisson.ppf(r.uniform(np.exp(-m), 1), m) * (r.random(m.shape) < psi)
     ).astype(int),
@@ -151,12 +151,12 @@ HURDLE_POISSON = Outcome(
     ),
     lambda y, psi, m: pm.HurdlePoisson("y", psi, m, observed=y),
 )
-TOBIT = Outcome(
+TOBIT = Replicates(
     lambda r, m, s: np.maximum(r.normal(m, s), 0),
     lambda y, m, s: np.where(y == 0, log_ndtr(-m / s), normal_logp(y, m, s)),
     lambda y, m, s: pm.Censored("y", pm.Normal.dist(m, s), lower=0, upper=None, observed=y),
 )
-TRUNCATED_NORMAL = Outcome(
+TRUNCATED_NORMAL = Replicates(
     lambda r, m, s: stats.truncnorm.rvs(-m / s, np.inf, m, s, random_state=r),
     # Beyond this depth in the tail the two terms cancel to noise.
     lambda y, m, s: np.where(m / s > -1e4, normal_logp(y, m, s) - log_ndtr(m / s), -np.inf),
@@ -165,7 +165,7 @@ TRUNCATED_NORMAL = Outcome(
 
 
 def binomial(n):
-    return Outcome(
+    return Replicates(
         lambda r, p: r.binomial(n, p),
         lambda y, p: binomial_logp(y, n, np.log(p), np.log1p(-p)),
         lambda y, p: pm.Binomial("y", n, p, observed=y),
@@ -173,7 +173,7 @@ def binomial(n):
 
 
 def logit(n):
-    return Outcome(
+    return Replicates(
         lambda r, e: r.binomial(n, expit(e)),
         lambda y, e: binomial_logp(y, n, log_expit(e), log_expit(-e)),
         lambda y, e: (
@@ -186,7 +186,7 @@ def logit(n):
 
 
 def probit(n):
-    return Outcome(
+    return Replicates(
         lambda r, e: r.binomial(n, ndtr(e)),
         lambda y, e: binomial_logp(y, n, log_ndtr(e), log_ndtr(-e)),
         lambda y, e: pm.Binomial("y", n, pm.math.invprobit(e), observed=y),
@@ -195,7 +195,7 @@ def probit(n):
 
 
 def cloglog(n):
-    return Outcome(
+    return Replicates(
         lambda r, e: r.binomial(n, -np.expm1(-np.exp(e))),
         lambda y, e: binomial_logp(y, n, np.log(-np.expm1(-np.exp(e))), -np.exp(e)),
         lambda y, e: pm.Binomial("y", n, 1 - pt.exp(-pt.exp(e)), observed=y),
@@ -203,7 +203,7 @@ def cloglog(n):
 
 
 def beta_binomial(n):
-    return Outcome(
+    return Replicates(
         lambda r, e, k: r.binomial(n, r.beta(k * expit(e), k * expit(-e))),
         lambda y, e, k: beta_binomial_logp(y, n, e, k),
         lambda y, e, k: pm.BetaBinomial(
@@ -214,7 +214,7 @@ def beta_binomial(n):
 
 
 def occupancy(visits):
-    return Outcome(
+    return Replicates(
         lambda r, psi, p: r.binomial(visits, p) * (r.random(p.shape) < psi),
         lambda y, psi, p: inflated(y, psi, binomial_logp(y, visits, np.log(p), np.log1p(-p))),
         lambda y, psi, p: pm.ZeroInflatedBinomial("y", psi, visits, p, observed=y),
@@ -231,7 +231,7 @@ def ordinal(cdf, distribution):
         chance = np.where(low > 0, cdf(-low) - cdf(-high), cdf(high) - cdf(low))
         return np.where((np.diff(edges, axis=0) >= 0).all(axis=0), np.log(chance), -np.inf)
 
-    return Outcome(
+    return Replicates(
         lambda r, e, *cuts: np.sum(
             r.random(e.shape) > np.array([cdf(c - e) for c in cuts]), axis=0
         ),
@@ -242,7 +242,7 @@ def ordinal(cdf, distribution):
 
 
 def censored(draw, logp, log_survival, distribution):
-    return Outcome(
+    return Replicates(
         lambda r, *a: np.minimum(draw(r, *a), FOLLOW_UP),
         lambda y, *a: np.where(y == FOLLOW_UP, log_survival(y, *a), logp(y, *a)),
         lambda y, *a: pm.Censored("y", distribution(*a), lower=None, upper=FOLLOW_UP, observed=y),
@@ -276,7 +276,7 @@ def custom(quantile, logp):
     def random(*arguments, rng=None, size=None):
         return quantile(rng.random(size), *arguments)
 
-    return Outcome(
+    return Replicates(
         lambda r, *a: quantile(r.random(a[0].shape), *a),
         lambda y, *a: logp(np, y, *a),
         lambda y, *a: pm.CustomDist(
@@ -307,7 +307,7 @@ def shifted_lognormal_logp(xp, y, t, m, s):
     )
 
 
-GUMBEL = Outcome(
+GUMBEL = Replicates(
     lambda r, m, s: r.gumbel(m, s),
     lambda y, m, s: -(y - m) / s - np.exp(-(y - m) / s) - np.log(s),
     lambda y, m, s: pm.Gumbel("y", m, s, observed=y),

@@ -74,8 +74,6 @@ _BY_NAME: dict[str, Function] = {
     Ops.Mod: np.mod,
     Ops.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     Ops.Log1mexp: _log1mexp,
-    "RoughDecay": lambda x: np.exp(-np.abs(x, dtype=np.float32)).astype(float),
-    "RoughLog1p": lambda x: np.log(np.add(x, 1, dtype=np.float32)).astype(float),
     Ops.GammaLn: _tabulated(special.gammaln),
     Ops.Psi: _tabulated(special.digamma),
     Ops.TriGamma: lambda x: special.zeta(2, x),

@@ -21,10 +21,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
+from pymc_im.engine.calibration.bootstrap import ProfileSampler
 from pymc_im.engine.calibration.contours import cut_ends, profile_contour, profile_tails
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.marginals import hull
-from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.replicates.simulation import Procedure
 

@@ -14,7 +14,8 @@ from scipy.special import chdtrc, chdtri
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.calibration.homogeneity import agree, shape_scores
-from pymc_im.engine.replicates.p_values import contour_value, tie_count, tie_margin
+from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value
+from pymc_im.engine.replicates.requests import tie_count
 
 # A law has atoms if this share of it ties with the data, and more than so many replicates do. The
 # contour's jump is then twice its default Monte Carlo error.
@@ -58,7 +59,7 @@ class Anchor:
 
     @property
     def contour(self) -> float:
-        return contour_value(self.statistics, self.observed)
+        return monte_carlo_p_value(self.statistics, self.observed)
 
     @property
     def local(self) -> bool:
@@ -182,10 +183,8 @@ class BlendedLaw:
 def _empirical_table(anchors: list[Anchor], pool: bool) -> tuple[Array, Array]:
     """Return knots, and the share of each sample that ties with or exceeds each."""
     pooled = np.sort(np.concatenate([anchor.statistics for anchor in anchors]))
-    knots = _knots(pooled)
-    samples = [pooled] if pool else [np.sort(anchor.statistics) for anchor in anchors]
-    edges = knots**2 - tie_margin(knots**2)
-    return knots, np.array([1 - np.searchsorted(sample, edges) / len(sample) for sample in samples])
+    knots, samples = _knots(pooled), [pooled] if pool else [a.statistics for a in anchors]
+    return knots, np.array([exceedances(sample, knots**2) / len(sample) for sample in samples])
 
 
 def _matched_table(anchors: list[Anchor], freedom: int) -> tuple[Array, Array]:

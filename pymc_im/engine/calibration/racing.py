@@ -6,24 +6,30 @@ the same random numbers, and the winner gets fresh replicates.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array
-from pymc_im.engine.calibration.nuisance import FEWEST_TO_SPLIT, Replicates, heavier, tail_weight
+from pymc_im.arrays import Array, unit_vectors
+from pymc_im.engine.calibration.nuisance import (
+    FEWEST_TO_SPLIT,
+    NullSample,
+    heavier,
+    least_favourable,
+    tail_weight,
+)
+from pymc_im.engine.calibration.sampling import Sample
 from pymc_im.engine.calibration.tails import on_chi_square_scale
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.replicates.requests import Request, requests_at
+from pymc_im.engine.replicates.requests import Replicates, Request, requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 
 # So many coordinates are tried both ways. Logarithms go first, as laws change most with scales.
 MOST_COORDINATES = 5
 # Each heat gives a point this many times fewer than the replicates, and keeps so many points.
 HEATS = (10, 3), (5, 1)
-# On an open side, a point lies this many times the cut's large-sample radius out.
-FURTHEST = 10
 # A profile's nuisance search goes one cut beyond the end of its interval, and so does this one.
 CUT_FACTOR = 2
 
@@ -45,30 +51,22 @@ class RacingSampler:
     floor: float = np.nan
     observed: float | None = None
 
-    def sample(self, near: list[Array], size: int) -> Procedure[list[Replicates]]:
+    def sample(self, near: list[Array], size: int) -> Procedure[list[NullSample]]:
         """Return `size` replicates or so for each set, whose likeliest parameters are `near`."""
         searches = self.supremum and size >= FEWEST_TO_SPLIT
-        edge = (yield from self._heaviest()) if searches else None
-        half = -(-size // 2) if searches else size
-        inner = yield from self._roots(dict(enumerate(near)), half)
-        if edge is None:
-            return [Replicates(roots**2, (roots,)) for roots in inner]
-        outer = yield from self._roots(dict.fromkeys(range(len(near)), edge[None]), half)
-        pairs = list(map(list, zip(inner, outer, strict=True)))
-        chosen = [heavier(self._sizes(a), self._sizes(b), self._cut(np.r_[a, b])) for a, b in pairs]
-        # Fresh replicates dilute the bias of that choice.
-        short = {k: (near[k], edge[None])[own[0]] for k, own in enumerate(chosen) if len(own) == 1}
-        for k, roots in zip(short, (yield from self._roots(short, half)), strict=True):
-            pairs[k][chosen[k][0]] = np.r_[pairs[k][chosen[k][0]], roots]
-        kept = [
-            np.concatenate([pair[k] for k in own]) for pair, own in zip(pairs, chosen, strict=True)
-        ]
-        return [Replicates(roots**2, (roots,)) for roots in kept]
+        edges = [(yield from self._heaviest())[None]] * len(near) if searches else []
+        propose = (lambda _: edges) if searches else None
+        samples = yield from least_favourable(self._measure, near, propose, self._choose, size)
+        # The choice was made for the one tail that counts, so it is not made again.
+        return [NullSample(sample.kept, (sample.kept,)) for sample in samples]
 
-    def _roots(self, points: dict[int, Array], size: int) -> Procedure[list[Array]]:
+    def _choose(self, _: int, near: Array, far: Array) -> list[int]:
+        return heavier(self._sizes(near), self._sizes(far), self._cut(np.r_[near, far]))
+
+    def _measure(
+        self, points: dict[int, Array], size: int, like: Sequence[Sample]
+    ) -> Procedure[list[Sample]]:
         """Share `size` replicates for each set among its points."""
-        if not points:
-            return []
         requests = [
             request
             for k, own in points.items()
@@ -77,7 +75,8 @@ class RacingSampler:
             )
         ]
         outcomes = iter((yield requests))
-        return [np.concatenate([next(outcomes).roots for _ in own]) for own in points.values()]
+        whole = (Replicates.join([next(outcomes) for _ in own]) for own in points.values())
+        return [Sample(outcome.roots, outcome.scores) for outcome in whole]
 
     def _heaviest(self) -> Procedure[Array]:
         points = self._edges()
@@ -101,10 +100,7 @@ class RacingSampler:
         """Return points along both sides of some coordinates' profiles."""
         estimate, cut = self.estimate, CUT_FACTOR * chdtri(1, self.alpha)
         chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[:MOST_COORDINATES]
-        whitened = estimate.axes[chosen] / np.linalg.norm(estimate.axes[chosen], axis=1)[:, None]
-        directions = estimate.rays(np.r_[whitened, -whitened])
-        lengths = estimate.reach(directions, np.full(len(directions), cut), FURTHEST * np.sqrt(cut))
-        return np.unique(estimate.along(directions, lengths[0]), axis=0)
+        return np.unique(estimate.on_cut(unit_vectors(estimate.axes[chosen]), cut), axis=0)
 
     def _sizes(self, roots: Array) -> Array:
         if not self.side:

@@ -15,7 +15,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.smooth_laws import FEWEST, SmoothLaw, smooth_laws
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.replicates.requests import Controls, Outcome, Request
+from pymc_im.engine.replicates.requests import Controls, Replicates, Request
 from pymc_im.engine.replicates.simulation import Procedure
 
 FIRST_SHARE = 16  # the first look has this many times fewer than `size`,
@@ -87,7 +87,7 @@ def measure(
         before, live = live, {}
         for (k, request), new in zip(more.items(), (yield list(more.values())), strict=True):
             if request.controls:
-                live[k] = Outcome.join([before[k], new])
+                live[k] = Replicates.join([before[k], new])
             else:
                 roots = np.r_[before[k].roots, new.roots]
                 samples[k] = Sample(roots, np.r_[before[k].scores, new.scores])

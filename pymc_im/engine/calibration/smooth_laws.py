@@ -17,8 +17,7 @@ from scipy import stats
 from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from pymc_im.arrays import TINY, Array
-from pymc_im.engine.replicates.p_values import collisions
-from pymc_im.engine.replicates.requests import Outcome
+from pymc_im.engine.replicates.requests import Replicates, collisions
 
 FEWEST = 12  # replicates, for a rough variance
 SAFETY = 1.25  # times the variance, for its own error and for that of the shape
@@ -70,14 +69,14 @@ class SmoothLaw:
             roots = np.interp(roots, PROBITS, _root_quantiles(self.freedom))
         return self.shift + self.spread * roots
 
-    def slopes(self, outcome: Outcome) -> Array | None:
+    def slopes(self, outcome: Replicates) -> Array | None:
         """Return the gradient of the mean along the scores' axes, if its controls are there."""
         if outcome.controls.shape[1] <= 2:
             return None
         terms = (outcome.statistics - self.mean)[:, None] * outcome.scores
         return np.mean(terms - self.coefficient * outcome.controls[:, 2:], axis=0)
 
-    def fits(self, outcome: Outcome) -> bool:
+    def fits(self, outcome: Replicates) -> bool:
         """Whether replicates pass a test of the shape, which Kolmogorov's is too weak for."""
         if self.freedom == 1:
             return bool(stats.shapiro(outcome.roots[:MOST_TESTED]).pvalue > REJECTION)
@@ -90,7 +89,7 @@ class SmoothLaw:
         )
 
 
-def smooth_laws(outcomes: list[Outcome], freedom: int) -> list[SmoothLaw | None]:
+def smooth_laws(outcomes: list[Replicates], freedom: int) -> list[SmoothLaw | None]:
     """Fit a law at each point. They share their regression, which few replicates would bias."""
     tables = {
         k: np.c_[outcome.statistics, outcome.roots * (freedom == 1), outcome.controls[:, :2]]
@@ -119,7 +118,7 @@ def smooth_laws(outcomes: list[Outcome], freedom: int) -> list[SmoothLaw | None]
     return laws
 
 
-def _is_smooth(outcome: Outcome, freedom: int) -> bool:
+def _is_smooth(outcome: Replicates, freedom: int) -> bool:
     """Whether replicates show no failure, wall, edge or atom, and a control of mean zero."""
     count = len(outcome.statistics)
     if count < FEWEST or not np.isfinite(np.c_[outcome.roots, outcome.controls]).all():

@@ -59,6 +59,11 @@ class Target:
         return int(np.flatnonzero(self.normals)[0]) if single else None  # type: ignore[arg-type]
 
     @property
+    def rank(self) -> int:
+        """How many continuous coordinates are lost by fixing the features."""
+        return len(self.features)
+
+    @property
     def sign(self) -> int:
         """For a function of one coordinate, whether it rises with it."""
         assert self.normals is not None

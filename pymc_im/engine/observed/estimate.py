@@ -19,6 +19,8 @@ BETTER_BY = 3 * EQUAL_HEIGHT
 # Slopes are differences over this many standard deviations.
 NUDGE = 1e-4
 
+OPEN_SIDE = 10  # a ray that never meets a cut stops at this many times its large-sample radius
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -67,6 +69,12 @@ class Estimate:
     @property
     def dimension(self) -> int:
         return len(self.centre)
+
+    @cached_property
+    def free(self) -> Array:
+        """Mark the continuous coordinates."""
+        columns = [discrete.index for discrete in self.problem.coordinates.discrete]
+        return ~np.isin(np.arange(self.dimension), columns)
 
     @property
     def smooth(self) -> bool:
@@ -133,3 +141,9 @@ class Estimate:
             return np.log(reached / statistics[rows]) / 2
 
         return find_crossing(excess, np.sqrt(statistics), longest=longest)
+
+    def on_cut(self, whitened: Array, cut: float) -> Array:
+        """Return where the statistic reaches `cut`, along these directions and their opposites."""
+        directions = self.rays(np.r_[whitened, -whitened])
+        lengths = self.reach(directions, np.full(len(directions), cut), OPEN_SIDE * np.sqrt(cut))
+        return self.along(directions, lengths[0])

@@ -1,11 +1,13 @@
 """A traced profile, interpolated on a grid. Where the nodes leave doubt, it is the higher."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.surface import CAP_STRAIN
-from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.tracing.path import DEPTH, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
@@ -29,20 +31,80 @@ BESIDE = 1e-3
 # shorter than the second has a contour above 0.9 throughout.
 SHORT_OF_END, SHORTEST_SIDE = 0.02, 0.1
 
+# No end of a grid is infinite, so that it can be interpolated.
+HUGE = 1e300
 
-class Profile:
-    """The observed profile on a grid of `levels`, which holds the estimate's at `centre`.
+
+class Profile(ABC):
+    """A feature's observed `roots` on a grid of `levels`, which holds the estimate's at `centre`.
 
     `positions` measure the way along it in units of the root statistic, with the sign of the side.
+    It is traced to the root `depth`, and `doubtful` where no fit could be checked.
     """
 
+    estimate: Estimate
+    target: Target
+    depth: float
+    origin: float
+    centre: int
+    levels: Array
+    roots: Array
+    positions: Array
+    doubtful: Array
+
+    @abstractmethod
+    def deepened(self, depth: float) -> "Profile": ...
+
+    @abstractmethod
+    def between(self, levels: Array) -> Array:
+        """Interpolate the constrained maxima, in the problem's coordinates."""
+
+    @abstractmethod
+    def solve(self, levels: Array) -> tuple[Array, Array]:
+        """Return the constrained maxima in working coordinates, and their statistics."""
+
+    @abstractmethod
+    def values_and_limits(self) -> tuple[Array, Array]:
+        """Return the feature on the grid, and what it tends to beyond each end."""
+
+    @property
+    def lower_peaks(self) -> Array:
+        """The grid points at which the profile has a peak apart from the estimate's."""
+        return np.empty(0, int)
+
+    def delta_error(self) -> float:
+        """Return the standard error by the delta method, or NaN where that has no meaning."""
+        return np.nan
+
+    @property
+    def signed_roots(self) -> Array:
+        """The roots, positive at the levels below the estimate's."""
+        return np.where(self.levels < self.origin, self.roots, -self.roots)
+
+    def within(self, positions: Array) -> Array:
+        """Pull positions into the profile, dropping those on a side that has no length."""
+        first, last = (
+            end - np.clip(SHORT_OF_END * end, -SHORTEST_SIDE, SHORTEST_SIDE)
+            for end in self.positions[[0, -1]]
+        )
+        positions = np.clip(positions, first, last)
+        return np.unique(positions[np.abs(positions) > SHORTEST_SIDE])
+
+    def _onto_planes(self, points: Array, levels: Array) -> Array:
+        """Beyond the last node that has a point, the level itself must still be right."""
+        if self.target.normals is None:
+            return points
+        normal = self.target.normals[0]
+        return points + np.outer(levels - points @ normal, normal / (normal @ normal))
+
+
+class TracedProfile(Profile):
     def __init__(self, estimate: Estimate, path: Path, depth: float = DEPTH) -> None:
-        self.estimate, self.path, self.depth = estimate, path, depth
-        self._z = estimate.z[None]
+        self.estimate, self.path, self.target, self.depth = estimate, path, path.target, depth
         if not estimate.unbounded:
             highest = path.nodes.take(np.array([path.peak]))
             estimate.statistic(estimate.surface.chart.from_z(highest.points), highest.values)
-        self.origin = float(path.target.levels(self._z)[0, 0])
+        self.origin = float(path.target.levels(self.estimate.z[None])[0, 0])
         levels, roots, doubtful = self._nodes()
         self.levels = grid_through(levels, roots, self.origin, depth)
         self.roots = np.zeros(GRID_SIZE)
@@ -57,7 +119,7 @@ class Profile:
         self.positions = travelled - travelled[self.centre]
 
     @classmethod
-    def of(cls, estimate: Estimate, feature: Feature, depth: float = DEPTH) -> "Profile":
+    def of(cls, estimate: Estimate, feature: Feature, depth: float = DEPTH) -> "TracedProfile":
         return cls(estimate, estimate.survey.paths([feature], depth)[0], depth)
 
     def _nodes(self) -> tuple[Array, Array, Array]:
@@ -99,36 +161,64 @@ class Profile:
                 own = side[self.roots[side] >= level]
                 self.roots[own], self.doubtful[own] = level, True
 
-    @property
-    def signed_roots(self) -> Array:
-        """The roots, positive at the levels below the estimate's."""
-        return np.where(self.levels < self.origin, self.roots, -self.roots)
-
-    def deepened(self, depth: float) -> "Profile":
+    def deepened(self, depth: float) -> "TracedProfile":
         self.estimate.survey.deepen([self.path], depth)
-        return Profile(self.estimate, self.path, depth)
+        return TracedProfile(self.estimate, self.path, depth)
 
     def between(self, levels: Array) -> Array:
-        """Interpolate the nodes' points, in the problem's coordinates."""
         path, known = self.path, np.isfinite(self.path.nodes.values)
         columns = path.nodes.points[known].T
         points = np.stack([np.interp(levels, path.levels[known], c) for c in columns], axis=1)
-        if path.target.normals is not None:
-            # Beyond the last node that has a point, the level itself must still be right.
-            normal = path.target.normals[0]
-            points += np.outer(levels - points @ normal, normal / (normal @ normal))
-        return points
+        return self._onto_planes(points, levels)
 
     def solve(self, levels: Array) -> tuple[Array, Array]:
-        """Return the constrained maxima in working coordinates, and their statistics."""
         best = self.estimate.survey.solve(self.path, levels)
         usable = np.isfinite(best.values) & ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
-        points = self.estimate.surface.chart.from_z(np.where(usable[:, None], best.points, self._z))
+        points = self.estimate.surface.chart.from_z(
+            np.where(usable[:, None], best.points, self.estimate.z[None])
+        )
         return points, np.where(usable, self.estimate.statistic(points), np.inf)
+
+    def values_and_limits(self) -> tuple[Array, Array]:
+        points = self.between(self.levels)
+        values = self._feature_values(points)
+        ends = enumerate((0, -1))
+        return values, np.array([self._limit(points[k], values[k], side) for side, k in ends])
+
+    def delta_error(self) -> float:
+        if not self.estimate.regular:
+            return np.nan
+        to_z = self.estimate.surface.chart.to_z
+        return float(np.linalg.norm(self.estimate.slopes(lambda x: self.target.values(to_z(x)))))
+
+    def _feature_values(self, points: Array) -> Array:
+        """Return the feature at each level, in increasing order."""
+        target, estimate, centre = self.target, self.estimate, self.centre
+        values = self.levels if target.normals is None else target.values(points)[:, 0]
+        values = np.clip(values, -HUGE, HUGE)
+        # A coordinate on its bound stands for the edge of the support itself.
+        at_edge = target.features[0](estimate.surface.chart.to_z_limit(estimate.centre[None]))[0]
+        values[centre] = at_edge if np.isfinite(at_edge) else values[centre]
+        values[centre:] = np.fmax.accumulate(values[centre:])
+        values[centre::-1] = np.fmin.accumulate(values[centre::-1])
+        return values
+
+    def _limit(self, point: Array, value: float, side: int) -> float:
+        """Return what the feature tends to beyond the outermost point of side 0 or 1."""
+        target, bounds, sign = self.target, self.path.bounds, 2 * side - 1
+        if self.walled[side]:
+            limit = value
+        elif target.normals is None:
+            limit = bounds[side]
+        elif np.isfinite(bounds[side]):
+            limit = float(target.values(self.between(bounds[[side]]))[0, 0])
+        else:
+            far = np.where(target.normals != 0, sign * target.normals * np.inf, point)
+            limit = float(target.features[0](far)[0])
+        return sign * np.inf if np.isnan(limit) else sign * max(sign * limit, sign * value)
 
     @property
     def lower_peaks(self) -> Array:
-        """The grid points at which the profile has a peak apart from the estimate's."""
         padded, peaks = np.r_[np.inf, self.roots, np.inf], [self.centre]
         for node in np.flatnonzero(
             (self.roots < padded[:-2]) & (self.roots <= padded[2:])
@@ -137,15 +227,6 @@ class Profile:
             way = self.roots[min(node, nearest) : max(node, nearest) + 1]
             peaks += [node] * bool(way.max() > self.roots[node] + VALLEY)
         return np.array(peaks[1:], int)
-
-    def within(self, positions: Array) -> Array:
-        """Pull positions into the profile, dropping those on a side that has no length."""
-        first, last = (
-            end - np.clip(SHORT_OF_END * end, -SHORTEST_SIDE, SHORTEST_SIDE)
-            for end in self.positions[[0, -1]]
-        )
-        positions = np.clip(positions, first, last)
-        return np.unique(positions[np.abs(positions) > SHORTEST_SIDE])
 
 
 def grid_through(levels: Array, roots: Array, origin: float, depth: float) -> Array:

@@ -17,8 +17,6 @@ from pymc_im.engine.optimisers.base import Box, Objective, Optimum, Status
 SUFFICIENT_RISE, SUFFICIENT_FLATTENING = 1e-4, 0.9
 # A line search that runs out of room with less than this left to gain has met rounding error.
 NEGLIGIBLE_SLOPE = 1e-4
-# From here on, a matrix product for each row is quicker than broadcasting.
-MANY_COORDINATES = 8
 # A step that fails shrinks to between these shares. One that is too short grows by the factor.
 SHRINK, EXPAND = (0.1, 0.5), 4
 # The tolerance is relative to the gain so far, up to this gain: a large statistic decides little.
@@ -200,9 +198,6 @@ def _update(inverse: Array, moved: Array, change: Array, bend: Array, chosen: Ar
     change = np.where(chosen[:, None], change, 0.0)
     image = times(inverse, change)
     half = weight * (0.5 * (1 + weight * dot(change, image)[:, None]) * moved - image)
-    if moved.shape[1] >= MANY_COORDINATES:
-        inverse += np.stack([half, moved], axis=2) @ np.stack([moved, half], axis=1)
-        return
     outer = np.einsum("ij,ik->ijk", half, moved)
     inverse += outer
     inverse += outer.transpose(0, 2, 1)

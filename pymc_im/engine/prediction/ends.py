@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, Table
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
@@ -35,7 +35,7 @@ WITNESSES, CHALLENGES = 24, 3
 
 
 @dataclass
-class Front:
+class Front(Table):
     """How far each profile has been followed: that of an entry of `Centres`, to one of its sides.
 
     `lengths` are distances from the best value, infinite on an open side. `slopes` are those of
@@ -49,13 +49,6 @@ class Front:
     slopes: Array
     points: Array
     doubtful: Array
-
-    def take(self, rows: Array) -> "Front":
-        return Front(*(array[rows] for array in vars(self).values()))
-
-    def put(self, rows: Array, other: "Front") -> None:
-        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
-            own[rows] = new
 
     def offsets(self, wanted: Array) -> Array:
         """Return the signed distances at which the roots are those `wanted`, or stop short."""

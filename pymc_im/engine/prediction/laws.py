@@ -16,16 +16,17 @@ from scipy.special import ndtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.anchors import DEEPEST, REACH
+from pymc_im.engine.calibration.bootstrap import ProfileSampler
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
-from pymc_im.engine.calibration.nuisance import ProfileSampler
 from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.calibration.tails import TailLaw
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.prediction.ends import Follower, Front, spread_out
-from pymc_im.engine.prediction.refit import UnknownsRefitter
+from pymc_im.engine.prediction.statistic import Prediction
 from pymc_im.engine.prediction.unknowns import Row
-from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
+from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
 
 # So many rows are simulated at most, and fewer once every other is this close to one of them.
 MOST_SAMPLED, ALIKE = 5, 0.25
@@ -46,14 +47,14 @@ UNLIKE = 0.5, 1.0
 
 @dataclass(frozen=True)
 class Effort:
-    """How to calibrate. `simulate` runs procedures against a refitter."""
+    """How to calibrate. `simulate` runs procedures against a statistic."""
 
     alpha: float
     replicates: int
     supremum: bool
     seed: int
-    strategy: Strategy
-    simulate: Callable[[Refitter, Sequence[Procedure[Any]]], list[Any]]
+    maximiser: Maximiser
+    simulate: Callable[[Statistic, Sequence[Procedure[Any]]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -166,14 +167,7 @@ class RowLaws:
             else numbers
         )
         row_sets = (every, every) if self.together else (numbers[sampled], *numbers[sampled, None])
-        refitter = UnknownsRefitter(
-            estimate,
-            strategy=effort.strategy,
-            unknowns=follower.unknowns,
-            row_sets=row_sets,
-            together=self.together,
-            side=side,
-        )
+        statistic = Prediction(effort.maximiser, follower.unknowns, row_sets, self.together, side)
         seed, floor = (
             stream(effort.seed, "prediction"),
             ndtri(effort.alpha / (1 if side else 2)) ** 2,
@@ -181,7 +175,7 @@ class RowLaws:
         sampler = RacingSampler(
             estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
         )
-        (samples,) = effort.simulate(refitter, [sampler.sample(near, size)])
+        (samples,) = effort.simulate(statistic, [sampler.sample(near, size)])
         return [
             Anchor(self._traits[entry], sample.statistics, 0.0, roots=sample.roots)
             for entry, sample in zip(sampled, samples, strict=False)
@@ -216,8 +210,8 @@ class RowLaws:
             for k, front in enumerate(fronts)
         ]
         anchors = []
-        refitter = Refitter(estimate, tuple(targets), effort.strategy)
-        for front, samples in zip(fronts, effort.simulate(refitter, procedures), strict=True):
+        ratio = LikelihoodRatio(effort.maximiser, targets)
+        for front, samples in zip(fronts, effort.simulate(ratio, procedures), strict=True):
             observed = estimate.statistic(front.points)
             places = self._positions(front.entries, -front.sides * np.sqrt(observed))
             anchors += [

@@ -33,8 +33,8 @@ NUDGE = 0.1
 BOX_PARTS, MARGINS = 3, 1 / NUDGE
 
 
-def simulator_mismatch(estimate: Estimate, movable: Array | bool = True) -> list[str]:
-    """Return the `movable` parameters for which the simulator and the logp disagree."""
+def simulator_mismatch(estimate: Estimate) -> list[str]:
+    """Return the parameters for which the simulator and the logp disagree."""
     problem = estimate.problem
     if not problem.traits.is_density:
         return []
@@ -44,7 +44,7 @@ def simulator_mismatch(estimate: Estimate, movable: Array | bool = True) -> list
     groups = coordinates % MOST_DIRECTIONS == coordinates[:MOST_DIRECTIONS, None]
     suspects = np.ones(estimate.dimension + len(groups), bool)
     point, scale = _ordinary_point(estimate)
-    scale = scale * movable
+    scale = scale * estimate.free
     for multiple, limit in LOOKS:
         try:
             terms = _identity_terms(estimate, point, scale, groups, multiple * first_look)

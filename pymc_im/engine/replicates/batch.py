@@ -2,26 +2,59 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from pymc_im.arrays import Array, joined
+from pymc_im.arrays import SQUARABLE, TINY, Array, finite_or_zero, joined
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.constrained import tangent_metric
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.replicates.metrics import replicate_metric
+
+# A floor, as a share of the observed information, that keeps first steps finite.
+LEAST_INFORMATION = 1e-3
+
+MOST_HASHED = 100  # integer data sets up to this size may repeat
+HASH_RANGE = 2**62  # of the random weights that tell them apart
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """The distinct data sets simulated at one point, and which of them each replicate is."""
+    """The distinct data sets simulated at one point, and which of them each replicate is.
+
+    `hidden` holds any true latents, and `truths` the true values of what is to be predicted.
+    """
 
     point: Array
     raw: Data
     hidden: Data
     copies: Array
+    truths: Array | None = None
+
+    @classmethod
+    def at(cls, estimate: Estimate, point: Array, size: int, rng: np.random.Generator) -> "Drawn":
+        z = estimate.surface.chart.to_z(point)
+        return cls(point, *estimate.problem.simulate.with_latents(z, size, rng), np.arange(size))
+
+    def __len__(self) -> int:
+        return len(self.raw[0])
+
+    def distinct(self, row_size: int) -> "Drawn":
+        """Keep one of each integer data set that repeats."""
+        if row_size > MOST_HASHED or any(array.dtype.kind == "f" for array in self.raw):
+            return self
+        flat = np.concatenate([array.reshape(len(self), -1) for array in self.raw], axis=1)
+        weights = np.random.default_rng(0).integers(HASH_RANGE, size=flat.shape[1])
+        _, kept, copies = np.unique(flat.astype(np.int64) @ weights, True, True)
+        raw, hidden = (tuple(array[kept] for array in part) for part in (self.raw, self.hidden))
+        return Drawn(self.point, raw, hidden, copies)
+
+
+def parts_of(sets: Sequence[Drawn]) -> list[slice]:
+    """Return the rows that each has in a batch of them all."""
+    return [slice(*pair) for pair in pairwise([0, *accumulate(map(len, sets))])]
 
 
 @dataclass(frozen=True)
@@ -42,7 +75,7 @@ class Batch:
     @classmethod
     def of(cls, estimate: Estimate, sets: Sequence[Drawn]) -> "Batch":
         """Start each data set at the point that it was simulated at."""
-        sizes = [len(own.raw[0]) for own in sets]
+        sizes = list(map(len, sets))
         starts = np.repeat([own.point for own in sets], sizes, axis=0)
         raw, hidden = joined([own.raw for own in sets]), joined([own.hidden for own in sets])
         surface = estimate.surface.on(raw, hidden)
@@ -77,3 +110,20 @@ class Batch:
 
     def fork(self) -> "Batch":
         return replace(self, surface=self.surface.fork())
+
+
+def replicate_metric(estimate: Estimate, gradients: Array) -> Array:
+    """Return the inverse information, from the scores of replicates at their common start."""
+    values, vectors = np.linalg.eigh(_score_variance(finite_or_zero(gradients @ estimate.axes)))
+    root = estimate.axes @ vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))
+    return root @ root.T
+
+
+def _score_variance(scores: Array) -> Array:
+    """Estimate the whitened information, shrunk to the observed one as its noise warrants."""
+    count, identity = len(scores), np.eye(scores.shape[1])
+    scores = np.clip(scores, -SQUARABLE, SQUARABLE)
+    information = scores.T @ scores / count
+    noise = (np.trace(information) ** 2 + np.sum(information**2)) / count
+    share = np.clip(noise / (np.sum((information - identity) ** 2) + TINY), LEAST_INFORMATION, 1)
+    return (1 - share) * information + share * identity

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import Array, finite_or_zero, unit_vectors
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constrained import tangent_metric
@@ -18,11 +18,10 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.replicates.batch import Batch, Drawn
-from pymc_im.engine.replicates.full import TOLERANCE
-from pymc_im.engine.replicates.p_values import collisions
-from pymc_im.engine.replicates.refit import NEAR_TIE, Strategy
+from pymc_im.engine.replicates.continuous import rough_statistics
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, NEAR_TIE, Strategy
+from pymc_im.engine.replicates.requests import collisions
 from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
-from pymc_im.engine.replicates.rough import rough_statistics
 
 PILOT_SIZE = 300  # enough to meet a fault that one replicate in a hundred has
 PILOT_NUMBERS = 2**23  # costly ones get fewer, as they do in the fit itself,
@@ -40,8 +39,6 @@ EVALUATIONS = 60  # a fit that needs more is left out of the comparison
 MISSED = 5e-3
 # With fewer of them converged than this share, no refit stops early.
 SETTLED_SHARE = 0.95
-# On an open side, replicates come from this many times the cut's large-sample radius.
-FURTHEST_SOURCE = 10
 
 
 def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
@@ -52,7 +49,7 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
         sets = [
-            _simulated(estimate, point, -(-size // (2 * len(points))), rng)
+            Drawn.at(estimate, point, -(-size // (2 * len(points))), rng)
             for points in (ends, _far_sources(estimate, alpha))
             for point in points
         ]
@@ -64,11 +61,10 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     best = _climbed(batch, batch.metric)
     settled, heights = best.status == Status.CONVERGED, best.values.copy()
     restarts = Restarts.few(estimate) if estimate.survey.is_plain else Restarts.around(estimate)
-    restarts.improve(batch.surface, best, batch.starts, np.arange(len(heights)), TOLERANCE)
+    restarts.improve(batch.surface, best, batch.starts, np.arange(len(heights)), FULL_TOLERANCE)
     # The replicates' peaks are also candidates for a higher peak of the observed data.
     estimate.statistic(best.points[best.status == Status.CONVERGED])
-    gains = (best.values - heights)[settled]
-    is_needed = bool(2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains))
+    is_needed = misses_peaks((best.values - heights)[settled])
     rows = np.flatnonzero(settled[: len(coordinates)])
     # A rough climb from afar could stop on the side of a spike.
     if len(rows) <= SETTLED_SHARE * len(coordinates) or is_needed and estimate.unbounded:
@@ -79,9 +75,9 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     )
 
 
-def _simulated(estimate: Estimate, point: Array, size: int, rng: np.random.Generator) -> Drawn:
-    drawn = estimate.problem.simulate.with_latents(estimate.surface.chart.to_z(point), size, rng)
-    return Drawn(point, *drawn, np.arange(size))
+def misses_peaks(gains: Array) -> bool:
+    """Whether a more thorough search gains enough in the log-likelihood to be needed."""
+    return bool(2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains))
 
 
 def _climbed(batch: Batch, metric: Array) -> Optimum:
@@ -91,7 +87,7 @@ def _climbed(batch: Batch, metric: Array) -> Optimum:
         surface.box,
         batch.starts,
         metric,
-        tolerance=TOLERANCE,
+        tolerance=FULL_TOLERANCE,
         evaluations=EVALUATIONS,
         first=batch.first,
     )
@@ -118,7 +114,7 @@ def _loosest_tolerance(
         biases = np.bincount(coordinates, errors) / np.maximum(np.bincount(coordinates), 1)
         if np.abs(biases).max() < BIAS and np.abs(errors).mean() < SCATTER and not hides_ties:
             return tolerance
-    return TOLERANCE
+    return FULL_TOLERANCE
 
 
 def _interval_ends(estimate: Estimate, alpha: float) -> tuple[Array, Array]:
@@ -126,22 +122,14 @@ def _interval_ends(estimate: Estimate, alpha: float) -> tuple[Array, Array]:
     # A logarithm is mostly that of a scale, whose likelihood is the least quadratic.
     chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")
     chosen = np.unique(np.r_[chosen[: MOST_COORDINATES - 1], chosen[-1]])
-    whitened = estimate.axes[chosen] / np.linalg.norm(estimate.axes[chosen], axis=1, keepdims=True)
-    return np.tile(chosen, 2), _on_cut(estimate, whitened, chdtri(1, alpha))
-
-
-def _on_cut(estimate: Estimate, whitened: Array, cut: float) -> Array:
-    directions = estimate.rays(np.concatenate([whitened, -whitened]))
-    lengths = estimate.reach(
-        directions, np.full(len(directions), cut), FURTHEST_SOURCE * np.sqrt(cut)
-    )
-    return estimate.along(directions, lengths[0])
+    whitened = unit_vectors(estimate.axes[chosen])
+    return np.tile(chosen, 2), estimate.on_cut(whitened, chdtri(1, alpha))
 
 
 def _far_sources(estimate: Estimate, alpha: float) -> Array:
     """Return the ends of two axes of the large-sample cut, and the far end of any ridge."""
     cut = chdtri(estimate.dimension, alpha)
-    sources = _on_cut(estimate, np.eye(estimate.dimension)[:2], cut)
+    sources = estimate.on_cut(np.eye(estimate.dimension)[:2], cut)
     if not estimate.survey.has_ridges:
         return sources
     # Far along a ridge the slope vanishes, and a refit may never leave its start.

@@ -1,12 +1,12 @@
-"""What procedures ask of the refitter, and what they get back."""
+"""What procedures ask of the runner, and what they get back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, Table
+from pymc_im.engine.core.p_values import TIE, tie_margin
 
 
 class Controls(IntEnum):
@@ -22,7 +22,7 @@ class Controls(IntEnum):
 
 @dataclass(frozen=True)
 class Request:
-    """Replicates wanted at one point. With a `target`, the statistic is the profile one.
+    """Replicates wanted at one point. `target` numbers one of the statistic's variants.
 
     If it `is_exact`, every replicate is refitted in full, and from nothing but its own data. If
     not, only those that may tie with the `observed` statistic are.
@@ -38,7 +38,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Replicates(Table):
     """A row for each replicate.
 
     Attributes
@@ -54,6 +54,8 @@ class Outcome:
         As from `control_variates`, if they were asked for.
     on_edge
         Whether the free maximum has a coordinate of the target on its bound.
+    summaries
+        Any further statistics of the data set and its fit.
     """
 
     statistics: Array
@@ -61,25 +63,19 @@ class Outcome:
     scores: Array
     controls: Array
     on_edge: Array
+    summaries: Array
 
     @property
     def roots(self) -> Array:
         return self.signs * np.sqrt(self.statistics)
 
     @classmethod
-    def failed(cls, count: int, request: Request, dimension: int) -> "Outcome":
-        widths = dimension * (request.target is not None), request.controls.width(dimension)
-        scores, controls = (np.zeros((count, width)) for width in widths)
-        return cls(np.full(count, np.inf), np.ones(count), scores, controls, np.zeros(count, bool))
+    def signed(cls, statistics: Array) -> "Replicates":
+        """Return an outcome that holds only these statistics, which have their roots' signs."""
+        none, signs = np.empty((len(statistics), 0)), np.where(statistics < 0, -1.0, 1.0)
+        return cls(np.abs(statistics), signs, none, none, np.zeros(len(signs), bool), none)
 
-    @classmethod
-    def join(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
-    def take(self, rows: Array) -> "Outcome":
-        return Outcome(*(array[rows] for array in vars(self).values()))
-
-    def without_spikes(self) -> "Outcome":
+    def without_spikes(self) -> "Replicates":
         """Leave out the replicates that have no regular maximum; if all do, they have failed."""
         kept = ~np.isnan(self.statistics)
         if not kept.any():
@@ -101,3 +97,14 @@ def requests_at(
         Request(point, size, own, target, statistic, is_exact=is_exact)
         for point, own, statistic in rows
     ]
+
+
+def tie_count(statistics: Array, observed: float) -> int:
+    return int(np.count_nonzero(np.abs(statistics - observed) <= tie_margin(observed)))
+
+
+def collisions(statistics: Array, closeness: float = TIE) -> int:
+    """Count the pairs of statistics that tie."""
+    ordered = np.sort(statistics)
+    reached = np.searchsorted(ordered, ordered + tie_margin(ordered, closeness))
+    return int(np.sum(reached - np.arange(len(ordered)) - 1))

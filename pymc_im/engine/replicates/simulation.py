@@ -1,4 +1,4 @@
-"""Serve the simulation requests of several tuning procedures together.
+"""The one runner: it simulates and refits for any statistic, and for several procedures together.
 
 A procedure is a generator: it yields a list of requests, is sent their outcomes, and finally
 returns its result. Running procedures in step gives the workers large batches.
@@ -7,21 +7,24 @@ returns its result. Running procedures in step gives the workers large batches.
 import zlib
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.replicates.p_values import contour_value, tie_count
-from pymc_im.engine.replicates.refit import Refitter
-from pymc_im.engine.replicates.requests import Outcome, Request, requests_at
+from pymc_im.engine.core.p_values import monte_carlo_p_value
+from pymc_im.engine.core.problem import SimulationError
+from pymc_im.engine.replicates.batch import Drawn
+from pymc_im.engine.replicates.requests import Replicates, Request, requests_at, tie_count
+from pymc_im.engine.replicates.statistic import Statistic
 from pymc_im.engine.replicates.tasks import as_tasks
 from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
 
 Result = TypeVar("Result")
-Procedure = Generator[list[Request], list[Outcome], Result]
+Procedure = Generator[list[Request], list[Replicates], Result]
 
 # A large grid is served in slices of this many statistics, to bound the memory.
 MOST_HELD = 10**7
@@ -42,17 +45,31 @@ class Resources:
     executor: Executor | None = None
 
 
-class Simulation:
-    """Runs procedures against one fitted problem, and keeps the tally."""
+def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replicates], int]:
+    """Serve requests of one kind as one batch. Also count the maximisations."""
+    drawn: dict[int, Drawn] = {}
+    for number, request in enumerate(requests):
+        with suppress(SimulationError):
+            drawn[number] = statistic.simulate(request, np.random.default_rng(request.seed))
+    results = (
+        statistic.evaluate([requests[k] for k in drawn], list(drawn.values())) if drawn else []
+    )
+    found = {k: outcome.take(drawn[k].copies) for k, outcome in zip(drawn, results, strict=True)}
+    count = sum(len(own) * statistic.fits(requests[k]) for k, own in drawn.items())
+    return [found.get(k) or statistic.failed(r) for k, r in enumerate(requests)], count
 
-    def __init__(self, refitter: Refitter, resources: Resources) -> None:
-        self.refitter, self.resources = refitter, resources
+
+class Simulation:
+    """Runs procedures against a statistic, and keeps the tally."""
+
+    def __init__(self, resources: Resources) -> None:
+        self.resources = resources
         self.replicates = self.refits = self.failed = self.irregular = 0
 
-    def run(self, procedures: Sequence[Procedure[Any]]) -> list[Any]:
+    def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
         results: dict[int, Any] = {}
         replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
-        with Workers(self.refitter, self.resources.cores, self.resources.executor) as workers:
+        with Workers(statistic, self.resources.cores, self.resources.executor) as workers:
             while replies:
                 asked = {}
                 for number, reply in replies.items():
@@ -60,31 +77,33 @@ class Simulation:
                         asked[number] = procedures[number].send(reply)
                     except StopIteration as finished:
                         results[number] = finished.value
-                served = iter(self._serve(workers, [r for batch in asked.values() for r in batch]))
-                replies = {n: [next(served) for _ in batch] for n, batch in asked.items()}
+                outcomes = iter(
+                    self._serve(workers, [r for batch in asked.values() for r in batch])
+                )
+                replies = {n: [next(outcomes) for _ in batch] for n, batch in asked.items()}
         return [results[number] for number in range(len(procedures))]
 
-    def _serve(self, workers: Workers, requests: list[Request]) -> list[Outcome]:
-        tasks, owners = as_tasks(requests, self.refitter)
+    def _serve(self, workers: Workers, requests: list[Request]) -> list[Replicates]:
+        tasks, owners = as_tasks(requests, workers.context)
         planned = self.replicates + sum(request.size for request in requests)
         finished, is_long = (
             {},
-            self.refitter.estimate.work.of(planned - self.replicates) > LONG_ROUND,
+            workers.context.estimate.work.of(planned - self.replicates) > LONG_ROUND,
         )
         watcher().began(Stage.REFITS)
         watcher().served(planned, self.replicates)
-        for index, (outcomes, refits) in workers.map(type(self.refitter).run, tasks, is_long):
+        for index, (outcomes, refits) in workers.map(run_task, tasks, is_long):
             finished[index] = outcomes
             self.refits += refits
             self.replicates += sum(len(outcome.statistics) for outcome in outcomes)
             self.failed += sum(int(np.isinf(outcome.statistics).sum()) for outcome in outcomes)
             self.irregular += sum(int(np.isnan(outcome.statistics).sum()) for outcome in outcomes)
             watcher().served(planned, self.replicates)
-        parts: list[dict[int, Outcome]] = [{} for _ in requests]
+        parts: list[dict[int, Replicates]] = [{} for _ in requests]
         for index, task_owners in enumerate(owners):
             for (owner, place), outcome in zip(task_owners, finished[index], strict=True):
                 parts[owner][place] = outcome
-        return [Outcome.join([own[k] for k in sorted(own)]).without_spikes() for own in parts]
+        return [Replicates.join([own[k] for k in sorted(own)]).without_spikes() for own in parts]
 
 
 def exact_contour(
@@ -96,6 +115,10 @@ def exact_contour(
     for rows in np.array_split(possible, 1 + len(possible) * size // MOST_HELD):
         outcomes = yield requests_at(points[rows], size, seed, is_exact=True)
         for row, outcome in zip(rows, outcomes, strict=True):
-            contour[row] = contour_value(outcome.statistics, observed[row])
+            contour[row] = monte_carlo_p_value(outcome.statistics, observed[row])
             ties[row] = tie_count(outcome.statistics, observed[row]) / len(outcome.statistics)
     return contour, ties
+
+
+def served(request: Request) -> Procedure[Replicates]:
+    return (yield [request])[0]

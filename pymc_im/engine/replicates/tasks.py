@@ -9,14 +9,9 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
-import numpy as np
-
-from pymc_im.engine.cost import BATCH_NUMBERS
-from pymc_im.engine.replicates.refit import Refitter
 from pymc_im.engine.replicates.requests import Request
+from pymc_im.engine.replicates.statistic import Statistic
 
-# One task holds at most this many data sets, unless they often repeat.
-TASK_ROWS = 2000
 # In units of the rows that cost as much as an evaluation's calls: work over the first is shared by
 # two tasks, and more are made once each has the second.
 WORTH_SHARING, WORTH_A_TASK = 8, 100
@@ -26,20 +21,17 @@ Place = tuple[int, int]
 
 
 def as_tasks(
-    requests: list[Request], refitter: Refitter
+    requests: list[Request], statistic: Statistic
 ) -> tuple[list[list[Request]], list[list[Place]]]:
     """Return the tasks, the largest first, and where each of their pieces came from."""
-    problem, work = refitter.estimate.problem, refitter.estimate.work
-    most = np.inf if problem.traits.few_outcomes else TASK_ROWS
-    capacity = int(
-        np.clip(BATCH_NUMBERS // (problem.cost.row_size + problem.dimension**2), 1, most)
-    )
+    problem, work = statistic.estimate.problem, statistic.estimate.work
+    capacity = statistic.capacity
     pieces, kinds = {}, defaultdict(list)
     for owner, request in enumerate(requests):
         count = -(-request.size // capacity)
         for part, seed in enumerate(request.seed.spawn(count)):
             pieces[owner, part] = replace(request, size=(request.size + part) // count, seed=seed)
-            kinds[refitter.kind(request)].append((owner, part))
+            kinds[statistic.kind(request)].append((owner, part))
     packs: list[list[Place]] = []
     for places in kinds.values():
         sizes = {place: pieces[place].size for place in places}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, Table
 from pymc_im.compiler.graphs import depends_on
 from pymc_im.compiler.program import batched_program
 from pymc_im.engine.core.problem import Data
@@ -60,20 +60,13 @@ class JointFunction:
 
 
 @dataclass
-class Expansion:
+class Expansion(Table):
     """The joint density at `u`, its gradient there, and the listed entries of minus its Hessian."""
 
     u: Array
     height: Array
     score: Array
     curvature: Array
-
-    def take(self, rows: Array) -> "Expansion":
-        return Expansion(*(array[rows] for array in vars(self).values()))
-
-    def put(self, rows: Array, other: "Expansion") -> None:
-        for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
-            own[rows] = new
 
 
 class Derivatives:

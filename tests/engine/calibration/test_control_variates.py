@@ -12,8 +12,11 @@ import pymc_im as pim
 from pymc_im.engine.calibration import sampling
 from pymc_im.engine.calibration.smooth_laws import smooth_laws
 from pymc_im.engine.observed.probing import make_target
-from pymc_im.engine.replicates.refit import Refitter
-from pymc_im.engine.replicates.requests import Controls, Outcome, Request
+from pymc_im.engine.replicates.continuous import ContinuousMaximiser
+from pymc_im.engine.replicates.maximiser import Strategy
+from pymc_im.engine.replicates.requests import Controls, Replicates, Request
+from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.queries.fitted import Fitted
 
@@ -48,7 +51,7 @@ def test_a_lump_in_the_tail_is_not_smoothed_away():
 
     def law(roots):
         controls = np.c_[score**2 - 1, score]
-        outcome = Outcome(roots**2, np.sign(roots), score[:, None], controls, score > np.inf)
+        outcome = Replicates(roots**2, np.sign(roots), score[:, None], controls, score > np.inf)
         return smooth_laws([outcome], 1)[0]
 
     shifted = law(1.1 * score + 0.4)
@@ -84,10 +87,12 @@ def test_the_controls_have_mean_zero(build, target):
     model = build()
     with quiet_numerics():
         estimate = Fitted.open(fit(model, draws=1, replicates=0, var_names=[]), model).estimate
-        refitter = Refitter(estimate, (make_target(estimate, lambda z: z[:, 0]),))
+        ratio = LikelihoodRatio(
+            ContinuousMaximiser(estimate, Strategy()), (make_target(estimate, lambda z: z[:, 0]),)
+        )
         seed = np.random.SeedSequence(0)
         request = Request(estimate.centre, 1500, seed, target, controls=Controls.MEAN)
-        (outcome,), _ = refitter.run([request])
+        (outcome,), _ = run_task(ratio, [request])
     controls = outcome.controls
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * stats.sem(controls))
     assert stats.spearmanr(outcome.statistics, controls[:, 0])[0] > 0.3

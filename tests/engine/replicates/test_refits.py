@@ -16,8 +16,11 @@ from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.replicates import restarts
-from pymc_im.engine.replicates.refit import Refitter, Strategy
+from pymc_im.engine.replicates.continuous import ContinuousMaximiser
+from pymc_im.engine.replicates.maximiser import Strategy
 from pymc_im.engine.replicates.requests import Request
+from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods import plain
 from pymc_im.likelihoods.build import link_model
@@ -29,21 +32,25 @@ def quietly():
         yield
 
 
-def refitter_of(model, strategy):
+def ratio_of(model, strategy):
     problem = link_model(model).problem
     estimate = find_estimate(problem)[0]
     chart, scales = estimate.surface.chart, enumerate(estimate.scale)
-    return Refitter(estimate, tuple(Target.coordinate(chart, *pair) for pair in scales), strategy)
+    targets = [Target.coordinate(chart, *pair) for pair in scales]
+    return LikelihoodRatio(ContinuousMaximiser(estimate, strategy), targets)
 
 
-def statistics(refitter, point, size, *targets):
+def statistics(ratio, point, size, *targets):
     requests = [Request(point, size, np.random.SeedSequence(0), k, 2.7) for k in targets]
-    return np.array([outcome.statistics for outcome in refitter.run(requests)[0]])
+    return np.array([outcome.statistics for outcome in run_task(ratio, requests)[0]])
 
 
 def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
-    full = refitter_of(everyday.EVERYDAY["sleepstudy"](), Strategy())
-    estimate, rough = full.estimate, replace(full, strategy=Strategy(tolerance=2e-3))
+    full = ratio_of(everyday.EVERYDAY["sleepstudy"](), Strategy())
+    estimate, rough = (
+        full.estimate,
+        replace(full, maximiser=ContinuousMaximiser(full.estimate, Strategy(tolerance=2e-3))),
+    )
     # The correlation's entry is fixed, at a point from which the first scale often runs to zero.
     point = estimate.centre + 1.6 * estimate.covariance[3] / np.sqrt(estimate.covariance[3, 3])
     point = estimate.surface.box.clip(point)
@@ -54,19 +61,19 @@ def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
 
 @pytest.mark.parametrize("tolerance", [Strategy().tolerance, 1e-2])
 def test_targets_that_share_a_batch_do_not_affect_each_other(tolerance):
-    refitter = refitter_of(models.gehan(), Strategy(tolerance=tolerance))
-    point, targets = refitter.estimate.centre, (0, None, 2)
-    apart = np.concatenate([statistics(refitter, point, 50, k) for k in targets])
-    np.testing.assert_allclose(statistics(refitter, point, 50, *targets), apart, atol=1e-8)
+    ratio = ratio_of(models.gehan(), Strategy(tolerance=tolerance))
+    point, targets = ratio.estimate.centre, (0, None, 2)
+    apart = np.concatenate([statistics(ratio, point, 50, k) for k in targets])
+    np.testing.assert_allclose(statistics(ratio, point, 50, *targets), apart, atol=1e-8)
 
 
 @pytest.mark.parametrize("tolerance", [Strategy().tolerance, 1e-2])
 def test_a_level_set_is_followed_around_its_bend(tolerance):
     with pm.Model() as model:
         pm.Normal("y", pm.math.stack([pm.Flat("x"), pm.HalfFlat("h")]), 1, observed=[0.05, 2.5])
-    refitter = refitter_of(model, Strategy(tolerance=tolerance))
-    radius = make_target(refitter.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
-    (found,) = statistics(replace(refitter, targets=(radius,)), refitter.estimate.centre, 4000, 0)
+    ratio = ratio_of(model, Strategy(tolerance=tolerance))
+    radius = make_target(ratio.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
+    (found,) = statistics(replace(ratio, targets=(radius,)), ratio.estimate.centre, 4000, 0)
     # The nearest point of a circle lies straight in or out, and the data are seldom below the axis.
     expected = stats.rice(2.5).expect(lambda length: (length - 2.5) ** 2)
     assert found.mean() == pytest.approx(expected, abs=4 * stats.sem(found))
@@ -75,14 +82,21 @@ def test_a_level_set_is_followed_around_its_bend(tolerance):
 def test_restarts_by_need_find_the_peaks_that_all_of_them_do(monkeypatch):
     with pm.Model() as model:
         pm.Cauchy("y", pm.Flat("centre"), 1, observed=[-0.5, 0.2, 0.6, 4.0])
-    refitter = refitter_of(model, Strategy(restarts=True))
-    point, climbs, climb = refitter.estimate.centre, [], restarts.Restarts._climb
+    ratio = ratio_of(model, Strategy(restarts=True))
+    point, climbs, climb = ratio.estimate.centre, [], restarts.Restarts._climb
     monkeypatch.setattr(restarts.Restarts, "_climb", lambda *a: climbs.append(1) or climb(*a))
-    by_need, rounds = statistics(refitter, point, 2000, None), len(climbs)
+    by_need, rounds = statistics(ratio, point, 2000, None), len(climbs)
     monkeypatch.setattr(restarts, "FEWEST_CLIMBS", 10**6)
-    by_all = statistics(refitter, point, 2000, None)
+    by_all = statistics(ratio, point, 2000, None)
     missed = np.mean(
-        by_all - statistics(replace(refitter, strategy=Strategy()), point, 2000, None) > 0.1
+        by_all
+        - statistics(
+            replace(ratio, maximiser=ContinuousMaximiser(ratio.estimate, Strategy())),
+            point,
+            2000,
+            None,
+        )
+        > 0.1
     )
     assert missed > 0.005
     assert np.mean(by_all - by_need > 0.1) <= missed / 10

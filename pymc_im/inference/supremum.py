@@ -9,9 +9,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.targets import Feature
-from pymc_im.engine.observed.probing import COMPARED_AT, make_target
-from pymc_im.engine.observed.regions import TRIES, Regions, local_maxima, seed_points
-from pymc_im.expressions.logic import (
+from pymc_im.engine.logic import (
     FALSE,
     NEGATIVE,
     POSITIVE,
@@ -26,6 +24,8 @@ from pymc_im.expressions.logic import (
     signs_in,
     substituted,
 )
+from pymc_im.engine.observed.probing import COMPARED_AT, make_target
+from pymc_im.engine.observed.regions import TRIES, Regions, local_maxima, seed_points
 from pymc_im.families.base import Approximation
 from pymc_im.families.joint_anchors import DRAW_CAP
 

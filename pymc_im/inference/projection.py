@@ -1,31 +1,27 @@
 """Marginals that maximise the joint contour, and surfaces over a pair of features."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.discrete.features import CellFeature
-from pymc_im.discrete.marginals import joint_cell_marginal
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identified import is_identified
-from pymc_im.engine.observed.probing import make_target
-from pymc_im.engine.observed.profile import Profile
+from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points
+from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.simulation import Procedure, stream
-from pymc_im.expressions.features import Element
+from pymc_im.families.base import Approximation
 from pymc_im.families.joint_anchors import DRAW_CAP
-from pymc_im.inference import profile_sampler, unidentified
-from pymc_im.queries.cell_regions import cell_surface
-from pymc_im.queries.fitted import CellFitted, Fitted
-from pymc_im.queries.supremum import highest, polished
-from pymc_im.queries.verified import ON_PROFILE, filled, joint_profile
+from pymc_im.inference.front import IM, PairContour
+from pymc_im.inference.marginals import profile_sampler
+from pymc_im.inference.supremum import highest, polished
+from pymc_im.inference.verified import ON_PROFILE, filled, joint_profile
 
 # A surface has this many values on each side. It extends to this contour, and this factor more.
 SURFACE_SIZE, SURFACE_EDGE, MARGIN = 41, 0.004, 1.1
@@ -40,18 +36,12 @@ AXES = np.pi / 2 * np.arange(4)
 SPIRAL, SPIRAL_LEVELS = 2.4 * np.arange(16), np.geomspace(0.01, 0.8, 16)
 
 
-def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
-    element.require_continuous(fitted.estimate)
-    if not is_identified(fitted.problem, element):
-        return unidentified(fitted.estimate, element)
-    if isinstance(fitted, CellFitted):
-        feature = CellFeature.probed(fitted.estimate, element)
-        return joint_cell_marginal(fitted.approximation, feature, fitted.settings.alpha)
-    approximation, estimate = fitted.approximation, fitted.approximation.landscape
-    target = make_target(estimate, element)
+def joint_marginal(approximation: Approximation, feature: Feature, alpha: float) -> Marginal:
+    estimate = approximation.landscape
+    target = make_target(estimate, feature)
     if not target.moving.size:
         return Marginal.constant(float(target.values(estimate.centre[None])[0, 0]))
-    profile = joint_profile(approximation, element)
+    profile = joint_profile(approximation, feature)
     points, statistics = profile.solve(profile.levels)
     # The path's nodes were checked against each other, so where they do better they stand.
     missed = ~(np.sqrt(statistics) < profile.roots + ON_PROFILE)
@@ -59,58 +49,39 @@ def joint_marginal(fitted: Fitted, element: Element) -> Marginal:
     values = target.values(points)
     regions = Regions(estimate, target, values, values)
     contour = polished(approximation, regions, points, approximation.contour(points))[0]
-    marginal = as_marginal(profile, filled(profile, points, contour), fitted.settings.alpha)
-    ratio = chdtri(1, fitted.settings.alpha) / chdtri(estimate.dimension, fitted.settings.alpha)
+    marginal = as_marginal(profile, filled(profile, points, contour), alpha)
+    ratio = chdtri(1, alpha) / chdtri(estimate.dimension, alpha)
     return replace(marginal, xi=marginal.xi * np.sqrt(ratio))
 
 
-def surface(fitted: Fitted, elements: tuple[Element, Element], method: str) -> xr.Dataset:
-    for element in elements:
-        element.require_continuous(fitted.estimate)
-        if not is_identified(fitted.problem, element):
-            raise ValueError(
-                f"The data do not identify {element.label}, so it has no surface. Ask for "
-                "contrasts."
-            )
-    if isinstance(fitted, CellFitted):
-        return cell_surface(fitted.approximation, elements, fitted.settings.alpha)
-    estimate = fitted.approximation.landscape if method == "joint" else fitted.estimate
-    target = make_target(estimate, *elements)
-    normals = replace(target, normals=None).jacobian(fitted.probe_points) @ estimate.axes
+def pair_contour(im: IM, features: Sequence[Feature], method: str) -> PairContour | None:
+    estimate = im.approximation.landscape if method == "joint" else im.approximation.estimate
+    target = make_target(estimate, *features)
+    normals = (
+        replace(target, normals=None).jacobian(probe_points(im.approximation.estimate, COMPARED_AT))
+        @ estimate.axes
+    )
     units = np.nan_to_num(normals / np.linalg.norm(normals, axis=2, keepdims=True))
     if np.linalg.det(units @ units.transpose(0, 2, 1)).max() < DEPENDENT:
-        raise ValueError(
-            f"{elements[0].label} and {elements[1].label} do not vary independently, so they have "
-            "no surface. Ask for the marginal of one."
-        )
-    freedom, alpha = estimate.dimension if method == "joint" else 2, fitted.settings.alpha
-    grids = [_grid(estimate, e, MARGIN * np.sqrt(chdtri(freedom, SURFACE_EDGE))) for e in elements]
+        return None
+    freedom, alpha = estimate.dimension if method == "joint" else 2, im.settings.alpha
+    grids = [_grid(estimate, e, MARGIN * np.sqrt(chdtri(freedom, SURFACE_EDGE))) for e in features]
     levels = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, 2)
     regions = Regions(estimate, target, levels, levels)
-    if method == "joint" or estimate.dimension == 2 and fitted.settings.family.name == "likelihood":
-        contour, points = highest(fitted.approximation, regions, tries=1)
+    if method == "joint" or estimate.dimension == 2 and im.settings.family.name == "likelihood":
+        contour, points = highest(im.approximation, regions, tries=1)
         statistics = estimate.statistic(points)
     else:
         points, statistics = constrained_maxima(regions, tries=1)
-        contour = fitted.simulate([_calibrated(fitted, target, points, statistics)], [target])[0]
-    contour = fitted.beyond_caps(points, contour)
+        contour = im.simulate([_calibrated(im, target, points, statistics)], [target])[0]
     edge = np.argsort(np.abs(contour - alpha))[:EDGE_POINTS]
     xi = np.sqrt(np.median(statistics[edge] / chdtri(freedom, np.clip(contour[edge], *XI_LEVELS))))
-    mle = target.values(fitted.estimate.centre[None])[0]
-    return xr.Dataset(
-        {
-            "contour": (("value_0", "value_1"), contour.reshape(len(grids[0]), -1)),
-            "xi": xi,
-            "mle": ("feature", mle),
-        },
-        {"value_0": grids[0], "value_1": grids[1], "feature": [e.label for e in elements]},
-        {"method": method},
-    )
+    return PairContour(grids, contour, xi, points, {"method": method})
 
 
-def _grid(estimate: Estimate, element: Element, depth: float) -> Array:
+def _grid(estimate: Estimate, feature: Feature, depth: float) -> Array:
     """Return values of the feature, evenly spaced in the root of its profile statistic."""
-    profile = Profile.of(estimate, element, depth)
+    profile = TracedProfile.of(estimate, feature, depth)
     offsets = (profile.levels - profile.origin) / profile.path.spread
     ends = np.clip([-depth, depth], *profile.positions[[0, -1]])
     open_ = (profile.roots[[0, -1]] < depth) & (np.abs(offsets[[0, -1]]) > DRAW_CAP)
@@ -122,11 +93,9 @@ def _grid(estimate: Estimate, element: Element, depth: float) -> Array:
     return np.unique(np.interp(np.linspace(first, last, SURFACE_SIZE), lengths, values))
 
 
-def _calibrated(
-    fitted: Fitted, target: Target, points: Array, statistics: Array
-) -> Procedure[Array]:
+def _calibrated(im: IM, target: Target, points: Array, statistics: Array) -> Procedure[Array]:
     """Read each profile statistic against laws simulated at a few of the points."""
-    estimate, settings = fitted.estimate, fitted.settings
+    estimate, settings = im.approximation.estimate, im.settings
     normals = target.jacobian(estimate.centre[None])[0] @ estimate.axes
     frame = np.linalg.qr(np.nan_to_num(normals).T)[0]
     offsets = (points - estimate.centre) @ estimate.whitener.T @ frame

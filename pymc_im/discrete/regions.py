@@ -1,23 +1,27 @@
 """The supremum of the joint contour over regions, where some parameters are discrete."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import xarray as xr
+from scipy.special import chdtri
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import CellFeature, curved_target
+from pymc_im.discrete.envelope import Envelope
+from pymc_im.discrete.features import CellTarget, curved_target
 from pymc_im.discrete.joint import CellApproximation
 from pymc_im.discrete.lattice import Axis
-from pymc_im.discrete.marginals import joint_cell_marginal
 from pymc_im.discrete.springs import bounded_maxima
-from pymc_im.engine.calibration.marginals import StepMarginal
+from pymc_im.discrete.steps import Steps
+from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
+from pymc_im.engine.calibration.contours import as_marginal
+from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.logic import NEGATIVE, POSITIVE, Formula, clauses, holds
 from pymc_im.engine.observed.probing import probe_points
+from pymc_im.engine.observed.tracing.path import DEPTH
 from pymc_im.engine.optimisers.base import Status
-from pymc_im.expressions.features import Element
-from pymc_im.expressions.logic import NEGATIVE, POSITIVE, Formula, clauses, holds
 
 # A cell whose peak has a lower contour is not climbed in. A doubt below the second is not reported.
 FAINT, NEGLIGIBLE = 1e-5, 2e-3
@@ -128,26 +132,42 @@ def _telling_values(cells: Cells, axis: Axis, features: Sequence[Feature]) -> Ar
     return np.unique(np.clip(values, axis.discrete.lower, axis.discrete.upper))
 
 
+def joint_cell_marginal(
+    approximation: CellApproximation, feature: CellTarget, alpha: float
+) -> Marginal:
+    """Maximise the joint contour at each value of a feature."""
+    cells = approximation.cells
+    if feature.is_discrete:
+        steps = Steps.of(cells, feature)
+        table = np.zeros((6, len(steps.values)))
+        places = np.searchsorted(steps.values, feature.function(cells.branches.points))
+        np.maximum.at(table[0], places, approximation.read(cells.branches.points, cells.statistics))
+        return replace(steps.marginal(table, alpha), tails=None)
+    factor = approximation.law.xi(np.zeros((1, cells.dimension)), SMALLEST_CONTOUR)[0]
+    profile = Envelope(
+        cells, feature, max(DEPTH, factor * np.sqrt(chdtri(cells.dimension, SMALLEST_CONTOUR)))
+    )
+    return as_marginal(
+        profile, approximation.read(profile.between(profile.levels), profile.roots**2), alpha
+    )
+
+
 def cell_surface(
-    approximation: CellApproximation, elements: tuple[Element, Element], alpha: float
-) -> xr.Dataset:
-    """Maximise the joint contour over a grid of two features."""
+    approximation: CellApproximation, elements: Sequence[Feature], alpha: float
+) -> tuple[list[Array], Array, int]:
+    """Maximise the joint contour over two features' grids. Also count the discrete ones."""
     cells, features = (
         approximation.cells,
-        [CellFeature.probed(approximation.cells, e) for e in elements],
+        [CellTarget.probed(approximation.cells, e) for e in elements],
     )
     heights = approximation.read(cells.branches.points, cells.statistics)
     peaks, heights = cells.branches.points[heights > SURFACE_EDGE], heights[heights > SURFACE_EDGE]
-    grids, smooth = [], [k for k, feature in enumerate(features) if feature.target is not None]
+    grids, smooth = [], [k for k, feature in enumerate(features) if not feature.is_discrete]
     for feature in features:
         marginal = joint_cell_marginal(approximation, feature, alpha)
         inside = marginal.values[(marginal.contour > SURFACE_EDGE) & np.isfinite(marginal.values)]
         even = inside[np.linspace(0, len(inside) - 1, SURFACE_SIZE).astype(int)]
-        grids.append(
-            np.unique(
-                _filled(feature, cells, peaks) if isinstance(marginal, StepMarginal) else even
-            )
-        )
+        grids.append(np.unique(_filled(feature, cells, peaks) if feature.is_discrete else even))
     shape = [len(grid) if k in smooth else 1 for k, grid in enumerate(grids)]
     peaks = peaks[: SURFACE_CLIMBS // int(np.prod(shape))]
     owner, *places = np.indices((len(peaks), *shape)).reshape(3, -1)
@@ -161,18 +181,10 @@ def cell_surface(
         )[0]
     contour = np.zeros([len(grid) for grid in grids])
     np.maximum.at(contour, tuple(places), heights)
-    return xr.Dataset(
-        {
-            "contour": (("value_0", "value_1"), contour),
-            "xi": float(np.median(approximation.state["xi"][1])),
-            "mle": ("feature", [element(cells.centre[None])[0] for element in elements]),
-        },
-        {"value_0": grids[0], "value_1": grids[1], "feature": [e.label for e in elements]},
-        {"method": "joint", "discrete": len(features) - len(smooth)},
-    )
+    return grids, contour, len(features) - len(smooth)
 
 
-def _filled(feature: CellFeature, cells: Cells, peaks: Array) -> Array:
+def _filled(feature: CellTarget, cells: Cells, peaks: Array) -> Array:
     """Return a discrete feature's values from just below its least at the peaks to just above."""
     values, own = np.unique(feature.function(cells.branches.points)), feature.function(peaks)
     first, last = np.searchsorted(values, [own.min(), own.max()])

@@ -7,33 +7,21 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.discrete.joint import CellApproximation
 from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.targets import Feature
-from pymc_im.engine.observed.identified import is_identified, whole_range
+from pymc_im.engine.logic import (
+    Formula,
+    satisfied,
+)
 from pymc_im.engine.observed.probing import make_target
-from pymc_im.engine.observed.profile import Profile
+from pymc_im.engine.observed.profile import Profile, TracedProfile
 from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima
 from pymc_im.engine.optimisers.base import Optimum
-from pymc_im.expressions.logic import (
-    FALSE,
-    NEGATIVE,
-    POSITIVE,
-    TRUE,
-    ZERO,
-    Formula,
-    Sign,
-    clauses,
-    satisfied,
-    signs_in,
-    substituted,
-)
 from pymc_im.families.base import Approximation
-from pymc_im.queries.cell_regions import cell_possibility
-from pymc_im.queries.supremum import Geometry, highest
+from pymc_im.inference.front import Bound
+from pymc_im.inference.supremum import Geometry, highest
 
 # No joint marginal is followed beyond this root statistic.
 DEEPEST = 30.0
@@ -49,11 +37,11 @@ FIRST_DEPTH, DEEPER = 1.3, 1.5
 NO_CONTOUR = 1e-9
 
 
-def joint_profile(approximation: Approximation, feature: Feature) -> Profile:
+def joint_profile(approximation: Approximation, feature: Feature) -> TracedProfile:
     """Trace a feature until the joint contour has died away on each side that closes."""
     estimate = approximation.landscape
     depth = FIRST_DEPTH * np.sqrt(chdtri(estimate.dimension, SMALLEST_CONTOUR))
-    profile = Profile.of(estimate, feature, depth)
+    profile = TracedProfile.of(estimate, feature, depth)
     while profile.depth < DEEPEST:
         ends = estimate.surface.chart.from_z(profile.between(profile.levels[[0, -1]]))
         closed = profile.roots[[0, -1]] >= profile.depth
@@ -155,40 +143,15 @@ class Supremum:
         return marginal, profile
 
 
-def identified_part(
-    problem: Problem, features: Sequence[Feature], formula: Formula
-) -> tuple[list[Feature], Formula]:
-    """Grant every sign that a feature's range allows, if the data do not identify that feature."""
-    kept = [k for k, feature in enumerate(features) if is_identified(problem, feature)]
-    rule: dict[int, dict[int, Formula]] = {}
-    for sign in signs_in(formula):
-        if sign.feature in kept:
-            new: Formula = Sign(kept.index(sign.feature), sign.allowed)
-        else:
-            lower, upper = whole_range(problem, features[sign.feature])
-            possible = (
-                NEGATIVE * (lower < 0) + ZERO * (lower <= 0 <= upper) + POSITIVE * (upper > 0)
-            )
-            new = TRUE if possible & sign.allowed else FALSE
-        rule.setdefault(sign.feature, {})[sign.allowed] = new
-    return [features[k] for k in kept], substituted(formula, rule)
-
-
 def joint_possibility(
     approximation: Approximation, features: Sequence[Feature], formula: Formula
-) -> tuple[float, bool]:
-    """Return the possibility of a formula, and whether it is only an upper bound."""
-    features, formula = identified_part(approximation.estimate.problem, features, formula)
-    if not signs_in(formula):
-        return float(bool(clauses(formula))), False
-    if isinstance(approximation, CellApproximation):
-        return cell_possibility(approximation, features, formula)
+) -> Bound:
     z = approximation.estimate.surface.chart.to_z_limit(approximation.landscape.centre[None])
     if satisfied(formula, [feature(z)[0] for feature in features]):
-        return 1.0, False
+        return Bound(1.0)
     geometry = Geometry(approximation, features)
     bounds = geometry.bounds(formula)
     if not bounds or not all(bounds):
-        return float(bool(bounds)), False
+        return Bound(float(bool(bounds)))
     supremum = Supremum(approximation)
-    return float(supremum(geometry.regions(bounds)).max()), supremum.doubtful
+    return Bound(float(supremum(geometry.regions(bounds)).max()), supremum.doubtful)

@@ -1,25 +1,25 @@
 """Simulate data sets together with the unknowns, and return the statistics of their true values."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero, joined, times
-from pymc_im.engine.core.problem import Data, SimulationError
+from pymc_im.engine.core.problem import Data
 from pymc_im.engine.prediction.held import Held, nudged, slopes_of
 from pymc_im.engine.prediction.unknowns import Unknowns
-from pymc_im.engine.replicates.batch import Batch, Drawn
-from pymc_im.engine.replicates.full import TOLERANCE
-from pymc_im.engine.replicates.refit import Refitter
-from pymc_im.engine.replicates.requests import Outcome, Request
+from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
+from pymc_im.engine.replicates.requests import Replicates, Request
+from pymc_im.engine.replicates.statistic import Statistic
 
 # The two climbs are separate here, so their errors do not cancel as those of a profile do.
 LOOSEST_TOLERANCE = 2e-3
 
 
-@dataclass(frozen=True, kw_only=True)
-class UnknownsRefitter(Refitter):
+@dataclass(frozen=True)
+class Prediction(Statistic):
     """A request's `target` is one of `row_sets`, whose rows its replicates take in turn.
 
     If the rows are `together`, a replicate's root is the largest over them: in size, or towards
@@ -32,41 +32,20 @@ class UnknownsRefitter(Refitter):
     together: bool = False
     side: int = 0
 
-    def kind(self, request: Request) -> Hashable:
-        return None
+    def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
+        z = self.estimate.surface.chart.to_z(request.point)
+        raw, hidden, truths = self.unknowns.simulate(z, request.size, rng)
+        return Drawn(request.point, raw, hidden, np.arange(request.size), truths)
 
-    def run(self, requests: list[Request]) -> tuple[list[Outcome], int]:
-        chart, sets, truths, served = self.estimate.surface.chart, [], [], []
-        outcomes = [Outcome.failed(r.size, r, self.estimate.dimension) for r in requests]
-        for number, request in enumerate(requests):
-            rng = np.random.default_rng(request.seed)
-            try:
-                raw, hidden, values = self.unknowns.simulate(
-                    chart.to_z(request.point), request.size, rng
-                )
-            except SimulationError:
-                continue
-            sets.append(Drawn(request.point, raw, hidden, np.arange(request.size)))
-            truths.append(values)
-            served.append(number)
-        if not served:
-            return outcomes, 0
-        roots = self._roots([requests[number] for number in served], sets, truths)
-        ends = np.cumsum([len(values) for values in truths])
-        for number, own in zip(served, np.split(roots, ends[:-1]), strict=True):
-            signs = np.where(own < 0, -1.0, 1.0)
-            outcomes[number] = replace(outcomes[number], statistics=own**2, signs=signs)
-        return outcomes, len(roots) * (2 + self.together)
+    def fits(self, request: Request) -> int:
+        return 2 + self.together
 
-    def _roots(self, requests: list[Request], sets: list[Drawn], truths: list[Array]) -> Array:
-        tolerance = min(self.strategy.tolerance, LOOSEST_TOLERANCE)
-        batch, joint, maxima = self.refitted(sets, tolerance)
-        sizes = [request.size for request in requests]
-        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        data, values = (
-            self.unknowns.prepare(joined([own.raw for own in sets])),
-            np.concatenate(truths),
-        )
+    def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
+        tolerance = min(self.maximiser.strategy.tolerance, LOOSEST_TOLERANCE)
+        batch, joint, maxima = self.maximiser(sets, tolerance=tolerance)
+        sizes, parts = list(map(len, sets)), parts_of(sets)
+        data = self.unknowns.prepare(joined([own.raw for own in sets]))
+        values = np.concatenate([np.asarray(own.truths) for own in sets])
         choices = []
         for request, part in zip(requests, parts, strict=True):
             rows, read = self.row_sets[request.target or 0], tuple(array[part] for array in data)
@@ -87,7 +66,9 @@ class UnknownsRefitter(Refitter):
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
             held = Held(
                 self.estimate,
-                own.surface.with_tolerance(tolerance) if tolerance > TOLERANCE else own.surface,
+                own.surface.with_tolerance(tolerance)
+                if tolerance > FULL_TOLERANCE
+                else own.surface,
                 self.unknowns,
                 tuple(array[rows] for array in data),
                 numbers[rows],
@@ -100,18 +81,18 @@ class UnknownsRefitter(Refitter):
             found = fits.signs * np.sqrt(2 * np.maximum(tops - fits.heights, 0))
             kept = self._towards_side(roots[rows]) > self._towards_side(found)
             roots[rows] = np.where(kept, roots[rows], found)
-        return roots
+        return [Replicates.signed(roots[part] * np.abs(roots[part])) for part in parts]
 
     def _towards_side(self, roots: Array) -> Array:
         """A failed refit counts on both sides."""
         return np.where(np.isinf(roots) | (not self.side), np.abs(roots), self.side * roots)
 
     def _likeliest(
-        self, batch: Batch, part: Array, maxima: Array, data: Data, rows: Array, truths: Array
+        self, batch: Batch, part: slice, maxima: Array, data: Data, rows: Array, truths: Array
     ) -> Array:
         """Return two rows for each replicate, one of which should have the largest root."""
-        unknowns, chart, first = self.unknowns, self.estimate.surface.chart, part[:1]
-        numbers, values = np.broadcast_to(rows, (len(part), len(rows))), truths[:, rows]
+        unknowns, chart, first = self.unknowns, self.estimate.surface.chart, [part.start]
+        numbers, values = np.broadcast_to(rows, (len(maxima), len(rows))), truths[:, rows]
         z, steps = nudged(self.estimate, batch.starts[first])
         # The slopes of one replicate serve for all.
         beside = unknowns.residuals(z, tuple(a[:1] for a in data), numbers[:1], values[:1])[0]

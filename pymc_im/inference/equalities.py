@@ -7,15 +7,15 @@ from scipy import linalg
 from scipy.special import chdtrc
 
 from pymc_im.arrays import TINY, finite_or_zero
+from pymc_im.engine.core.p_values import monte_carlo_p_value
+from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.logic import NEGATIVE, POSITIVE, ZERO, Formula, Sign, all_of, clauses
 from pymc_im.engine.observed.probing import make_target
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
-from pymc_im.engine.replicates.p_values import contour_value
 from pymc_im.engine.replicates.simulation import stream
-from pymc_im.expressions.features import Element
-from pymc_im.expressions.logic import NEGATIVE, POSITIVE, ZERO, Formula, Sign, all_of, clauses
-from pymc_im.inference import profile_sampler
-from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.verified import joint_possibility
+from pymc_im.inference.front import IM, Bound
+from pymc_im.inference.marginals import profile_sampler
+from pymc_im.inference.verified import joint_possibility
 
 # An equality follows from the others if less than this share of its gradient is its own.
 DEPENDENT = 1e-5
@@ -23,7 +23,7 @@ DEPENDENT = 1e-5
 FACTOR = 2
 
 
-def equality_cases(formula: Formula) -> list[list[int]]:
+def _equality_cases(formula: Formula) -> list[list[int]]:
     """Return the features that are zero in each case. One that is merely not zero is free."""
     found = clauses(formula)
     if any(signs not in (ZERO, NEGATIVE | POSITIVE) for clause in found for _, signs in clause):
@@ -35,24 +35,28 @@ def equality_cases(formula: Formula) -> list[list[int]]:
     return [sorted(k for k, signs in clause if signs == ZERO) for clause in found]
 
 
-def possibility_of_equalities(fitted: Fitted, features: Sequence[Element]) -> tuple[float, bool]:
-    """Return the p-value that all these are zero, and whether it is only an upper bound."""
+def possibility_of_equalities(im: IM, features: Sequence[Feature], formula: Formula) -> Bound:
+    cases = [_all_zero(im, [features[k] for k in case]) for case in _equality_cases(formula)]
+    return max(cases, default=Bound(0.0))
+
+
+def _all_zero(im: IM, features: Sequence[Feature]) -> Bound:
     if not features:
-        return 1.0, False
-    estimate, settings, zeros = fitted.estimate, fitted.settings, np.zeros((1, len(features)))
+        return Bound(1.0)
+    estimate, settings, zeros = im.approximation.estimate, im.settings, np.zeros((1, len(features)))
     target = make_target(estimate, *features)
     points, observed = constrained_maxima(Regions(estimate, target, zeros, zeros))
     if np.isinf(observed[0]) or estimate.surface.is_cut_short(points)[0]:
         # Finding no point, or one beyond a cap, proves nothing, so the joint test decides.
         formula = all_of(Sign(k, ZERO) for k in range(len(features)))
-        return joint_possibility(fitted.approximation, list(features), formula)
+        return joint_possibility(im.approximation, list(features), formula)
     normals = finite_or_zero(target.jacobian(estimate.centre[None])[0] @ estimate.axes)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + TINY
     triangle, order = linalg.qr(normals.T, mode="r", pivoting=True)
     rank = max(np.count_nonzero(np.abs(np.diag(triangle)) > DEPENDENT), 1)
     if not settings.replicates:
-        return float(chdtrc(rank, observed[0])), False
+        return Bound(float(chdtrc(rank, observed[0])))
     target = make_target(estimate, *(features[k] for k in order[:rank]))
     sampler = profile_sampler(estimate, target, 0, settings, stream(settings.seed, "equalities"))
-    ((sample,),) = fitted.simulate([sampler.sample(points, FACTOR * settings.replicates)], [target])
-    return float(contour_value(sample.statistics, observed[0])), False
+    ((sample,),) = im.simulate([sampler.sample(points, FACTOR * settings.replicates)], [target])
+    return Bound(float(monte_carlo_p_value(sample.statistics, observed[0])))

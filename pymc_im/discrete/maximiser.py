@@ -1,0 +1,127 @@
+"""Refit simulated data sets over all cells."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from pymc_im.arrays import Array, finite_or_zero, joined
+from pymc_im.discrete.cells import Cells
+from pymc_im.discrete.features import CellTarget, Constraint
+from pymc_im.discrete.ladders import Ladder
+from pymc_im.discrete.plans import Guides, Plan
+from pymc_im.discrete.search import Part, Search
+from pymc_im.engine.core.p_values import TIE
+from pymc_im.engine.core.problem import Data
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.optimisers.base import Optimum, Status
+from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser, Refits, Strategy
+from pymc_im.engine.replicates.pilot import MISSED
+from pymc_im.engine.replicates.requests import Replicates, requests_at
+from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
+
+# A screen holds at most so many slopes, which then stay in the CPU's cache.
+SCREENED_NUMBERS = 2**19
+# With this few cells, all are climbed.
+FEW_CELLS = 6
+# The pilot tries these multiples of the predicted gain. A count of zero gains twice its prediction.
+OPTIMISMS = 1.4, 2.0, 4.0, 10.0
+# It climbs about so many pairs of a data set and a cell, for these least and most data sets.
+PILOT_CLIMBS, PILOT_SIZES = 6000, (6, 100)
+PILOT_STATISTICS = 0.0, 3.0, 7.0  # it simulates in the branches nearest these
+ROUGH = 8e-3  # most climbs stop with this little left to gain
+# It climbs in every cell up to so many terms in all cells. Beyond, the last multiple stands for
+# that.
+THOROUGH_NUMBERS = 5000
+
+
+class EnumeratedMaximiser(Maximiser):
+    estimate: Cells
+
+    def piloted(self) -> "EnumeratedMaximiser":
+        """Return the maximiser with the least optimism that misses next to nothing."""
+        cells, count = self.estimate, len(self._guides.points)
+        size = int(np.clip(PILOT_CLIMBS // count, *PILOT_SIZES))
+        rows = np.unique([np.argmin(np.abs(cells.statistics - t)) for t in PILOT_STATISTICS])
+        requests = requests_at(cells.branches.points[rows], size, np.random.SeedSequence(0))
+
+        def with_optimism(optimism: float) -> tuple[EnumeratedMaximiser, Array]:
+            other = copy.copy(self)
+            other.strategy = Strategy(optimism=optimism)
+            outcomes = run_task(LikelihoodRatio(other), copy.deepcopy(requests))[0]
+            return other, Replicates.join(outcomes).statistics
+
+        is_large = count > FEW_CELLS and count * cells.problem.cost.row_size > THOROUGH_NUMBERS
+        thorough, best = with_optimism(OPTIMISMS[-1] if is_large else np.inf)
+        for optimism in OPTIMISMS if count > FEW_CELLS else ():
+            other, found = with_optimism(optimism)
+            if np.sum(np.maximum(finite_or_zero(best - found), 0)) <= MISSED * len(best):
+                return other
+        return thorough
+
+    def __call__(
+        self,
+        sets: Sequence[Drawn],
+        targets: Sequence[Target | None] = (),
+        observed: Array | float = np.nan,
+        tolerance: float = np.inf,
+        is_exact: bool = False,
+    ) -> Refits:
+        batch, parts = Batch.of(self.estimate, sets), parts_of(sets)
+        target = cast(CellTarget | None, targets[0] if targets else None)
+        plans = [
+            Plan(self._guides, own.point, own.raw, batch.first[1][part.start])
+            for own, part in zip(sets, parts, strict=True)
+        ]
+        owners = np.repeat(np.array(plans), list(map(len, sets)))
+        raw = joined([own.raw for own in sets])
+        statistics, maxima = np.empty(len(owners)), np.empty(batch.starts.shape)
+
+        def fit(rows: Array, precision: float) -> None:
+            size = max(SCREENED_NUMBERS // self._guides.points.size, 1)
+            for own in (rows[first : first + size] for first in range(0, len(rows), size)):
+                data = tuple(array[own] for array in raw)
+                found = self._one_batch(batch.take(own), owners[own], data, target, precision)
+                statistics[own], maxima[own] = found
+
+        tolerance = FULL_TOLERANCE if is_exact else min(tolerance, ROUGH)
+        fit(np.arange(len(owners)), tolerance)
+        if tolerance > FULL_TOLERANCE:
+            fit(np.flatnonzero(self.may_tie(statistics, observed) & (observed > 0)), FULL_TOLERANCE)
+        if target is not None:
+            is_true = target.function(maxima) == target.function(batch.starts)
+            statistics[is_true & np.isfinite(statistics)] = 0
+        return Refits(batch, statistics, maxima)
+
+    @cached_property
+    def _guides(self) -> Guides:
+        return Guides(self.estimate)
+
+    def _one_batch(
+        self, batch: Batch, plans: Array, raw: Data, target: CellTarget | None, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Each data set has the plan of the point that it was simulated at."""
+        guides, optimism, parts = self._guides, self.strategy.optimism, list[Part]()
+        ceilings = guides.centres.ceilings(raw, optimism) if guides.centres else np.inf
+        ceilings = np.broadcast_to(ceilings, (len(guides.points), len(plans)))
+        for plan in dict.fromkeys(plans):
+            rows = np.flatnonzero(plans == plan)
+            own = tuple(array[rows] for array in raw)
+            screens = plan.screens(batch.surface, rows, own, np.isinf(optimism))
+            parts += [Part(rows, screen, ceilings[:, rows]) for screen in screens]
+        metric, heights = np.array([plan.metric for plan in plans]), batch.first[0]
+        search = Search(batch.surface, parts, metric, optimism, Ladder.all_of(self.estimate))
+        status = np.full(len(plans), Status.EXHAUSTED, np.int8)
+        best = Optimum(batch.starts.copy(), heights.copy(), status)
+        if target is not None:
+            search.raise_to_maximum(best, Constraint(target, batch.starts, tolerance), False)
+            heights = best.values.copy()
+        is_peak = target is not None and target.is_discrete
+        search.raise_to_maximum(best, Constraint(tolerance=tolerance), is_peak)
+        gains = np.where(best.values - heights > TIE / 10, best.values - heights, 0)
+        is_sound = (best.status == Status.CONVERGED) & np.isfinite(best.values)
+        return np.where(is_sound, 2 * gains, np.inf), best.points

@@ -1,0 +1,152 @@
+"""Refits where all parameters are continuous: roughly if the pilot allows, or else in full.
+
+A full refit is two separate climbs, each checked if it stalls. In a rough one the constrained climb
+goes first, and the free one goes on from its end, with what it has learnt of the curvature.
+Whatever the first leaves is then left by both, or raises the statistic, so it can stop far sooner.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.engine.core.p_values import TIE
+from pymc_im.engine.geometry.constrained import maximise_constrained
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.optimisers.ascent import maximise
+from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
+from pymc_im.engine.optimisers.bfgs import bfgs
+from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser, Refits
+from pymc_im.engine.replicates.restarts import Restarts
+
+# At a kink the predicted gain understates what is left.
+KINK_TOLERANCE = 1e-8
+
+
+class ContinuousMaximiser(Maximiser):
+    def __call__(
+        self,
+        sets: Sequence[Drawn],
+        targets: Sequence[Target | None] = (),
+        observed: Array | float = np.nan,
+        tolerance: float = np.inf,
+        is_exact: bool = False,
+    ) -> Refits:
+        batch, tolerance = Batch.of(self.estimate, sets), min(tolerance, self.strategy.tolerance)
+        batch = batch.constrained(targets, parts_of(sets)) if targets else batch
+        if tolerance <= FULL_TOLERANCE or is_exact:
+            return Refits(batch, *self._in_full(batch, is_exact))
+        restarts = self.further_starts if self.strategy.restarts else None
+        statistics, maxima = rough_statistics(batch, tolerance, restarts)
+        rows = np.flatnonzero(self.may_tie(statistics, observed) | np.isinf(statistics))
+        if rows.size:
+            statistics[rows], maxima[rows] = self._in_full(batch.take(rows), False)
+        return Refits(batch, statistics, maxima)
+
+    def mixes(self, target: Target | None) -> bool:
+        # Restarts depend on the whole batch, and one feature's result must not depend on another's.
+        is_flat = target is None or target.normals is not None and len(target.features) == 1
+        return is_flat and not (self.strategy.restarts or self.estimate.unbounded)
+
+    def _in_full(self, batch: Batch, is_exact: bool) -> tuple[Array, Array]:
+        """Return the statistics, and the free maxima."""
+        free = self._free_maxima(batch.fork(), is_exact)
+        failed, irregular = free.status != Status.CONVERGED, free.status == Status.SPIKE
+        points, null = self._constrained_maxima(batch.fork())
+        # A constrained maximum above the free one shows that the free climb missed a peak.
+        rows = np.flatnonzero((null > free.values + TIE) & ~irregular)
+        if rows.size:
+            surface, metric = batch.surface.fork(rows), batch.metric[rows]
+            further = maximise(
+                surface, surface.box, points[rows], metric, tolerance=self._tolerance
+            )
+            failed[rows] |= further.status != Status.CONVERGED
+            free.improve(rows, further)
+        statistics = np.where(failed, np.inf, 2 * np.maximum(free.values - null, 0))
+        return np.where(irregular, np.nan, statistics), free.points
+
+    @property
+    def _tolerance(self) -> float:
+        return FULL_TOLERANCE if self.estimate.smooth else KINK_TOLERANCE
+
+    @cached_property
+    def further_starts(self) -> Restarts:
+        return Restarts.around(self.estimate)
+
+    def _climbed(self, batch: Batch, metric: Array) -> Optimum:
+        surface = batch.surface
+        return maximise(
+            surface, surface.box, batch.starts, metric, tolerance=self._tolerance, first=batch.first
+        )
+
+    def _free_maxima(self, batch: Batch, is_exact: bool) -> Optimum:
+        free = self._climbed(batch, batch.metric)
+        if self.estimate.unbounded:
+            # The tip of a spike is narrower than the rounding.
+            free.status[free.status == Status.NOISY] = Status.SPIKE
+        again = np.flatnonzero(self.strategy.restarts | (free.status == Status.SPIKE))
+        if again.size:
+            self.further_starts.improve(
+                batch.surface, free, batch.starts, again, FULL_TOLERANCE, is_exact
+            )
+        return free
+
+    def _constrained_maxima(self, batch: Batch) -> tuple[Array, Array]:
+        """Return points and heights. A fit that stops short only enlarges the statistic."""
+        points, heights = batch.starts.copy(), batch.first[0].copy()
+        rows = np.flatnonzero(batch.within.any(axis=(1, 2)) | (batch.curved is not None))
+        if not rows.size:
+            return points, heights
+        own = batch.take(rows)
+        if own.curved is None:
+            best = self._climbed(own, own.within)
+        else:
+            best = maximise_constrained(
+                own.surface, own.curved, own.starts, own.metric, tolerance=self._tolerance
+            )
+        proper = ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
+        proper &= (best.status == Status.CONVERGED) | (not self.estimate.unbounded)
+        points[rows], heights[rows[proper]] = (
+            best.points,
+            np.maximum(heights[rows], best.values)[proper],
+        )
+        return points, heights
+
+
+def rough_statistics(
+    batch: Batch, tolerance: float, restarts: Restarts | None
+) -> tuple[Array, Array]:
+    """Return the statistics, infinite where a climb failed, and the free maxima."""
+    surface = batch.surface.fork().with_tolerance(tolerance)
+    points, metric, null, first = batch.starts, batch.metric, batch.first[0], batch.first
+    limit, settled = SHORT_RUN.evaluations(points.shape[1]), np.ones(len(points), bool)
+    if batch.curved is not None:
+        held = maximise_constrained(surface, batch.curved, points, metric, tolerance=tolerance)
+        points, null, settled = held.points, held.values, held.status == Status.CONVERGED
+        first = surface.with_gradient(points)
+    elif batch.within.any():
+        run = bfgs(
+            surface,
+            surface.box,
+            points,
+            batch.within,
+            tolerance=tolerance,
+            evaluations=limit,
+            first=first,
+        )
+        points, null, settled = run.points, run.values, run.status == Status.CONVERGED
+        first, metric = run.last, metric - batch.within + run.metric
+    # On an edge the free climb could be stuck, as where a scale of zero hides a correlation's sign.
+    afresh = (surface.box.on_bound(points) & (points != batch.starts)).any(axis=1)
+    points[afresh], metric[afresh] = batch.starts[afresh], batch.metric[afresh]
+    for own, original in zip(first, batch.first, strict=True):
+        own[afresh] = original[afresh]
+    free = bfgs(
+        surface, surface.box, points, metric, tolerance=tolerance, evaluations=limit, first=first
+    )
+    if restarts is not None:
+        restarts.improve(surface, free, batch.starts, np.arange(len(points)), tolerance, False)
+    settled &= free.status == Status.CONVERGED
+    return np.where(settled, 2 * np.maximum(free.values - null, 0), np.inf), free.points

@@ -1,0 +1,78 @@
+"""Maximise the likelihoods of simulated data sets, freely and with a feature at its true value."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.engine.core.p_values import tie_margin
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.replicates.batch import Batch, Drawn
+
+FULL_TOLERANCE = (
+    2e-6  # a full refit stops when it can gain less; `p_values.TIE` is well above its error
+)
+NEAR_TIE = 0.02  # a rough statistic this close to the observed one, relatively, is fitted again
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Whether refits need several starts, and the tolerance that a pilot found harmless.
+
+    With discrete parameters, `optimism` says which combinations are worth a climb.
+    """
+
+    restarts: bool = False
+    tolerance: float = FULL_TOLERANCE
+    optimism: float = np.inf
+
+
+THOROUGH = Strategy(restarts=True)
+PLAIN = Strategy(optimism=2.0)  # a count of zero gains twice what Newton's step predicts
+
+
+class Refits(NamedTuple):
+    """Each `statistics` entry is twice the free maximum's height over the constrained one's."""
+
+    batch: Batch
+    statistics: Array
+    maxima: Array
+
+    @property
+    def heights(self) -> Array:
+        """With no target: those of the free maxima. A failure is infinitely high."""
+        return np.where(
+            np.isinf(self.statistics), np.inf, self.batch.first[0] + self.statistics / 2
+        )
+
+
+@dataclass
+class Maximiser(ABC):
+    estimate: Estimate
+    strategy: Strategy
+
+    @abstractmethod
+    def __call__(
+        self,
+        sets: Sequence[Drawn],
+        targets: Sequence[Target | None] = (),
+        observed: Array | float = np.nan,
+        tolerance: float = np.inf,
+        is_exact: bool = False,
+    ) -> Refits:
+        """Refit to this tolerance or better, and in full where a statistic may tie with `observed`.
+
+        Each set may have a target. Without one, the constraint is the simulating point itself.
+        """
+
+    def mixes(self, target: Target | None) -> bool:
+        """Whether this target can share a batch with others that can."""
+        return False
+
+    def may_tie(self, statistics: Array, observed: Array | float) -> Array:
+        is_near = np.abs(statistics - observed) < tie_margin(observed, NEAR_TIE)
+        return is_near & self.estimate.problem.traits.may_tie

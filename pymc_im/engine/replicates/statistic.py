@@ -1,0 +1,114 @@
+"""A test statistic, as the runner sees it, and the likelihood ratio, which is the usual one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_im.arrays import finite_or_zero, joined
+from pymc_im.engine.cost import BATCH_NUMBERS
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.replicates.batch import Drawn, parts_of
+from pymc_im.engine.replicates.controls import Wanted, control_variates
+from pymc_im.engine.replicates.maximiser import Maximiser
+from pymc_im.engine.replicates.requests import Replicates, Request
+
+TASK_ROWS = 2000  # data sets in one task at most, unless they often repeat
+
+
+@dataclass(frozen=True)
+class Statistic(ABC):
+    """Says how to simulate a replicate and what to compute of it. It is all that a worker needs."""
+
+    maximiser: Maximiser
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.maximiser.estimate
+
+    def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
+        drawn = Drawn.at(self.estimate, request.point, request.size, rng)
+        return drawn.distinct(self.estimate.problem.cost.row_size)
+
+    @abstractmethod
+    def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
+        """Refit the data sets of requests of one `kind`, as one batch."""
+
+    @abstractmethod
+    def fits(self, request: Request) -> int:
+        """Count the maximisations for each data set."""
+
+    def failed(self, request: Request) -> Replicates:
+        """Return the outcome where nothing can be simulated, which counts against no value."""
+        return Replicates.signed(np.full(request.size, np.inf))
+
+    def kind(self, request: Request) -> Hashable:
+        """Return a key that is the same for requests that can share a batch."""
+        return None
+
+    @property
+    def capacity(self) -> int:
+        """The most data sets in one task."""
+        problem = self.estimate.problem
+        most = np.inf if problem.traits.few_outcomes else TASK_ROWS
+        return int(
+            np.clip(BATCH_NUMBERS // (problem.cost.row_size + problem.dimension**2), 1, most)
+        )
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio(Statistic):
+    """Twice the free maximum's height over that at the simulating point.
+
+    With one of the `targets`, the latter is maximised too, with that feature at its true value.
+    """
+
+    targets: Sequence[Target] = ()
+
+    def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
+        if not request.is_exact:
+            return super().simulate(request, rng)
+        problem, size = self.estimate.problem, request.size
+        raw = problem.simulate(self.estimate.surface.chart.to_z(request.point), size, rng)
+        return Drawn(request.point, raw, (), np.arange(size)).distinct(problem.cost.row_size)
+
+    def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
+        estimate, parts, targets = self.estimate, parts_of(sets), list(map(self._target, requests))
+        # A smooth law has no use for ties, and a law with atoms is refused at its first look.
+        observed = [np.nan if request.controls else request.observed for request in requests]
+        batch, statistics, maxima = self.maximiser(
+            sets, targets, np.repeat(observed, list(map(len, sets))), is_exact=requests[0].is_exact
+        )
+        wanted = list(map(Wanted, (request.controls for request in requests), targets, parts))
+        hidden, outcomes = joined([own.hidden for own in sets]), []
+        controls = control_variates(estimate, batch, hidden, maxima, wanted)
+        for target, part, own in zip(targets, parts, controls, strict=True):
+            outcome, ends = Replicates.signed(statistics[part]), maxima[part]
+            on_edge, scores = estimate.surface.box.on_bound(ends), outcome.scores
+            if target is not None:
+                truth = target.levels(batch.starts[part][:1])[0, 0]
+                outcome.signs[target.levels(ends)[:, 0] < truth] = -1
+                scores = finite_or_zero(batch.first[1][part] * estimate.free @ estimate.axes)
+                on_edge = on_edge[:, target.moving]
+            outcomes.append(replace(outcome, scores=scores, controls=own, on_edge=on_edge.any(1)))
+        return outcomes
+
+    def fits(self, request: Request) -> int:
+        target = self._target(request)
+        return 1 + (target is not None and self.estimate.dimension > len(target.features))
+
+    def failed(self, request: Request) -> Replicates:
+        dimension = self.estimate.dimension
+        widths = dimension * (request.target is not None), request.controls.width(dimension)
+        scores, controls = (np.zeros((request.size, width)) for width in widths)
+        return replace(super().failed(request), scores=scores, controls=controls)
+
+    def kind(self, request: Request) -> Hashable:
+        return request.is_exact, None if self.maximiser.mixes(
+            self._target(request)
+        ) else request.target
+
+    def _target(self, request: Request) -> Target | None:
+        return None if request.target is None else self.targets[request.target]

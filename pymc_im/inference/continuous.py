@@ -1,0 +1,103 @@
+"""The observed fit where all parameters are continuous."""
+
+from collections.abc import Sequence
+from typing import Self
+
+from pymc_im.arrays import Array
+from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.core.problem import Problem
+from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.estimation import find_estimate
+from pymc_im.engine.observed.identified import is_identified
+from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.observed.profile import TracedProfile
+from pymc_im.engine.observed.regions import Regions, constrained_maxima
+from pymc_im.engine.replicates.continuous import ContinuousMaximiser
+from pymc_im.engine.replicates.maximiser import Maximiser, Strategy
+from pymc_im.engine.replicates.pilot import pilot_strategy
+from pymc_im.engine.replicates.simulation import Procedure, stream
+from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
+from pymc_im.inference.equalities import possibility_of_equalities
+from pymc_im.inference.expectations import choquet_integral
+from pymc_im.inference.front import ObservedFit, Simulate
+from pymc_im.inference.marginals import (
+    calibrated_marginal,
+    from_the_only_coordinate,
+    profile_sampler,
+    unidentified,
+)
+from pymc_im.inference.projection import joint_marginal, pair_contour
+from pymc_im.inference.verified import joint_possibility
+from pymc_im.settings import Settings
+
+
+class ContinuousFit(ObservedFit):
+    serves_batches = True
+
+    @classmethod
+    def find(cls, problem: Problem, starts: Sequence[Array] = ()) -> Self:
+        return cls(*find_estimate(problem, starts))
+
+    @classmethod
+    def restored(
+        cls, saved: Estimate, family: Family, scale: NaturalScale, state: State
+    ) -> tuple[Self, Approximation]:
+        return cls(saved), family.restore(saved, scale, state)
+
+    def maximiser(self, strategy: Strategy) -> Maximiser:
+        return ContinuousMaximiser(self.estimate, strategy)
+
+    def piloted(self, alpha: float) -> Maximiser:
+        return self.maximiser(pilot_strategy(self.estimate, alpha))
+
+    def target(self, feature: Feature) -> Target:
+        return make_target(self.estimate, feature)
+
+    def tuned(
+        self, settings: Settings, scale: NaturalScale, targets: list[Target], simulate: Simulate
+    ) -> tuple[Approximation, list[Marginal]]:
+        estimate, seed, line = self.estimate, stream(settings.seed, "joint"), None
+        if estimate.dimension == 1:
+            # With no nuisance, the profile IM of the coordinate itself is the joint one.
+            axis = Target.coordinate(estimate.surface.chart, 0, estimate.scale[0])
+            line = profile_sampler(estimate, axis, 0, settings, seed)
+        tuning = Tuning(estimate, scale, settings.alpha, settings.replicates, seed, line)
+        if line is not None:
+            (joint,) = simulate([settings.family.tune(tuning)], [line.target])
+            return joint, simulate(self.marginals(targets, settings, joint), targets)
+        procedures = [settings.family.tune(tuning), *self.marginals(targets, settings, None)]
+        joint, *marginals = simulate(procedures, targets)
+        return joint, marginals
+
+    def marginals(
+        self, targets: Sequence[Target], settings: Settings, joint: Approximation | None
+    ) -> list[Procedure[Marginal]]:
+        estimate = self.estimate
+        known = [is_identified(estimate.problem, target.features[0]) for target in targets]
+        moving = [k for k, target in enumerate(targets) if target.moving.size and known[k]]
+        traced = estimate.survey.paths([targets[k].features[0] for k in moving])
+        paths = dict(zip(moving, traced, strict=True))
+
+        def procedure(index: int, target: Target) -> Procedure[Marginal]:
+            if not known[index]:
+                return unidentified(estimate, target.features[0])
+            if not target.moving.size:
+                return Marginal.constant(float(target.values(estimate.centre[None])[0, 0]))
+            profile = TracedProfile(estimate, paths[index])
+            shared = from_the_only_coordinate(joint, profile, settings)
+            return shared or (yield from calibrated_marginal(profile, target, index, settings))
+
+        return [procedure(index, target) for index, target in enumerate(targets)]
+
+    def constrained_maxima(
+        self, features: Sequence[Feature], values: Array
+    ) -> tuple[Target, Array, Array]:
+        target = make_target(self.estimate, *features)
+        return target, *constrained_maxima(Regions(self.estimate, target, values, values))
+
+    joint_marginal = staticmethod(joint_marginal)
+    pair = staticmethod(pair_contour)
+    possibility = staticmethod(joint_possibility)
+    equalities = staticmethod(possibility_of_equalities)
+    expectation = staticmethod(choquet_integral)

@@ -1,0 +1,125 @@
+"""Fit an IM: find the estimate, pilot the refits, and calibrate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_im.arrays import Array
+from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.core.problem import Problem
+from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.identified import telling_values
+from pymc_im.engine.observed.probing import same_values
+from pymc_im.engine.replicates.audit import simulator_mismatch
+from pymc_im.engine.replicates.maximiser import THOROUGH, Maximiser, Strategy
+from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
+from pymc_im.engine.replicates.statistic import LikelihoodRatio
+from pymc_im.engine.stages import Stage, watcher
+from pymc_im.families.base import Approximation, NaturalScale
+from pymc_im.inference.continuous import ContinuousFit
+from pymc_im.inference.enumerated import EnumeratedFit
+from pymc_im.inference.front import ObservedFit
+from pymc_im.settings import Settings
+
+# The fit starts again so many times at most, and only while its maximum rises by the second.
+MOST_RESTARTS, LEAST_RISE = 3, 1e-6
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A tuned IM. `mismatched` names the parameters on which the simulator and the logp differ."""
+
+    fit: ObservedFit
+    approximation: Approximation
+    marginals: list[Marginal]
+    simulation: Simulation
+    strategy: Strategy
+    mismatched: list[str]
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.fit.estimate
+
+
+def front_of(problem: Problem) -> type[ObservedFit]:
+    return EnumeratedFit if problem.coordinates.discrete else ContinuousFit
+
+
+def infer(
+    settled: Callable[[Sequence[Array]], Problem],
+    scale: NaturalScale,
+    features: Sequence[Feature],
+    settings: Settings,
+    resources: Resources,
+) -> Inference:
+    """Fit the IM, starting again whenever a higher point of the observed likelihood turns up.
+
+    `settled` gives the problem, which for a loss depends on such points.
+    """
+    higher, maximum = list[Array](), -np.inf
+    while True:
+        problem = settled(higher)
+        fit = front_of(problem).find(problem, higher)
+        seen = fit.estimate.higher_points
+        # A higher point that leads to no higher peak is on the side of a spike.
+        is_final = len(higher) == MOST_RESTARTS or fit.estimate.maximum <= maximum + LEAST_RISE
+        fit, maximiser, mismatched = _piloted(fit, settings)
+        if is_final or not seen:
+            inference = _tuned(fit, maximiser, scale, features, settings, resources)
+            if is_final or not seen:
+                return replace(inference, mismatched=mismatched)
+        higher, maximum = higher + seen, fit.estimate.maximum
+
+
+def _piloted(fit: ObservedFit, settings: Settings) -> tuple[ObservedFit, Maximiser, list[str]]:
+    if not settings.replicates:
+        # Nothing is refitted now, but `contour(exact=True)` may be later.
+        return fit, fit.maximiser(THOROUGH), []
+    watcher().began(Stage.PILOT)
+    estimate, problem = fit.estimate, fit.estimate.problem
+    maximiser, mismatched = fit.piloted(settings.alpha), simulator_mismatch(estimate)
+    is_smooth = estimate.free.all() and not (problem.penalty or problem.traits.has_kinks)
+    if (
+        is_smooth
+        and problem.traits.has_exact_density
+        and not (maximiser.strategy.restarts or mismatched)
+    ):
+        fit = replace(fit, estimate=replace(estimate, allows_controls=True))
+    return fit, maximiser, mismatched
+
+
+def _tuned(
+    fit: ObservedFit,
+    maximiser: Maximiser,
+    scale: NaturalScale,
+    features: Sequence[Feature],
+    settings: Settings,
+    resources: Resources,
+) -> Inference:
+    keys, simulation = _identities(fit, features), Simulation(resources)
+    distinct = dict(zip(keys, features, strict=True))
+
+    def simulate(procedures: Sequence[Procedure[Any]], targets: Sequence[Target]) -> list[Any]:
+        return simulation.run(LikelihoodRatio(maximiser, targets), procedures)
+
+    targets = list(map(fit.target, distinct.values()))
+    approximation, marginals = fit.tuned(settings, scale, targets, simulate)
+    by_key = dict(zip(distinct, marginals, strict=True))
+    return Inference(
+        fit, approximation, [by_key[k] for k in keys], simulation, maximiser.strategy, []
+    )
+
+
+def _identities(fit: ObservedFit, features: Sequence[Feature]) -> list[int]:
+    """Return keys that equal features share, such as the two halves of a correlation matrix."""
+    probes = fit.estimate.surface.chart.to_z(fit.probe_points)
+    values = [telling_values(fit.estimate.problem, f, probes) for f in features]
+    # Features that have saturated around the estimate look equal, and need not be.
+    varied = [i for i, v in enumerate(values) if len(set(v)) > len(v) / 2]
+    keys = list(range(len(values)))
+    for i in varied:
+        keys[i] = next((k for k in varied if k < i and same_values(values[i], values[k])), i)
+    return keys
