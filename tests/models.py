@@ -175,3 +175,11 @@ def conjugate():
         mu = pm.Normal("mu", 0, 0.5, dims="item", initval=[0.1, 0.1])
         pm.Normal("y", mu, 1, observed=np.c_[CONJUGATE_VALUES, -CONJUGATE_VALUES])
     return model
+
+
+def meta_analysis(effects=(-0.9, 0.3, 0.8)):
+    """Studies of unit variance. The mean's statistic grows heavier with their heterogeneity."""
+    with pm.Model(model=None) as model:
+        mean, tau = pm.Flat("mean"), pm.HalfFlat("tau")
+        pm.Normal("y", mean, pm.math.sqrt(1 + tau**2), observed=effects)
+    return model
