@@ -4,6 +4,7 @@ import logging
 import statistics
 import time
 import warnings
+from itertools import chain
 
 import numpy as np
 import pymc as pm
@@ -51,5 +52,5 @@ def show(title, header, rows):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
     print(f"\n## {title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in chain([header, ["---"] * len(header)], rows):
         print("|", " | ".join(map(cell, row)), "|", flush=True)

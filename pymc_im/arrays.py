@@ -49,3 +49,18 @@ class Table:
 
 def unit_vectors(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), TINY)
+
+
+def spread_out(places: Array, most: int, least_gap: float = 0.0, given: int = 1) -> Array:
+    """Choose the first `given` places, and then always the one furthest from all those chosen."""
+    chosen = list(range(given))
+    gaps = np.linalg.norm(places[:, None] - places[:given], axis=2).min(axis=1)
+    while len(chosen) < most and gaps.max() > least_gap:
+        chosen.append(int(np.argmax(gaps)))
+        gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    return np.array(chosen)
+
+
+def evenly(count: int, most: int) -> Array:
+    """Return up to `most` evenly spaced numbers below `count`, from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))

@@ -17,9 +17,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -35,6 +32,7 @@ from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.observations import fill_missing, with_imputed
 from pymc_im.prediction.scenario import core_axes
 from pymc_im.prediction.scores import Scale, Scorer
+from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
 
 # A cdf has rounded to one by this score.
 LARGEST = 8.0

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -23,6 +22,7 @@ from pymc_im.compiler.graphs import (
     rebuild,
 )
 from pymc_im.upstream.names import Ops, op_name
+from pymc_im.upstream.private import CheckParameterValue
 
 
 def exact_tails(outputs: Sequence[Variable]) -> list[Any]:

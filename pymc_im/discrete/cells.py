@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, evenly
 from pymc_im.discrete.lattice import MOST_CELLS, Axis, cells_of, find_axes, too_many
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
@@ -135,7 +135,7 @@ class _Climber:
         self.axes = np.eye(problem.dimension)[:, self.free]
 
     def first(self, cells: Array) -> Optimum:
-        some = cells[np.unique(np.linspace(0, len(cells) - 1, 4 * SAMPLED).astype(int))]
+        some = cells[evenly(len(cells), 4 * SAMPLED)]
         given = self._moved(self.pool, some).reshape(-1, len(self.free))
         found = finite_starts(self.surface, np.r_[self.pool, given], self.rng)
         self.pool = found[np.sort(np.unique(found * self.free, axis=0, return_index=True)[1])]

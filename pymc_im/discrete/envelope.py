@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.bounded import penalised_maxima, spreads
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellTarget, Constraint
 from pymc_im.discrete.ladders import Ladder
-from pymc_im.discrete.springs import Springs, spreads
+from pymc_im.engine.geometry.penalised import WithinBounds
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
@@ -111,9 +112,8 @@ class _Walk:
             (self.levels[live] + sides * self.steps[live])[:, None],
             SPRING * self.steps[live, None],
         )
-        found = Springs(surface, self.target, wanted, wanted, widths).climbed(
-            self.points[live], self.axes[live]
-        )
+        objective = WithinBounds(surface, self.target, wanted, wanted, widths)
+        found = penalised_maxima(objective, self.points[live], self.axes[live])
         levels = self.target.levels(found.points)[:, 0]
         roots = np.sqrt(2 * np.maximum(self.tops[live] - surface.value(found.points), 0))
         rises, moved = np.abs(roots - self.roots[live]), sides * (levels - self.levels[live]) > 0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import Array, evenly, finite_or_zero
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.geometry.constrained import maximise_constrained, onto_levels, tangent_metric
 from pymc_im.engine.geometry.surface import Surface
@@ -31,7 +31,7 @@ class CellTarget(Target):
     @classmethod
     def probed(cls, cells: Cells, function: Feature) -> "CellTarget":
         points = cells.branches.points
-        points = points[np.unique(np.linspace(0, len(points) - 1, TRIED_CELLS).astype(int))]
+        points = points[evenly(len(points), TRIED_CELLS)]
         tried = np.where(cells.free, probe_points(cells, TRIED_POINTS)[:, None], points)
         values = function(tried.reshape(-1, cells.dimension)).reshape(TRIED_POINTS, -1)
         follows, moves = (

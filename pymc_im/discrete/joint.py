@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array, unit_vectors
+from pymc_im.arrays import Array, evenly, unit_vectors
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, State
-from pymc_im.families.joint_anchors import LEVEL_POWER, LEVEL_RANGE, LOWEST_LEVEL
+from pymc_im.families.joint_anchors import spread_levels
 from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_law
 
 # So many anchors share this multiple of `replicates`, after a first at the estimate with the last.
@@ -32,7 +32,7 @@ class CellApproximation(Approximation):
 
     def positions(self, points: Array) -> Array:
         """A parameter that its cell leaves free can be any distance away, and a size too."""
-        return np.arcsinh((points - self.cells.centre) @ self.cells.whitener.T)
+        return np.arcsinh(self.cells.whitened(points))
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         return -self.cells.statistic(points) / 2
@@ -114,9 +114,7 @@ def tuned(
         anchors = yield from simulated(cells.centre[None], -(-replicates // FIRST_SHARE))
         rough.law = BlendedLaw.from_anchors(anchors, cells.dimension, pool=True)
         if cells.free.any():
-            levels = (
-                LEVEL_RANGE * ((np.arange(ANCHORS) + 1 / 2) / ANCHORS) ** LEVEL_POWER + LOWEST_LEVEL
-            )
+            levels = spread_levels(ANCHORS)
             points, size = (
                 rough.at_levels(levels, np.random.default_rng(0))[0],
                 -(-BUDGET * replicates // ANCHORS),
@@ -124,11 +122,7 @@ def tuned(
         else:
             points, size = cells.branches.points[1:], replicates
             points = points[rough.read(points, cells.statistics[1:]) > FAINT]
-            points = points[
-                np.unique(
-                    np.linspace(0, len(points) - 1, min(len(points), MOST_ANCHORED)).astype(int)
-                )
-            ]
+            points = points[evenly(len(points), MOST_ANCHORED)]
         anchors += (yield from simulated(points, size)) if len(points) else []
     law = BlendedLaw.from_anchors(
         anchors, cells.dimension, bool(cells.free.any() and anchors) and can_pool(anchors)

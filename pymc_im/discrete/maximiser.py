@@ -17,9 +17,9 @@ from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.base import Optimum, Status
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser, Refits, Strategy
-from pymc_im.engine.replicates.pilot import MISSED
 from pymc_im.engine.replicates.requests import Replicates, requests_at
 from pymc_im.engine.replicates.simulation import run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
@@ -59,7 +59,7 @@ class EnumeratedMaximiser(Maximiser):
         thorough, best = with_optimism(OPTIMISMS[-1] if is_large else np.inf)
         for optimism in OPTIMISMS if count > FEW_CELLS else ():
             other, found = with_optimism(optimism)
-            if np.sum(np.maximum(finite_or_zero(best - found), 0)) <= MISSED * len(best):
+            if np.sum(np.maximum(finite_or_zero(best - found), 0)) <= OPTIONS.missed * len(best):
                 return other
         return thorough
 

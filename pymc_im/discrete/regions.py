@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
+from pymc_im.discrete.bounded import bounded_maxima
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.envelope import Envelope
 from pymc_im.discrete.features import CellTarget, curved_target
 from pymc_im.discrete.joint import CellApproximation
 from pymc_im.discrete.lattice import Axis
-from pymc_im.discrete.springs import bounded_maxima
 from pymc_im.discrete.steps import Steps
 from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal

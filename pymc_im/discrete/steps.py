@@ -14,18 +14,15 @@ from pymc_im.engine.calibration.marginals import StepMarginal
 from pymc_im.engine.calibration.nuisance import NullSample
 from pymc_im.engine.calibration.tails import SIDES, tail_value
 from pymc_im.engine.core.p_values import monte_carlo_p_value
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
-# A value is simulated unless the best of that many independent cells would rarely be so far ahead.
-NEGLIGIBLE = 1e-3
 # At most so many are. One in between is read against the laws on both sides, and gets the greater.
 MOST_SIMULATED = 120
 # Each first gets this many times fewer replicates, at its constrained estimate.
 FIRST_SHARE = 8
 # One near the usual levels then gets all. One far below α, or above this level, gets this share.
 HIGH, SECOND_SHARE = 0.45, 2
-# So does one above this multiple of α, if the nuisance values are searched.
-CLEAR = 2.0
 # A whole number cannot be infinite, so a feature that moves this far along a run has no end.
 ENDLESS = 1e12
 
@@ -101,7 +98,7 @@ class Steps:
 
 def calibrated(steps: Steps, sampler: ProfileSampler, replicates: int) -> Procedure[Array]:
     """Return the table for `Steps.marginal`."""
-    cut = chdtri(2, NEGLIGIBLE / len(steps.values))
+    cut = chdtri(2, OPTIONS.negligible / len(steps.values))
     plausible = np.flatnonzero((steps.statistics < cut) & ~steps.unbounded)
     chosen = _spread(plausible, steps.statistics)
     plain = replace(sampler, supremum=False)
@@ -115,7 +112,11 @@ def calibrated(steps: Steps, sampler: ProfileSampler, replicates: int) -> Proced
         (levels + 1 / max(replicates, 1)) * (1 - levels) / (sampler.alpha * (1 - sampler.alpha))
     )
     shares = np.select([variances > 1 / 2, variances > 1 / FIRST_SHARE], [1, SECOND_SHARE], 0)
-    high = CLEAR * sampler.alpha if sampler.has_search else max(HIGH, CLEAR * sampler.alpha)
+    high = (
+        OPTIONS.clear * sampler.alpha
+        if sampler.has_search
+        else max(HIGH, OPTIONS.clear * sampler.alpha)
+    )
     shares[(levels > high) & (levels < 1)] = SECOND_SHARE
     for share in (1, SECOND_SHARE):
         if (rows := chosen[shares == share]).size:

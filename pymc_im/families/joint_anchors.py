@@ -16,6 +16,7 @@ from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.sampling import measure
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Tuning
@@ -28,11 +29,11 @@ PEAK_SPACING = 30.0
 # The axes share twice `replicates`, but each end gets this many, for the test of agreement.
 FEWEST_REPLICATES = 40
 # Step 3 has so many anchors for each coordinate, up to a limit.
-ANCHORS_PER_COORDINATE, MOST_ANCHORS = 16, 64
+MOST_ANCHORS = 64  # REWORD
 # They share these multiples of `replicates`. Around one regular peak, the first may be enough.
 BLENDING_BUDGETS = 2, 4
 # Their levels start at the first and span the second. The power puts more of them in the tail.
-LOWEST_LEVEL, LEVEL_RANGE, LEVEL_POWER = 0.005, 0.85, 1.4
+LOWEST_LEVEL, LEVEL_RANGE = 0.005, 0.85  # REWORD
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -49,8 +50,8 @@ def joint_anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
         anchors += yield from _simulate_at(tuning, lower_peaks, -(-replicates // 2))
     if can_pool(anchors) and tuning.estimate.regular:
         return anchors, True
-    count = min(ANCHORS_PER_COORDINATE * dimension, MOST_ANCHORS)
-    levels = LEVEL_RANGE * ((np.arange(count) + 1 / 2) / count) ** LEVEL_POWER + LOWEST_LEVEL
+    count = min(OPTIONS.points_per_coordinate * dimension, MOST_ANCHORS)
+    levels = spread_levels(count)
     is_gentle = (
         tuning.estimate.regular and not len(lower_peaks) and not any(a.local for a in anchors)
     )
@@ -68,6 +69,10 @@ def _worth(anchors: list[Anchor], dimension: int) -> float:
     return float(np.median(law.worth(np.array([anchor.position for anchor in anchors]))))
 
 
+def spread_levels(count: int) -> Array:
+    return LEVEL_RANGE * ((np.arange(count) + 1 / 2) / count) ** OPTIONS.level_power + LOWEST_LEVEL
+
+
 def anchored_peaks(estimate: Estimate) -> Array:
     """Return the estimate, and the lower peaks that get laws of their own."""
     return np.r_[[estimate.centre], estimate.lower_peaks[: MOST_PEAKS - 1]]
@@ -76,10 +81,7 @@ def anchored_peaks(estimate: Estimate) -> Array:
 def joint_positions(estimate: Estimate, peaks: Array, points: Array, statistics: Array) -> Array:
     """Place points by their whitened direction and their root statistic, from the nearest peak."""
     if len(peaks) == 1:
-        return (
-            unit_vectors((points - estimate.centre) @ estimate.whitener.T)
-            * np.sqrt(statistics)[:, None]
-        )
+        return unit_vectors(estimate.whitened(points)) * np.sqrt(statistics)[:, None]
     moves = (points[:, None] - peaks) @ estimate.whitener.T
     nearest = np.argmin(np.linalg.norm(moves, axis=2), axis=1)
     radii = np.sqrt(np.maximum(statistics - pivot_at(estimate, peaks)[nearest], 0))

@@ -98,7 +98,7 @@ def _calibrated(im: IM, target: Target, points: Array, statistics: Array) -> Pro
     estimate, settings = im.approximation.estimate, im.settings
     normals = target.jacobian(estimate.centre[None])[0] @ estimate.axes
     frame = np.linalg.qr(np.nan_to_num(normals).T)[0]
-    offsets = (points - estimate.centre) @ estimate.whitener.T @ frame
+    offsets = estimate.whitened(points) @ frame
     positions = (
         offsets / np.linalg.norm(offsets, axis=1, keepdims=True) * np.sqrt(statistics)[:, None]
     )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
@@ -29,6 +28,7 @@ from pymc_im.model.priors import MOST_ARGUMENTS
 from pymc_im.model.roles import Roles
 from pymc_im.model.supports import LARGEST_WHOLE, Composed, Interval, Support, Threshold, Whole
 from pymc_im.upstream.names import Ops
+from pymc_im.upstream.private import support_point
 
 COMPARISONS = Ops.GT, Ops.GE, Ops.LT, Ops.LE
 # A support is probed at these sizes, of either sign, and around its prior's numbers.

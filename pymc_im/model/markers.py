@@ -4,15 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
-from pymc.logprob.abstract import _logccdf_helper as logccdf
-from pymc.logprob.abstract import _logcdf_helper as logcdf
-from pymc.logprob.abstract import _logprob_helper as logp
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 
 from pymc_im.compiler.peepholes import exact_tails
-from pymc_im.upstream.private import register_logp
+from pymc_im.upstream.private import CensoredRV, logccdf, logcdf, logp, register_logp
 
 
 class PenaltyTerm(OpFromGraph):

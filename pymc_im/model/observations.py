@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV
 from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
@@ -17,6 +16,7 @@ from pymc_im.errors import ModelError
 from pymc_im.model.labels import names
 from pymc_im.model.spatial import icar_normaliser, is_icar
 from pymc_im.upstream.names import READS, WRITES
+from pymc_im.upstream.private import PartialObservedRV
 
 
 def observed_values(values: Sequence[Variable]) -> list[np.ndarray]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.multivariate import ICARRV
 from pytensor.graph.basic import Variable
 from scipy.sparse.csgraph import connected_components, laplacian
 
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
+from pymc_im.upstream.private import ICARRV
 
 
 def is_icar(rv: Variable) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import OFF_THE_EDGE, Array
@@ -13,6 +12,7 @@ from pymc_im.compiler.graphs import plain, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import listed
 from pymc_im.model.space import EDGE, Block, Space
+from pymc_im.upstream.private import support_point
 
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from pymc.distributions.censored import CensoredRV
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
@@ -17,6 +16,7 @@ from pymc_im.model.labels import names
 from pymc_im.model.roles import Roles
 from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
 from pymc_im.upstream.names import READS
+from pymc_im.upstream.private import CensoredRV
 
 
 class ScenarioError(ValueError):

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import rebuild, without_compiler
 from pymc_im.prediction.rows import RowPrograms
 from pymc_im.prediction.scores import Scale, Scorer
+from pymc_im.upstream.private import CheckParameterValue
 
 # A support may move with the parameters. It is tried at so many points, whose coordinates lie
 # between these multiples of their own size from the estimate.

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.censored import CensoredRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -20,6 +19,7 @@ from pymc_im.model.markers import LeftLimits, RightLimits, is_marked
 from pymc_im.prediction.inputs import Inputs, ScenarioError
 from pymc_im.prediction.new_data import begins_with, old_value, outcome_holders
 from pymc_im.upstream.names import SHAPES, Kinds, Ops
+from pymc_im.upstream.private import CensoredRV
 
 Shape = tuple[int, ...]
 # A point mass is this share of a series' steps wide, which adds nothing to their variance.

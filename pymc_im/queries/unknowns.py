@@ -9,9 +9,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.prediction.centres import Centres
 from pymc_im.engine.prediction.ends import Follower
-from pymc_im.engine.prediction.laws import MOST_SAMPLED, Effort, RowLaws
+from pymc_im.engine.prediction.laws import Effort, RowLaws
 from pymc_im.engine.prediction.limits import limits, marginals
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
@@ -58,7 +59,7 @@ class Rows:
         centres, together = self._centres, together and len(self.places) > 1
         if not self._unknowns.is_random:
             together &= len(centres.numbers) > 1
-            if not together and 0 < len(centres.numbers) <= MOST_SAMPLED:
+            if not together and 0 < len(centres.numbers) <= OPTIONS.sampled_rows:
                 return self._from_profiles(level, tails)
             for element in self._elements(centres.numbers) if self._unknowns.is_piecewise else ():
                 element.require_continuous(self.fitted.estimate)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import find_constants
 
 from pymc_im.arrays import Array
 from pymc_im.result.containers import OLD_ARVIZ, container, labelled
+from pymc_im.upstream.private import find_constants
 
 NOT_A_POSTERIOR = (
     "Not a posterior: independent draws from the approximation of a possibilistic inferential "

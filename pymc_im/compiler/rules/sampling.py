@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pymc.distributions.multivariate import CARRV, ICARRV
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random import basic
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_im.compiler.rules.base import aligned, is_builtin
 from pymc_im.upstream.names import Kinds
+from pymc_im.upstream.private import CARRV, ICARRV
 
 
 def _bernoulli(rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:

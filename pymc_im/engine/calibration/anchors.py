@@ -26,31 +26,21 @@ from pymc_im.engine.calibration.contours import cut_ends, profile_contour, profi
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.marginals import hull
 from pymc_im.engine.observed.profile import Profile
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
 SMALLEST_CONTOUR = 2e-4  # the profile is traced this far: one in 5,000
 DEEPEST = 60.0  # but never beyond this root statistic
-REACH = 0.3  # an anchor speaks for the law this far away: ten times an end's Monte Carlo error
-VISIBLE_PEAK = 0.01  # a lower peak gets an anchor if it shows in a 99% region
 MOST_PEAKS = 12  # which bounds their cost
 
-# Step 3.
-GUIDING_SHARE = 2  # its guiding anchors have half of the replicates,
-GENTLE_GUIDING_SHARE = 4  # or a quarter around one regular peak, where neighbours help
-SMOOTH_RADII = np.array([0.8, 2.6])  # about the ends of the 60% and 99% intervals
-ATOMIC_RADII = np.arange(0.2, 3.1, 0.2)  # a law with atoms says little of its neighbours,
 ATOMIC_REACH = 0.01  # so an anchor must be on the end itself
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
 REPEATS_FACTOR = 4  # times all replicates where data sets often repeat, and so need no refit
 LIMIT_FACTOR = 16  # and at their one-sided limits, which tables give to three digits
-END_ROUNDS = 4  # an end moves less in each round, and this bounds the cost
 PRECISE_SHARE = 0.8  # an anchor that is worth this share of the replicates can serve an end
-WIDER_CUT = 3  # a law that changes cannot be carried outwards, so alpha over this gets anchors too
 
 # Step 4 is costly, so it is taken only on clear evidence that the ends have run ahead.
 FAR_POSITION = 3  # the outermost anchor is twice as far out as Wilks's end,
-AHEAD_FACTOR = 1.3  # and its contour is still this factor above alpha,
-AHEAD_ERRORS = 4  # and this many Monte Carlo errors more
 POINTWISE_SHARE = 3  # its anchors have a third of the replicates, being many
 FIRST_RADII = np.array([0.3, 0.6, 0.9, 1.25, 2.1, 2.6, 3.1])  # Wilks's end has an anchor already
 GROWTH = np.array([1.15, 1.32, 1.52])  # later ones are 15% apart, as those last few are
@@ -58,11 +48,9 @@ DEPTH_MARGIN = 1.2  # the profile is traced this factor beyond them
 REACHED = 0.99  # a side that falls short of this share of the last radius has ended
 DEAD_CONTOUR = 0.004  # a contour has died away below this, past the 99% interval,
 DEAD_COUNT = 3  # or with so few exceedances that it cannot be told from zero
-STEEP_FALL = 0.15  # a normal contour falls about this much between the first radii,
 FALL_ERRORS = 2  # and a gap with more, by this over the root of the replicates, is halved
 HALVINGS = 3  # so many times
 FINAL_ROUNDS = 2  # the ends then get full anchors, and again after those have moved them
-PEAK_WEIGHT = 4  # the contour is exactly 1 at the estimate, which counts as so many full anchors
 
 
 def profile_law(
@@ -152,28 +140,28 @@ def _close_in_on_ends(
     atomic = any(anchor.has_atoms for anchor in anchors)
     if atomic and sampler.estimate.problem.traits.few_outcomes:
         anchors, replicates = [], REPEATS_FACTOR * replicates
-    radii, peaks = (
-        ATOMIC_RADII if atomic else SMOOTH_RADII,
-        _visible_peaks(profile, _blended(anchors)),
-    )
+    radii = np.array([OPTIONS.inner_root, OPTIONS.outer_root])
+    if atomic:
+        radii = np.arange(OPTIONS.atom_spacing, FIRST_RADII[-1], OPTIONS.atom_spacing)
+    peaks = _visible_peaks(profile, _blended(anchors))
     is_gentle = sampler.estimate.regular and not atomic and not len(peaks)
     places = profile.within(np.r_[-radii, radii, peaks])
-    size = -(-replicates // (GENTLE_GUIDING_SHARE if is_gentle else GUIDING_SHARE))
+    size = -(-replicates // (OPTIONS.guiding_share * (1 + is_gentle)))
     anchors = anchors + (yield from anchors_at(profile, sampler, places, size))
-    for _ in range(END_ROUNDS):
+    for _ in range(OPTIONS.end_rounds):
         atomic = any(anchor.has_atoms for anchor in anchors)
         precise = [
             anchor for anchor in anchors if len(anchor.statistics) > PRECISE_SHARE * replicates
         ]
         ends = cut_ends(profile, _blended(anchors), sampler.alpha)
-        ends = _unanchored(ends, precise, ATOMIC_REACH if atomic else REACH)
+        ends = _unanchored(ends, precise, ATOMIC_REACH if atomic else OPTIONS.reach)
         if not ends.size:
             break
         count = replicates * (ATOMIC_END_FACTOR if atomic else 1)
         anchors += yield from anchors_at(profile, sampler, ends, count)
     if not atomic and not can_pool(anchors):
-        ends = cut_ends(profile, _blended(anchors), sampler.alpha / WIDER_CUT)
-        ends = ends[(not is_gentle) | (np.abs(ends) > SMOOTH_RADII[-1])]
+        ends = cut_ends(profile, _blended(anchors), sampler.alpha / OPTIONS.wider_cut)
+        ends = ends[(not is_gentle) | (np.abs(ends) > OPTIONS.outer_root)]
         anchors += yield from anchors_at(profile, sampler, _unanchored(ends, anchors), replicates)
     return anchors
 
@@ -182,7 +170,7 @@ def _ends_run_ahead(anchors: list[Anchor], alpha: float) -> bool:
     """Whether the outermost anchors, though far out, are still well inside the cut."""
     error = np.sqrt(alpha * (1 - alpha) / len(anchors[-1].statistics))
     return any(
-        anchor.contour > AHEAD_FACTOR * alpha + AHEAD_ERRORS * error
+        anchor.contour > OPTIONS.ahead_factor * alpha + OPTIONS.ahead_errors * error
         for anchor in _outermost(anchors, (-1, 1))
         if abs(anchor.position[0]) > FAR_POSITION and not anchor.has_atoms
     )
@@ -206,10 +194,10 @@ def _point_by_point(
             and abs(last.position[0]) > REACHED * radii[-1]
         ]
         radii = radii[-1] * GROWTH
-    anchors.append(Anchor(np.zeros(1), np.zeros(PEAK_WEIGHT * replicates), 0.0, True))
+    anchors.append(Anchor(np.zeros(1), np.zeros(OPTIONS.peak_weight * replicates), 0.0, True))
     for _ in range(HALVINGS):
         places, heights = np.array(sorted((a.position[0], a.contour) for a in anchors)).T
-        steep = np.abs(np.diff(heights)) > STEEP_FALL + FALL_ERRORS / np.sqrt(size)
+        steep = np.abs(np.diff(heights)) > OPTIONS.steep_fall + FALL_ERRORS / np.sqrt(size)
         middles = (places[1:] + places[:-1])[steep] / 2
         anchors += yield from anchors_at(profile, sampler, middles, size, True)
     for _ in range(FINAL_ROUNDS):
@@ -227,7 +215,7 @@ def _outermost(anchors: list[Anchor], sides: Sequence[int]) -> list[Anchor]:
     return [anchors[np.argmax(side * places)] for side in sides]
 
 
-def _unanchored(positions: Array, anchors: list[Anchor], reach: float = REACH) -> Array:
+def _unanchored(positions: Array, anchors: list[Anchor], reach: float = OPTIONS.reach) -> Array:
     known = np.array([anchor.position[0] for anchor in anchors])
     return positions[np.abs(positions[:, None] - known).min(axis=1, initial=np.inf) > reach]
 
@@ -236,5 +224,7 @@ def _visible_peaks(profile: Profile, law: BlendedLaw) -> Array:
     """Return the positions of the lower peaks that need a law of their own, the highest first."""
     peaks = profile.lower_peaks
     heights = profile_contour(profile, law)[peaks]
-    order = np.argsort(-heights)[: min(np.count_nonzero(heights > VISIBLE_PEAK), MOST_PEAKS)]
+    order = np.argsort(-heights)[
+        : min(np.count_nonzero(heights > OPTIONS.visible_peak), MOST_PEAKS)
+    ]
     return profile.positions[peaks[order]]

@@ -23,6 +23,7 @@ from pymc_im.engine.geometry.constrained import onto_levels
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 
@@ -126,8 +127,8 @@ def _heavier_direction(scores: Array, slopes: Array, normals: Array, longest: Ar
     units, root = np.minimum(units, longest), _inverse_root(scores)
     fixed = normals * units @ root
     free = np.eye(len(root)) - np.linalg.pinv(fixed) @ fixed
-    # Cubing keeps the noise in many idle coordinates from diluting a slope in one.
-    slopes = free @ (free @ root @ slopes) ** 3
+    slopes = free @ root @ slopes
+    slopes = free @ (np.sign(slopes) * np.abs(slopes) ** OPTIONS.slope_power)
     return units * (root @ slopes) / max(float(np.linalg.norm(slopes)), TINY)
 
 

@@ -8,11 +8,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from pymc_im.arrays import Array
+from pymc_im.engine.options import OPTIONS
 
-# Laws are pooled unless the test's p-value is below this. A false alarm costs only replicates.
-DISAGREEMENT = 0.01
-# Polynomials up to this degree see a change of location, scale and skewness.
-DEGREE = 3
 # Root statistics are ranked to this many decimals, so that the refits' error breaks no tie.
 DECIMALS = 2
 # With few distinct values, some polynomials have no more variance than this, and are dropped.
@@ -24,7 +21,7 @@ def shape_scores(samples: list[Array]) -> Array:
     pooled = np.round(np.sqrt(np.concatenate(samples)), DECIMALS)
     _, inverse, counts = np.unique(pooled, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2) / len(pooled)
-    basis = np.polynomial.legendre.legvander(2 * ranks - 1, DEGREE)[:, 1:]
+    basis = np.polynomial.legendre.legvander(2 * ranks - 1, OPTIONS.degree)[:, 1:]
     basis -= counts @ basis / len(pooled)
     variances, vectors = np.linalg.eigh(basis.T * counts @ basis / len(pooled))
     kept = variances > DEGENERATE
@@ -37,4 +34,4 @@ def agree(samples: list[Array]) -> bool:
     scores = shape_scores(samples)
     freedom = scores.size - scores.shape[1]
     total = np.sum([len(sample) for sample in samples] @ scores**2)
-    return freedom == 0 or bool(chdtrc(freedom, total) > DISAGREEMENT)
+    return freedom == 0 or bool(chdtrc(freedom, total) > OPTIONS.disagreement)

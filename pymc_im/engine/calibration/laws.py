@@ -15,15 +15,14 @@ from scipy.special import chdtrc, chdtri
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.calibration.homogeneity import agree, shape_scores
 from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import tie_count
 
 # A law has atoms if this share of it ties with the data, and more than so many replicates do. The
 # contour's jump is then twice its default Monte Carlo error.
-ATOM_SHARE, CHANCE_TIES = 0.015, 4
+CHANCE_TIES = 4  # REWORD
 # Below this observed statistic the contour is one, and ties are those of a boundary.
 AT_THE_PEAK = 0.01
-# The largest few statistics are too noisy, so beyond them a scaled chi-square tail takes over.
-TAIL_COUNT = 10
 # The tail's mass is kept in this range: an anchor that falls short of the last knot needs one too.
 TAIL_RANGE = 1e-12, 0.999
 # Knots are even in probability down to the first, then geometric: closer than the noise in each.
@@ -33,7 +32,7 @@ FIRST_KNOT = 0.015
 # A smooth law through one contour value is tabulated down to this level, at so many knots.
 MATCHED_TAIL, MATCHED_KNOTS = 1e-4, 150
 # The slopes tried run from pooling to interpolation. Local anchors get one near the latter.
-VARIOGRAM_SLOPES, LOCAL_NUGGET = np.geomspace(1e-7, 1, 50), 10
+VARIOGRAM_SLOPES = np.geomspace(1e-7, 1, 50)  # REWORD
 # ξ is read from a grid with steps of 1%.
 XI_GRID = np.geomspace(0.02, 50, 800)
 # A root statistic is kept positive, since draws take its logarithm.
@@ -69,7 +68,7 @@ class Anchor:
     def has_atoms(self) -> bool:
         ties = tie_count(self.statistics, self.observed)
         return self.observed > AT_THE_PEAK and ties > max(
-            ATOM_SHARE * len(self.statistics), CHANCE_TIES
+            OPTIONS.atom_share * len(self.statistics), CHANCE_TIES
         )
 
 
@@ -206,7 +205,7 @@ def _knots(pooled: Array) -> Array:
     finite = pooled[np.isfinite(pooled)]
     if not len(finite):
         return np.array([0.0, 1.0])
-    last = min(TAIL_COUNT / len(finite), UPPER_TAIL)
+    last = min(OPTIONS.tail_count / len(finite), UPPER_TAIL)
     tails = np.r_[
         np.linspace(1, UPPER_TAIL, BODY_KNOTS), np.geomspace(UPPER_TAIL, last, TAIL_KNOTS)
     ]
@@ -230,7 +229,7 @@ def _nugget(anchors: list[Anchor], positions: Array) -> Array:
     """Choose the variogram's slope by restricted maximum likelihood."""
     noise = 1 / np.array([len(anchor.statistics) for anchor in anchors])
     if any(anchor.local for anchor in anchors):
-        return noise * LOCAL_NUGGET
+        return noise * OPTIONS.local_nugget
     scores = shape_scores([anchor.statistics for anchor in anchors])
     whiten = 1 / np.sqrt(noise)
     contrasts = np.linalg.svd(whiten[None])[2][1:] * whiten

@@ -18,14 +18,12 @@ from scipy.special import expit
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.sampling import Sample
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
-# A difference between two laws counts beyond this many standard errors. The edge was chosen to be
-# the heavier, so it needs fewer; where the laws are equal, that raises a contour of 0.1 by 0.001.
-EVIDENCE, EVIDENCE_FOR_EDGE = 1.8, 1.0
 # Exceeding the observed root statistic is smoothed over this share of it, which lessens the noise,
 # and over the second at least.
-TAIL_WIDTH, LEAST_WIDTH = 0.12, 1e-3
+LEAST_WIDTH = 1e-3  # REWORD
 # Fewer replicates than this cannot show a direction, so they all go to the constrained estimate.
 FEWEST_TO_SPLIT = 20
 # Beyond these quantiles too few replicates lie on one side to tell laws apart.
@@ -93,13 +91,19 @@ def heavier(near: Array, far: Array, observed: float) -> list[int]:
     """Return which of two samples to keep: the one with the heavier tail, or both if they agree."""
     behind, ahead = np.split(tail_weight(np.r_[near, far], observed), [len(near)])
     lead = (ahead.mean() - behind.mean()) / np.sqrt(1 / len(near) + 1 / len(far))
-    return [1] if lead >= EVIDENCE_FOR_EDGE else [0] if lead <= -EVIDENCE else [0, 1]
+    return (
+        [1]
+        if lead >= OPTIONS.evidence_for_edge
+        else [0]
+        if lead <= -OPTIONS.evidence_for_estimate
+        else [0, 1]
+    )
 
 
 def tail_weight(statistics: Array, observed: float) -> Array:
     """Return a standardised, smooth version of whether each statistic exceeds the observed one."""
     roots = np.sqrt(np.minimum(statistics, FAILED_STATISTIC))
     middle = np.clip(np.sqrt(observed), *np.quantile(roots, TELLING_QUANTILES))
-    weight = expit((roots - middle) / (TAIL_WIDTH * middle + LEAST_WIDTH))
+    weight = expit((roots - middle) / (OPTIONS.tail_width * middle + LEAST_WIDTH))
     spread = weight.std()
     return (weight - weight.mean()) / spread if spread > NO_SPREAD else np.zeros(len(weight))

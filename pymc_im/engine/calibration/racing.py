@@ -23,15 +23,11 @@ from pymc_im.engine.calibration.nuisance import (
 from pymc_im.engine.calibration.sampling import Sample
 from pymc_im.engine.calibration.tails import on_chi_square_scale
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Replicates, Request, requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 
-# So many coordinates are tried both ways. Logarithms go first, as laws change most with scales.
-MOST_COORDINATES = 5
-# Each heat gives a point this many times fewer than the replicates, and keeps so many points.
-HEATS = (10, 3), (5, 1)
-# A profile's nuisance search goes one cut beyond the end of its interval, and so does this one.
-CUT_FACTOR = 2
+SURVIVORS = 3, 1  # the proposals that each round keeps
 
 
 @dataclass(frozen=True)
@@ -81,10 +77,10 @@ class RacingSampler:
     def _heaviest(self) -> Procedure[Array]:
         points = self._edges()
         samples = [np.empty(0)] * len(points)
-        for share, kept in HEATS:
+        for heat, kept in enumerate(SURVIVORS):
             if len(points) <= kept:
                 continue
-            seed, size = self.seed.spawn(1)[0], -(-self.replicates // share)
+            seed, size = self.seed.spawn(1)[0], -(-self.replicates * 2**heat // OPTIONS.first_heat)
             outcomes = yield [
                 Request(point, size, copy.deepcopy(seed), 0, self.floor) for point in points
             ]
@@ -98,8 +94,10 @@ class RacingSampler:
 
     def _edges(self) -> Array:
         """Return points along both sides of some coordinates' profiles."""
-        estimate, cut = self.estimate, CUT_FACTOR * chdtri(1, self.alpha)
-        chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[:MOST_COORDINATES]
+        estimate, cut = self.estimate, OPTIONS.cut_factor * chdtri(1, self.alpha)
+        chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[
+            : OPTIONS.proposed_coordinates
+        ]
         return np.unique(estimate.on_cut(unit_vectors(estimate.axes[chosen]), cut), axis=0)
 
     def _sizes(self, roots: Array) -> Array:

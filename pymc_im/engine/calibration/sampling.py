@@ -15,10 +15,10 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.smooth_laws import FEWEST, SmoothLaw, smooth_laws
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, Replicates, Request
 from pymc_im.engine.replicates.simulation import Procedure
 
-FIRST_SHARE = 16  # the first look has this many times fewer than `size`,
 FIRST_NUMBERS = 2**23  # and fewer still if it would take over 0.1 s
 SECOND_SHARE = 3  # a law in doubt is judged again on a third of `size`, which it needs anyway,
 HOPELESS = 1.0  # unless this much of its variance is unexplained
@@ -61,7 +61,9 @@ def measure(
     if not requests or not _is_worthwhile(estimate, requests):
         return [Sample(outcome.roots, outcome.scores) for outcome in (yield requests)]
     size, samples = requests[0].size, {}
-    first = max(min(size // FIRST_SHARE, FIRST_NUMBERS // max(estimate.work.numbers, 1)), FEWEST)
+    first = max(
+        min(size // OPTIONS.first_share, FIRST_NUMBERS // max(estimate.work.numbers, 1)), FEWEST
+    )
     firsts = [max(first, sample.needed) for sample in like] or [first] * len(requests)
     outcomes = yield [
         replace(r, size=n, controls=controls) for r, n in zip(requests, firsts, strict=True)

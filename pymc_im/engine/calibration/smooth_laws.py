@@ -17,19 +17,15 @@ from scipy import stats
 from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Replicates, collisions
 
 FEWEST = 12  # replicates, for a rough variance
-SAFETY = 1.25  # times the variance, for its own error and for that of the shape
 LEVEL = 0.1  # precision is matched here, about where plain replicates pin a scale down best
 PROBITS = np.linspace(-6, 6, 601)  # where a χ²'s quantiles are tabulated
 
-# The evidence that the shape needs.
-MOST_UNEXPLAINED = 0.6  # of the variance: a variance of 5 groups leaves about this
-MOST_ON_EDGE = 0.05  # of the free maxima: twice as many move a contour by 0.01
 MOST_COLLISIONS = 0.01  # of all pairs tie: a lattice whose steps near an end are 0.004
 CONTROL_ERRORS = 4.5  # the control's mean is within so many standard errors of zero
-REJECTION = 0.01  # the level of the tests of shape: a false alarm costs only replicates
 MOST_TESTED = 5000  # Shapiro and Wilk's p-value is known up to this size
 
 
@@ -56,7 +52,7 @@ class SmoothLaw:
 
     @property
     def is_believed(self) -> bool:
-        return self.unexplained < MOST_UNEXPLAINED
+        return self.unexplained < OPTIONS.most_unexplained
 
     @property
     def spread(self) -> float:
@@ -79,13 +75,14 @@ class SmoothLaw:
     def fits(self, outcome: Replicates) -> bool:
         """Whether replicates pass a test of the shape, which Kolmogorov's is too weak for."""
         if self.freedom == 1:
-            return bool(stats.shapiro(outcome.roots[:MOST_TESTED]).pvalue > REJECTION)
+            return bool(stats.shapiro(outcome.roots[:MOST_TESTED]).pvalue > OPTIONS.shape_level)
         # There is no free spread here, so that is tested too.
         probits = ndtri(chdtr(self.freedom, outcome.statistics[:MOST_TESTED] / self.spread**2))
         probits = np.clip(probits, *PROBITS[[0, -1]])
         excess = (probits.var() - 1) * np.sqrt(len(probits) / 2)
         return bool(
-            stats.shapiro(probits).pvalue > REJECTION and abs(excess) < -ndtri(REJECTION / 2)
+            stats.shapiro(probits).pvalue > OPTIONS.shape_level
+            and abs(excess) < -ndtri(OPTIONS.shape_level / 2)
         )
 
 
@@ -112,7 +109,7 @@ def smooth_laws(outcomes: list[Replicates], freedom: int) -> list[SmoothLaw | No
     typical = stats.gmean([left + TINY for *_, left in moments.values()] or [1])
     for k, (mean, shift, left) in moments.items():
         unexplained = max(left, typical)
-        worth = _efficiency(freedom) / (SAFETY * unexplained)
+        worth = _efficiency(freedom) / (OPTIONS.safety * unexplained)
         law = SmoothLaw(freedom, mean, shift, slopes[0, 0], unexplained, worth)
         laws[k] = law if law.fits(outcomes[k]) else None
     return laws
@@ -127,7 +124,7 @@ def _is_smooth(outcome: Replicates, freedom: int) -> bool:
     error = np.sqrt(max(even.var(), 2 * freedom) / count)
     return bool(
         collisions(outcome.statistics) <= MOST_COLLISIONS * math.comb(count, 2)
-        and outcome.on_edge.mean() <= MOST_ON_EDGE
+        and outcome.on_edge.mean() <= OPTIONS.most_on_edge
         and abs(even.mean()) < CONTROL_ERRORS * error
     )
 

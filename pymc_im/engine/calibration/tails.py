@@ -15,6 +15,7 @@ from scipy.special import chdtri, log_ndtr, ndtri_exp
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.nuisance import heavier
+from pymc_im.engine.options import OPTIONS
 
 SIDES = 1, -1
 # A root this small is the refits' error, and its sign means nothing.
@@ -23,9 +24,6 @@ NO_SIGN = 0.01
 LEAST_SPREAD = 0.5
 # Laws at two nuisance values are compared here, about where a one-sided limit lies.
 COMPARED_AT = chdtri(1, 0.1)
-# One tail has no jumps, so neighbours help even where the law has atoms. This is the variance of a
-# quantile from one replicate, 4, over that of its drift along a unit of position, 0.01.
-ATOMIC_NUGGET = 400
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class TailLaw:
         folded = list(map(tail.folded_anchor, anchors))
         law = BlendedLaw.from_anchors(folded, 1, can_pool(folded))
         if any(a.has_atoms for a in folded) and not any(a.pointwise for a in folded):
-            law = replace(law, nugget=ATOMIC_NUGGET / law.sizes)
+            law = replace(law, nugget=OPTIONS.tail_nugget / law.sizes)
         return replace(tail, law=law)
 
     def chance(self, positions: Array, roots: Array) -> Array:

@@ -110,6 +110,10 @@ class Estimate:
         """Tell the surface what steps suit its finite differences."""
         return replace(self, surface=replace(self.surface, scale=self.scale))
 
+    def whitened(self, points: Array) -> Array:
+        """Return the moves from the estimate, in standard deviations along its axes."""
+        return (points - self.centre) @ self.whitener.T
+
     def statistic(self, points: Array, values: Array | None = None) -> Array:
         """Return twice the drop of the observed log-likelihood from its maximum."""
         drop = 2 * (self.maximum - (self.surface.value(points) if values is None else values))

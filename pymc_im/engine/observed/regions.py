@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.engine.geometry.penalised import WithinBounds, beyond
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.ascent import ascend, maximise
@@ -59,10 +60,12 @@ class Regions:
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
 
     def excess(self, values: Array) -> Array:
-        """Return how far each feature is beyond its bounds."""
-        inside = (values >= self.lower) & (values <= self.upper)
-        free = np.isinf(self.lower) & np.isinf(self.upper)
-        return np.where(inside | free, 0.0, values - np.clip(values, self.lower, self.upper))
+        return beyond(values, self.lower, self.upper)
+
+    def lagrangian(self, slopes: Array, multipliers: Array, weight: float) -> WithinBounds:
+        shifts, widths = multipliers * slopes / weight, slopes / np.sqrt(weight)
+        bounds = self.lower + shifts, self.upper + shifts
+        return WithinBounds(self.estimate.surface, self.target, *bounds, widths)
 
     def linearised(self, points: Array) -> tuple[Array, Array, Array]:
         """Return each feature's distance from its bounds, whitened unit normal, and slope."""
@@ -122,7 +125,7 @@ def local_maxima(regions: Regions, tries: int = TRIES) -> tuple[Array, Array]:
     peaks = 1 + min(len(estimate.lower_peaks), MOST_LOWER_PEAKS)
     starts = np.empty((count, tries + 1 + peaks), int)
     starts[:, tries + 1 :] = np.arange(peaks)
-    positions = (seeds - estimate.centre) @ estimate.whitener.T
+    positions = estimate.whitened(seeds)
     for rows in np.array_split(np.arange(count), 1 + count * values.size // SEED_NUMBERS):
         gaps = regions.take(rows).excess(values[:, None]) / regions.target.spread
         cost = np.sqrt(drops) + GAP_COST * np.arcsinh(np.linalg.norm(gaps, axis=2)).T
@@ -149,11 +152,12 @@ def checked_maxima(regions: Regions, starts: Array) -> tuple[Array, Array, Array
     """Climb on by `ascend`. Return the points, which are inside, and which passed its checks."""
     estimate, points, pulls = regions.estimate, starts, np.zeros(regions.lower.shape)
     for weight in CHECKING_WEIGHTS:
-        slopes = regions.linearised(points)[2]
-        objective = _Lagrangian(regions, slopes, pulls * slopes / weight, weight)
+        objective = regions.lagrangian(regions.linearised(points)[2], pulls, weight)
         best = ascend(objective, estimate.surface.box, points, estimate.axes)
         points = best.points
-        pulls = finite_or_zero(-weight * objective.stretch(points, np.arange(len(points))))
+        pulls = finite_or_zero(
+            -np.sqrt(weight) * objective.violation(points, np.arange(len(points)))
+        )
     points, inside = regions.restore(points)
     return points, inside, best.status == Status.CONVERGED
 
@@ -175,9 +179,7 @@ def _along_edge(regions: Regions, points: Array) -> Array:
     values = regions.target.values(points)
     room = np.minimum(values - regions.lower, regions.upper - values) / slopes
     normals = normals * (room < NEAR_ENOUGH)[..., None]
-    facing = times(
-        np.linalg.pinv(normals) @ normals, (points - estimate.centre) @ estimate.whitener.T
-    )
+    facing = times(np.linalg.pinv(normals) @ normals, estimate.whitened(points))
     trials = estimate.surface.box.clip(estimate.centre + PAST_THE_EDGE * facing @ estimate.axes.T)
     usable = ~regions.excess(regions.target.values(trials)).any(axis=1, keepdims=True)
     trials = _towards_centre(regions, np.where(usable, trials, points))
@@ -197,7 +199,7 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
             min(first_weight * WEIGHT_GROWTH**attempt, GREATEST_WEIGHT),
             regions.take(live),
         )
-        objective = _Lagrangian(own, slopes, pulls[live] * slopes / weight, weight)
+        objective = own.lagrangian(slopes, pulls[live], weight)
         active = normals * ((distances != 0) | (pulls[live] != 0))[..., None]
         stiffness = np.eye(estimate.dimension) + weight * active.transpose(0, 2, 1) @ active
         metric = estimate.axes @ np.linalg.inv(stiffness) @ estimate.axes.T
@@ -213,7 +215,7 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         else:
             best = maximise(objective, box, points[live], metric, tolerance=TOLERANCE)
         points[live] = best.points
-        pull = -weight * objective.stretch(best.points, np.arange(len(live)))
+        pull = -np.sqrt(weight) * objective.violation(best.points, np.arange(len(live)))
         change = np.abs((pull - pulls[live]) / weight).max(axis=1)
         pulls[live] = finite_or_zero(pull)
         distances, normals, slopes = own.linearised(best.points)
@@ -232,34 +234,6 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
     fell = estimate.surface.value(starts) > estimate.surface.value(points) + FALL
     escaped = began_inside & (~inside | fell)
     return np.where(escaped[:, None], starts, points), inside | began_inside, escaped
-
-
-@dataclass(frozen=True)
-class _Lagrangian:
-    """The surface, less a quadratic in each feature's shifted distance from its bounds."""
-
-    regions: Regions
-    slopes: Array
-    shifts: Array
-    weight: float
-
-    def stretch(self, points: Array, rows: Array) -> Array:
-        values = self.regions.target.values(points) - self.shifts[rows]
-        return self.regions.take(rows).excess(values) / self.slopes[rows]
-
-    def value(self, points: Array, rows: Array | None = None) -> Array:
-        assert rows is not None
-        cost = self.weight / 2 * np.sum(self.stretch(points, rows) ** 2, axis=1)
-        return np.where(np.isnan(cost), -np.inf, self.regions.estimate.surface.value(points) - cost)
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        assert rows is not None
-        values, gradients = self.regions.estimate.surface.with_gradient(points)
-        stretch = self.stretch(points, rows)
-        jacobian = np.where(stretch[..., None] != 0, self.regions.target.jacobian(points), 0.0)
-        values = values - self.weight / 2 * np.sum(stretch**2, axis=1)
-        pull = np.einsum("ik,ikj->ij", stretch / self.slopes[rows], jacobian)
-        return np.where(np.isnan(values), -np.inf, values), gradients - self.weight * pull
 
 
 def constrained_maxima(regions: Regions, tries: int = TRIES) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_im.arrays import Array, Table
+from pymc_im.arrays import Array, Table, spread_out
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
@@ -236,12 +236,3 @@ def _far_apart(places: Array, allowed: Array) -> Array:
     """Choose the first of the places, and allowed ones that are spread as widely as can be."""
     allowed = np.r_[0, np.flatnonzero(allowed)]
     return allowed[spread_out(places[allowed], WITNESSES)]
-
-
-def spread_out(places: Array, most: int, least_gap: float = 0.0) -> Array:
-    """Choose the first place, and then always the one furthest from all those chosen."""
-    chosen, gaps = [0], np.linalg.norm(places - places[0], axis=1)
-    while len(chosen) < most and gaps.max() > least_gap:
-        chosen.append(int(np.argmax(gaps)))
-        gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
-    return np.array(chosen)

@@ -10,10 +10,13 @@ import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.penalised import (
+    STIFFENINGS,
+    Penalised,
+    narrowing,
+)
 from pymc_im.engine.geometry.targets import LEAST_SHARE
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.tracing.fits import LEAST_ROOT, NARROWING, STIFFENINGS, WIDEST_SPRING
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -52,14 +55,13 @@ class Fits:
 
 
 @dataclass(frozen=True)
-class Held:
-    """An objective. Its row i has the unknown `numbers[i]` at `values[i]`, on data set i.
+class Held(Penalised):
+    """Row i has the unknown `numbers[i]` at `values[i]`, on data set i.
 
     `tops` are the likelihoods' free maxima. `softness` is the variance added, which `fits` adapts.
     """
 
     estimate: Estimate
-    surface: Surface
     unknowns: Unknowns
     data: Data
     numbers: Array
@@ -74,23 +76,15 @@ class Held:
         data = unknowns.observed_copies(len(values))
         surface = estimate.surface.for_climbs(len(values))
         tops = np.full(len(values), estimate.maximum)
-        return cls(estimate, surface, unknowns, data, numbers, values, tops, softness)
+        return cls(surface, estimate, unknowns, data, numbers, values, tops, softness)
 
-    def value(self, points: Array, rows: Array | None = None) -> Array:
-        assert rows is not None
+    def violation(self, points: Array, rows: Array) -> Array:
         residuals, variances = self._residuals(self.surface.chart.to_z(points)[:, None], rows)
-        scores = residuals[:, 0, 0] / np.sqrt(variances[:, 0, 0] + self.softness[rows])
-        return np.nan_to_num(
-            self.surface.value(points, rows) - scores**2 / 2, nan=-np.inf, neginf=-np.inf
-        )
+        return residuals[:, 0] / np.sqrt(variances[:, 0] + self.softness[rows, None])
 
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        assert rows is not None
+    def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
         z, steps = nudged(self.estimate, points)
-        return self._with_gradient(points, rows, *self._residuals(z, rows), steps)
-
-    def rounding_error(self, points: Array, rows: Array) -> Array:
-        return self.surface.rounding_error(points, rows)
+        return self._scores(rows, *self._residuals(z, rows), steps)
 
     def fits(self, starts: Array, metric: Array, tolerance: float | None = None) -> Fits:
         """Climb from a start for each row: roughly to a `tolerance`, or else with every check.
@@ -112,10 +106,9 @@ class Held:
             fits.points[rows], fits.heights[rows] = best.points, best.values - stretch**2 / 2
             fits.signs[rows] = np.where(residuals > 0, -1.0, 1.0)
             fits.converged[rows] = best.status == Status.CONVERGED
-            roots = np.sqrt(2 * np.fmax(self.tops[rows] - fits.heights[rows], 0))
-            allowed = WIDEST_SPRING * (LEAST_ROOT + roots)
-            self.softness[rows] *= np.clip(allowed / 2 / stretch, *NARROWING) ** 2
-            rows = rows[stretch > allowed]
+            slack, factors = narrowing(stretch, self.tops[rows] - fits.heights[rows])
+            self.softness[rows] *= factors**2
+            rows = rows[slack]
             if not rows.size:
                 break
         return fits
@@ -139,7 +132,7 @@ class Held:
             return ascend(
                 self, box, starts, spanning_axes(metric), rows=rows, top=self.estimate.maximum
             )
-        first = self._with_gradient(starts, rows, residuals, variances, steps)
+        first = self.from_linearised(starts, rows, *self._scores(rows, residuals, variances, steps))
         if tolerance is None:
             return maximise(self, box, starts, metric, tolerance=TOLERANCE, rows=rows, first=first)
         limit = SHORT_RUN.evaluations(starts.shape[1])
@@ -158,11 +151,9 @@ class Held:
         data = tuple(array[rows] for array in self.data)
         return self.unknowns.residuals(z, data, self.numbers[rows, None], self.values[rows, None])
 
-    def _with_gradient(
-        self, points: Array, rows: Array, residuals: Array, variances: Array, steps: Array
+    def _scores(
+        self, rows: Array, residuals: Array, variances: Array, steps: Array
     ) -> tuple[Array, Array]:
         # The score is close to linear where its square is steep.
         scores = residuals / np.sqrt(variances + self.softness[rows, None, None])
-        values, gradients = self.surface.with_gradient(points, rows)
-        values = np.nan_to_num(values - scores[:, 0, 0] ** 2 / 2, nan=-np.inf, neginf=-np.inf)
-        return values, gradients - scores[:, 0] * slopes_of(scores, steps)[:, 0]
+        return scores[:, 0], slopes_of(scores, steps)

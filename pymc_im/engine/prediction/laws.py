@@ -14,35 +14,30 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from pymc_im.arrays import Array
-from pymc_im.engine.calibration.anchors import DEEPEST, REACH
+from pymc_im.arrays import Array, spread_out
+from pymc_im.engine.calibration.anchors import DEEPEST
 from pymc_im.engine.calibration.bootstrap import ProfileSampler
 from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.racing import RacingSampler
 from pymc_im.engine.calibration.tails import TailLaw
 from pymc_im.engine.observed.probing import make_target
-from pymc_im.engine.prediction.ends import Follower, Front, spread_out
+from pymc_im.engine.options import OPTIONS
+from pymc_im.engine.prediction.ends import Follower, Front
 from pymc_im.engine.prediction.statistic import Prediction
 from pymc_im.engine.prediction.unknowns import Row
 from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
 
-# So many rows are simulated at most, and fewer once every other is this close to one of them.
-MOST_SAMPLED, ALIKE = 5, 0.25
 # They share this many times the replicates, as the two ends of one marginal do, but each has half.
 TOTAL_FACTOR, LEAST_SHARE = 2, 2
 # A profile whose sides differ by more than this factor is as lopsided as an open one.
 MOST_LOPSIDED = 10
 # A critical root is found to 60 / 2^20.
 HALVINGS = 21
-# A unit of root along a profile counts as this much of a difference between rows.
-PER_ROOT = 0.3
 # A band or a single row rests on one law, which gets up to this many times them if they are cheap.
 # A random row's replicates cost about the second times as much as a curve's.
 CHEAP_FACTOR, RANDOM_COST = 8, 3
-# Between these distances from them, a row comes to get the heaviest of their laws.
-UNLIKE = 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +68,7 @@ class RowLaws:
         front = self.follower.begun(np.tile(np.arange(count), 2), np.repeat([-1, 1], count))
         # They only place the anchors, and are starts for the real ends.
         return self.follower.reach(
-            front, np.full(2 * count, -ndtri(self.effort.alpha / 2)), REACH / 3
+            front, np.full(2 * count, -ndtri(self.effort.alpha / 2)), OPTIONS.reach / 3
         )
 
     def chances(self, side: int, entries: Array, roots: Array) -> tuple[Array, Array]:
@@ -123,7 +118,7 @@ class RowLaws:
 
     @cached_property
     def _traits(self) -> Array:
-        lengths = self.wilks.lengths / np.maximum(self.wilks.roots, REACH)
+        lengths = self.wilks.lengths / np.maximum(self.wilks.roots, OPTIONS.reach)
         ratios = np.nan_to_num(np.divide(*lengths.reshape(2, -1)), nan=1)
         lopsided = np.log(np.clip(ratios, 1 / MOST_LOPSIDED, MOST_LOPSIDED)) / np.log(MOST_LOPSIDED)
         return np.c_[self.follower.centres.directions, lopsided]
@@ -131,19 +126,21 @@ class RowLaws:
     def _positions(self, entries: Array, roots: Array) -> Array:
         if self._is_global:
             return self._traits[entries]
-        return np.c_[self._traits[entries] * np.sign(roots)[:, None], PER_ROOT * np.abs(roots)]
+        return np.c_[
+            self._traits[entries] * np.sign(roots)[:, None], OPTIONS.per_root * np.abs(roots)
+        ]
 
     @cached_property
     def _sampled(self) -> Array:
         """Begin with the most central row."""
         order = np.argsort(np.linalg.norm(self._traits - self._traits.mean(axis=0), axis=1))
-        return order[spread_out(self._traits[order], MOST_SAMPLED, ALIKE)]
+        return order[spread_out(self._traits[order], OPTIONS.sampled_rows, OPTIONS.alike)]
 
     @cached_property
     def _doubts(self) -> Array:
         """How far each row is read against the heaviest law, for want of a sampled row like it."""
         gaps = cdist(self._traits, self._traits[self._sampled]).min(axis=1)
-        return np.interp(gaps, UNLIKE, (0, 1))
+        return np.clip(gaps / OPTIONS.unlike - 1, 0, 1)
 
     def _anchors(self, side: int) -> list[Anchor]:
         follower, effort, sampled = self.follower, self.effort, self._sampled
@@ -189,7 +186,7 @@ class RowLaws:
         self._known[0] = anchors
         rows = np.flatnonzero(np.isin(self.wilks.entries, ends.entries))
         wanted, ends = self.critical(0, self.effort.alpha, rows), self.wilks.take(rows)
-        far = np.flatnonzero((np.abs(wanted - ends.roots) > REACH) & np.isfinite(wanted))
+        far = np.flatnonzero((np.abs(wanted - ends.roots) > OPTIONS.reach) & np.isfinite(wanted))
         return anchors + self._at_ends(self.follower.reach(ends.take(far), wanted[far]), size)
 
     def _at_ends(self, ends: Front, size: int) -> list[Anchor]:

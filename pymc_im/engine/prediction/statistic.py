@@ -65,10 +65,10 @@ class Prediction(Statistic):
                 continue
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
             held = Held(
-                self.estimate,
                 own.surface.with_tolerance(tolerance)
                 if tolerance > FULL_TOLERANCE
                 else own.surface,
+                self.estimate,
                 self.unknowns,
                 tuple(array[rows] for array in data),
                 numbers[rows],

@@ -19,11 +19,10 @@ from pymc_im.arrays import SQUARABLE, Array, dot, finite_or_zero, times
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch
 from pymc_im.engine.replicates.requests import Controls
 
-# c: far above the rounding, and small enough that W has light tails.
-STEP = 0.3
 # The inverse information is learnt as a multiple of the estimate's, within this factor.
 GREATEST_CHANGE = 20
 # The estimate's own counts as one replicate, and one more for so many coordinates.
@@ -55,7 +54,10 @@ def control_variates(
     for own in (own for own in wanted if own.controls):
         part, axes = own.part, _axes(estimate, batch, maxima, own)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(axes), axes.shape[2]))
-        direction, step = times(axes, signs * signs[:, :1]), STEP / np.sqrt(axes.shape[2])
+        direction, step = (
+            times(axes, signs * signs[:, :1]),
+            OPTIONS.control_step / np.sqrt(axes.shape[2]),
+        )
         kinds[part], moves[part], steps[part] = own.controls, step * direction, step
         swaps[part] = (
             np.sum(times(axes.mT, scores[part]) ** 2, axis=1) - dot(direction, scores[part]) ** 2
@@ -74,7 +76,10 @@ def control_variates(
         slopes[rows] = (
             (beside.sum(axis=0) - 2 * scores[rows]) @ estimate.axes / steps[rows, None] ** 2
         )
-    even, odd = (ratios.sum(axis=0) - 2) / steps**2 + swaps, (ratios[0] - ratios[1]) / (2 * STEP)
+    even, odd = (
+        (ratios.sum(axis=0) - 2) / steps**2 + swaps,
+        (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step),
+    )
     table = np.c_[even, odd, slopes]
     return [table[own.part, : own.controls.width(dimension)] for own in wanted]
 

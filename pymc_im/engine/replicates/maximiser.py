@@ -11,12 +11,12 @@ from pymc_im.arrays import Array
 from pymc_im.engine.core.p_values import tie_margin
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn
 
 FULL_TOLERANCE = (
     2e-6  # a full refit stops when it can gain less; `p_values.TIE` is well above its error
 )
-NEAR_TIE = 0.02  # a rough statistic this close to the observed one, relatively, is fitted again
 
 
 @dataclass(frozen=True)
@@ -74,5 +74,5 @@ class Maximiser(ABC):
         return False
 
     def may_tie(self, statistics: Array, observed: Array | float) -> Array:
-        is_near = np.abs(statistics - observed) < tie_margin(observed, NEAR_TIE)
+        is_near = np.abs(statistics - observed) < tie_margin(observed, OPTIONS.near_tie)
         return is_near & self.estimate.problem.traits.may_tie

@@ -17,26 +17,22 @@ from pymc_im.engine.geometry.constrained import tangent_metric
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
+from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.continuous import rough_statistics
-from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, NEAR_TIE, Strategy
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Strategy
 from pymc_im.engine.replicates.requests import collisions
 from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
 
-PILOT_SIZE = 300  # enough to meet a fault that one replicate in a hundred has
 PILOT_NUMBERS = 2**23  # costly ones get fewer, as they do in the fit itself,
 SMALLEST_PILOT = 24  # down to a few from each source, or one where memory asks for it
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
-# Errors are relative to one plus the statistic. This bias moves an end by a fifth of its noise.
-BIAS = 5e-3
 SCATTER = 1e-2  # errors of either sign only blur the law, which counts by their square
 GREATEST_EXCESS = 0.05  # an error counts this much at most on the wide side
 MOST_COORDINATES = 4  # are tested, so that each has enough replicates
 # Ties count only if two replicates are this close, as by chance they are in one pilot in thirty.
 EXACT_TIE = 1e-6
 EVALUATIONS = 60  # a fit that needs more is left out of the comparison
-# Missed peaks may lower the mean statistic by this much: an end moves by a sixth of its noise.
-MISSED = 5e-3
 # With fewer of them converged than this share, no refit stops early.
 SETTLED_SHARE = 0.95
 
@@ -44,7 +40,9 @@ SETTLED_SHARE = 0.95
 def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     if len(estimate.lower_peaks):
         return Strategy(restarts=True)
-    size = int(np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, PILOT_SIZE))
+    size = int(
+        np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, OPTIONS.pilot_size)
+    )
     size = min(size, BATCH_NUMBERS // estimate.problem.cost.row_size + 1)
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
@@ -77,7 +75,7 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
 
 def misses_peaks(gains: Array) -> bool:
     """Whether a more thorough search gains enough in the log-likelihood to be needed."""
-    return bool(2 * gains[gains > HIGHER_PEAK].sum() > MISSED * len(gains))
+    return bool(2 * gains[gains > HIGHER_PEAK].sum() > OPTIONS.missed * len(gains))
 
 
 def _climbed(batch: Batch, metric: Array) -> Optimum:
@@ -108,11 +106,15 @@ def _loosest_tolerance(
         errors = finite_or_zero(
             (rough_statistics(batch, tolerance, restarts)[0] - full) / (1 + full)
         )
-        hides_ties = may_tie and np.abs(errors).max() > NEAR_TIE / 2
+        hides_ties = may_tie and np.abs(errors).max() > OPTIONS.near_tie / 2
         # One that is far too high errs wide, and may be the full fit's own mistake.
         errors = np.minimum(errors, GREATEST_EXCESS)
         biases = np.bincount(coordinates, errors) / np.maximum(np.bincount(coordinates), 1)
-        if np.abs(biases).max() < BIAS and np.abs(errors).mean() < SCATTER and not hides_ties:
+        if (
+            np.abs(biases).max() < OPTIONS.bias
+            and np.abs(errors).mean() < SCATTER
+            and not hides_ties
+        ):
             return tolerance
     return FULL_TOLERANCE
 
@@ -134,5 +136,5 @@ def _far_sources(estimate: Estimate, alpha: float) -> Array:
         return sources
     # Far along a ridge the slope vanishes, and a refit may never leave its start.
     plausible = estimate.known_points[estimate.statistic(estimate.known_points) < cut]
-    distances = np.linalg.norm((plausible - estimate.centre) @ estimate.whitener.T, axis=1)
+    distances = np.linalg.norm(estimate.whitened(plausible), axis=1)
     return np.r_[sources, plausible[np.argsort(-distances)[:1]]]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, spread_out
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.starts import affordable
@@ -57,13 +57,10 @@ class Restarts:
         count = affordable(estimate.problem, most, CANDIDATES // 2)
         origin = estimate.surface.chart.from_z(np.zeros((1, estimate.dimension)))
         chosen = np.r_[[estimate.centre], origin, estimate.lower_peaks[: count // 2]]
-        places = _places(estimate, estimate.known_points)
-        gaps = np.linalg.norm(places[:, None] - _places(estimate, chosen), axis=2).min(axis=1)
-        while len(chosen) < count and gaps.max(initial=0) > 0:
-            furthest = np.argmax(gaps)
-            chosen = np.r_[chosen, estimate.known_points[[furthest]]]
-            gaps = np.minimum(gaps, np.linalg.norm(places - places[furthest], axis=1))
-        return cls(estimate, chosen)
+        points = np.r_[chosen, estimate.known_points]
+        return cls(
+            estimate, points[spread_out(_places(estimate, points), count, given=len(chosen))]
+        )
 
     def improve(
         self,
@@ -93,10 +90,10 @@ class Restarts:
         estimate, count = self.estimate, len(peaks)
         surface, each = surface.with_tolerance(SCOUTING), np.arange(count)
         read = np.stack([surface.value(np.tile(c, (count, 1))) for c in self.candidates], 1)
-        whitened = (self.candidates - estimate.centre) @ estimate.whitener.T
+        whitened = estimate.whitened(self.candidates)
         others, heights, merit = [peaks], [], read
         for _ in range(min(CLIMBED, len(self.candidates))):
-            gaps = cdist((others[-1] - estimate.centre) @ estimate.whitener.T, whitened)
+            gaps = cdist(estimate.whitened(others[-1]), whitened)
             merit = np.where(gaps < SAME_HILL, merit - LAST_RESORT, merit)
             chosen = np.argmax(merit, axis=1)
             others.append(self.candidates[chosen])
@@ -143,11 +140,10 @@ class Restarts:
 
 def _places(estimate: Estimate, points: Array) -> Array:
     """Whiten points, and draw in those that lie far along a ridge."""
-    whitened = (points - estimate.centre) @ estimate.whitener.T
+    whitened = estimate.whitened(points)
     far = (
         FAR
         if not len(estimate.lower_peaks)
-        else FAR
-        + np.abs((estimate.lower_peaks - estimate.centre) @ estimate.whitener.T).max(axis=0)
+        else FAR + np.abs(estimate.whitened(estimate.lower_peaks)).max(axis=0)
     )
     return far * np.arctan(whitened / far)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
@@ -30,7 +29,7 @@ from pymc_im.model.roles import Roles
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support, Transformed
 from pymc_im.upstream.names import Transforms
-from pymc_im.upstream.private import default_transform
+from pymc_im.upstream.private import default_transform, support_point
 
 # On higher derivatives these take most of the time, and multiply out what terms would share.
 SLOW_REWRITES = (

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_im.compiler.graphs import depends_on, operation, rebuild
 from pymc_im.compiler.peepholes import maps_as_arrays
 from pymc_im.upstream.names import Ops
+from pymc_im.upstream.private import CheckParameterValue
 
 TOTALS = Ops.Sum, Ops.DimShuffle, Ops.SpecifyShape, Ops.ViewOp
 

@@ -1,5 +1,7 @@
 """Few replicates with control variates give what many plain ones do, and only where they may."""
 
+from dataclasses import replace
+
 import models
 import numpy as np
 import pymc as pm
@@ -51,7 +53,7 @@ def test_a_lump_in_the_tail_is_not_smoothed_away():
 
     def law(roots):
         controls = np.c_[score**2 - 1, score]
-        outcome = Replicates(roots**2, np.sign(roots), score[:, None], controls, score > np.inf)
+        outcome = replace(Replicates.signed(roots * np.abs(roots)), controls=controls)
         return smooth_laws([outcome], 1)[0]
 
     shifted = law(1.1 * score + 0.4)

@@ -1,6 +1,6 @@
 """Checked maxima of the observed log-likelihood, with one feature fixed at a level in each row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pymc_im.arrays import TINY, Array, finite_or_zero
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constrained import tangent_axes
+from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.terrain import Terrain
@@ -19,13 +20,6 @@ from pymc_im.engine.optimisers.spikes import LARGE_LOG
 
 # A curved feature is fixed by a spring whose width is this share of the nodes' spacing.
 SPRING = 0.2
-# A spring is stiff enough once its width is under this share of the profile's own scale. The
-# statistic is then too low by 0.1% at most.
-WIDEST_SPRING = 0.17
-# Near the peak that scale counts from this root statistic.
-LEAST_ROOT = 0.3
-# A slack spring is narrowed so many times at most, each by a factor between these.
-STIFFENINGS, NARROWING = 4, (0.03, 0.5)
 # Near a regular peak BFGS needs few evaluations. A fit that needs more gets the full checks.
 QUICK_TOLERANCE, QUICK_EVALUATIONS = 1e-9, 25
 
@@ -69,8 +63,8 @@ def solve(terrain: Terrain, jobs: Sequence[Job]) -> list[Optimum]:
         found.put(rows, _on_planes(terrain, normals, starts[rows], floors[rows]))
     for rows in _batches(usable & ~flat[owners], starts.shape[1]):
         surface = terrain.surface.for_climbs(len(rows))
-        springs = _Springs(surface, targets, owners[rows], levels[rows], widths[rows])
-        found.put(rows, _on_curves(terrain, springs, starts[rows], floors[rows]))
+        objective = _AtLevels(surface, targets, owners[rows], levels[rows], widths[rows])
+        found.put(rows, _on_curves(terrain, objective, starts[rows], floors[rows]))
     return [found.take(rows) for rows in np.split(np.arange(len(starts)), np.cumsum(sizes)[:-1])]
 
 
@@ -125,76 +119,51 @@ def _on_planes(terrain: Terrain, normals: Array, starts: Array, floors: Array) -
 
 
 @dataclass(frozen=True)
-class _Springs:
-    """The surface, less a quadratic that draws feature `owners[i]` to `levels[i]` in row i.
+class _AtLevels(Penalised):
+    """Draws feature `owners[i]` to `levels[i]` in row i."""
 
-    A maximum of this is an exact maximum of the surface on the level where it comes to rest, and
-    the spring's pull there is the profile's slope. No equation needs solving, so a level set may
-    be curved, come in parts, or be empty.
-    """
-
-    surface: Surface
     targets: Sequence[Target]
     owners: Array
     levels: Array
     widths: Array
 
-    def stretch(self, points: Array, rows: Array) -> Array:
-        values = np.empty(len(points))
+    def violation(self, points: Array, rows: Array) -> Array:
+        values = self._by_owner(Target.values, points, rows, np.empty((len(rows), 1)))
+        return (values - self.levels[rows, None]) / self.widths[rows, None]
+
+    def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
+        normals = self._by_owner(Target.jacobian, points, rows, np.empty(points[:, None].shape))
+        return self.violation(points, rows), normals / self.widths[rows, None, None]
+
+    def _by_owner(
+        self, method: Callable[..., Array], points: Array, rows: Array, out: Array
+    ) -> Array:
         for owner in np.unique(self.owners[rows]):
             own = self.owners[rows] == owner
-            values[own] = self.targets[owner].values(points[own])[:, 0]
-        return (values - self.levels[rows]) / self.widths[rows]
-
-    def normals(self, points: Array, rows: Array) -> Array:
-        """Return the gradients of `stretch`."""
-        normals = np.empty(points.shape)
-        for owner in np.unique(self.owners[rows]):
-            own = self.owners[rows] == owner
-            normals[own] = self.targets[owner].jacobian(points[own])[:, 0]
-        return normals / self.widths[rows, None]
-
-    def rounding_error(self, points: Array, rows: Array) -> Array:
-        return self.surface.rounding_error(points, rows)
-
-    def value(self, points: Array, rows: Array | None = None) -> Array:
-        assert rows is not None
-        values = self.surface.value(points, rows) - self.stretch(points, rows) ** 2 / 2
-        return np.where(np.isnan(values), -np.inf, values)
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        assert rows is not None
-        (values, gradients), stretch = (
-            self.surface.with_gradient(points, rows),
-            self.stretch(points, rows),
-        )
-        values = values - stretch**2 / 2
-        pull = stretch[:, None] * self.normals(points, rows)
-        return np.where(np.isnan(values), -np.inf, values), gradients - pull
+            out[own] = method(self.targets[owner], points[own])
+        return out
 
 
-def _on_curves(terrain: Terrain, springs: _Springs, starts: Array, floors: Array) -> Optimum:
+def _on_curves(terrain: Terrain, objective: _AtLevels, starts: Array, floors: Array) -> Optimum:
     """Maximise near each level, and follow the profile's slope for the rest of the way."""
     surface, live = terrain.surface, np.arange(len(starts))
     best = Optimum(starts.copy(), np.empty(len(starts)), np.empty(len(starts), np.int8))
     for _ in range(STIFFENINGS):
         points, axes = best.points[live], terrain.axes_at(best.points[live])
-        normals = finite_or_zero(springs.normals(points, live)[:, None] @ axes)
+        normals = finite_or_zero(objective.linearised(points, live)[1] @ axes)
         size = np.sum(normals**2, axis=2, keepdims=True) + TINY
         axes = axes - (1 - (1 + size) ** (-1 / 2)) / size * (axes @ normals.mT) @ normals
         run = ascend(
-            springs, surface.box, points, axes, rows=live, floors=floors[live], top=terrain.top
+            objective, surface.box, points, axes, rows=live, floors=floors[live], top=terrain.top
         )
-        stretch = np.nan_to_num(np.abs(springs.stretch(run.points, live)))
+        stretch = np.nan_to_num(np.abs(objective.violation(run.points, live)[:, 0]))
         run.values -= stretch**2 / 2
         best.put(live, run)
-        allowed = WIDEST_SPRING * (
-            LEAST_ROOT + np.sqrt(2 * np.maximum(terrain.top - run.values, 0))
-        )
-        slack = (stretch > allowed) & (run.values > floors[live])
-        widths, live = springs.widths.copy(), live[slack]
-        widths[live] *= np.clip(allowed / 2 / stretch, *NARROWING)[slack]
-        springs = replace(springs, widths=widths)
+        slack, factors = narrowing(stretch, terrain.top - run.values)
+        slack &= run.values > floors[live]
+        widths, live = objective.widths.copy(), live[slack]
+        widths[live] *= factors[slack]
+        objective = replace(objective, widths=widths)
         if not live.size:
             break
     return best

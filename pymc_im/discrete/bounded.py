@@ -1,0 +1,46 @@
+"""Maximise the observed likelihood with features kept within bounds, in many cells at once."""
+
+import numpy as np
+
+from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.discrete.cells import Cells
+from pymc_im.engine.geometry.penalised import WithinBounds
+from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.optimisers.ascent import ascend, maximise
+from pymc_im.engine.optimisers.base import Optimum
+from pymc_im.engine.optimisers.curvature import spanning_axes
+from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
+
+# Up to so many climbs are each checked under their own Hessian, which costs ten times as much.
+MOST_CHECKED = 400
+# To meet bounds, springs stiffen through these shares of a standard deviation.
+WIDTHS = 1.0, 0.1, 0.01
+
+
+def penalised_maxima(objective: WithinBounds, starts: Array, axes: Array) -> Optimum:
+    """`axes` whiten the likelihood alone. The values include the penalty."""
+    violation, normals = objective.linearised(starts, np.arange(len(starts)))
+    pulls, box = finite_or_zero(normals @ axes * (violation != 0)[..., None]), objective.surface.box
+    stiffness = np.eye(axes.shape[2]) + pulls.mT @ pulls
+    metric = axes @ np.linalg.pinv(stiffness, hermitian=True) @ axes.mT
+    if len(starts) > MOST_CHECKED:
+        return maximise(objective, box, starts, metric, tolerance=FULL_TOLERANCE)
+    return ascend(objective, box, starts, spanning_axes(metric))
+
+
+def spreads(target: Target, points: Array, axes: Array) -> Array:
+    """Return each level's change over one standard deviation, at each point."""
+    return np.linalg.norm(finite_or_zero(target.jacobian(points) @ axes), axis=2)
+
+
+def bounded_maxima(
+    cells: Cells, target: Target, starts: Array, axes: Array, lower: Array, upper: Array
+) -> Optimum:
+    """Return points that all but meet the bounds. None that does is higher than the value."""
+    units = spreads(target, starts, axes)
+    units, points = np.where(units > 0, np.minimum(units, target.spread), target.spread), starts
+    for width in WIDTHS:
+        objective = WithinBounds(cells.surface, target, lower, upper, width * units)
+        best = penalised_maxima(objective, points, axes)
+        points = best.points
+    return best
