@@ -6,12 +6,9 @@ from typing import Self
 import numpy as np
 
 Array = np.ndarray
-# Added to a divisor that may be zero.
-TINY = 1e-300
-# Values are clipped to this before sums of their squares and cubes, which must stay finite.
-SQUARABLE = 1e50
-# A start on an edge moves to this logarithm or logit, where the gradient has not vanished.
-OFF_THE_EDGE = 3
+TINY = 1e-300  # added to a divisor that may be zero
+SQUARABLE = 1e50  # values are clipped to this, so that sums of their cubes stay finite
+OFF_THE_EDGE = 3  # the logarithm or logit to which a start on an edge moves, to have a slope
 
 
 def finite_or_zero(values: Array) -> Array:

@@ -15,10 +15,9 @@ from pymc_im.families.base import Family, resolve_family
 
 RandomSeed = int | np.random.Generator | np.random.RandomState | list[int] | None
 
-# As in `pm.sample`, a fit takes up to four cores unless it is told otherwise.
-DEFAULT_CORES = 4
-# Larger values are taken for typing errors.
-MOST_REPLICATES, MOST_CORES = 10**7, 1024
+DEFAULT_CORES = 4  # at most, as in `pm.sample`
+MOST_REPLICATES = 10**7  # more are taken for a typing error
+MOST_CORES = 1024  # likewise
 MCMC_KEYWORDS = frozenset(
     [
         "tune",

@@ -42,12 +42,9 @@ from pymc_im.settings import (
     whole,
 )
 
-# Each data set keeps a record in memory.
-MOST_DATASETS = 10**6
-# A truth on an edge of the support is covered by an end that differs by this relative rounding.
-ROUNDING = 1e-12
-# A study is cut into at most this many tasks, since an executor is sent the model with each.
-MOST_TASKS = 200
+MOST_DATASETS = 10**6  # each keeps a record in memory
+ROUNDING = 1e-12  # an end this close to a truth on the support's edge, relatively, covers it
+MOST_TASKS = 200  # in a study, since an executor is sent the model with each
 
 
 def calibrate(

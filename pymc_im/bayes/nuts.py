@@ -19,8 +19,9 @@ from pymc_im.settings import one_of, probability, whole
 from pymc_im.upstream.private import MODEL_CACHE
 
 NUTS_KEYWORDS = ("draws", "tune", "chains", "target_accept", "nuts_sampler")
-# Each sampler's own defaults.
-DRAWS, TUNE, TARGET_ACCEPT = 1000, {"nutpie": 400, "pymc": 1000}, 0.8
+DRAWS = 1000  # both samplers' default
+TUNE = {"nutpie": 400, "pymc": 1000}  # each sampler's own default
+TARGET_ACCEPT = 0.8  # both samplers' default
 
 
 @dataclass(frozen=True)

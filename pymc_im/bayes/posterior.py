@@ -13,8 +13,7 @@ from pymc_im.model.space import Space
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
 
-# A sampler may have stored the same data with this relative error.
-SINGLE_PRECISION = 1e-6
+SINGLE_PRECISION = 1e-6  # the relative error with which a sampler may have stored the data
 
 
 def posterior_of(saved: Saved, bayes: Any) -> xr.Dataset:

@@ -19,8 +19,7 @@ from pymc_im.likelihoods.build import faithfully
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.starts import InitialValues
 
-# Beyond this statistic, the alternative's survey of the data may not have come near the null.
-FAR_APART = 20
+FAR_APART = 20  # beyond this statistic, the alternative's survey may not have come near the null
 
 
 def linked_models(models: dict[str, Any], initvals: InitialValues) -> list[LinkedModel]:

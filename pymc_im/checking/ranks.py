@@ -8,8 +8,7 @@ import numpy as np
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.core.p_values import exceedances
 
-# An envelope holds this share of the replicates' whole curves.
-ENVELOPE = 0.95
+ENVELOPE = 0.95  # the share of the replicates' whole curves that an envelope holds
 
 
 def p_values(statistics: Array, failed: int, margin: float, two_sided: bool) -> Array:

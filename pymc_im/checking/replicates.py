@@ -21,17 +21,16 @@ from pymc_im.likelihoods.latent.modes import ROUGH_AIM
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.data_checks import fixed_inputs
 
-# A refit that leaves this much moves a statistic by a twentieth of its spread.
-TOLERANCE = 1e-3
-# So many data sets show each row's spread, or as few as the second if they hold too many numbers.
-PILOT, FEWEST, PILOT_NUMBERS = 400, 20, 2**20
-# The plots' curves are kept at so many points at most.
-QUANTILES, GRID = 100, np.linspace(-1, 1, 41)
-# Trends are sought along so many inputs at most, since each dilutes the others.
-MOST_INPUTS = 10
+TOLERANCE = 1e-3  # a refit that leaves this much moves a statistic by a twentieth of its spread
+PILOT = 400  # data sets that show each row's spread
+FEWEST = 20  # such data sets, however large they are
+PILOT_NUMBERS = 2**20  # numbers in all of them, at most
+QUANTILES = 100  # of the residuals that are kept for the plot, at most
+GRID = np.linspace(-1, 1, 41)  # where the plot's trend is kept
+MOST_INPUTS = 10  # along which trends are sought, since each dilutes the others
 
-# A task has so many at most, so that two cores share the default, and holds this share of a batch.
-TASK_SIZE, TASK_SHARE = 500, 8
+TASK_SIZE = 500  # replicates in a task at most, so that two cores share the default
+TASK_SHARE = 8  # a task holds this many times less than a batch, for the residuals' memory
 
 Column = tuple[str, str]
 """A statistic's name, and the variable that it is of. One of the user's has none."""

@@ -34,10 +34,8 @@ from pymc_im.prediction.scenario import core_axes
 from pymc_im.prediction.scores import Scale, Scorer
 from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
 
-# A cdf has rounded to one by this score.
-LARGEST = 8.0
-# A fitted mean is rounded to so many digits of its range, so that equal rows tie.
-DIGITS = 9
+LARGEST = 8.0  # a cdf has rounded to one by this score
+DIGITS = 9  # of its range, to which a fitted mean is rounded, so that equal rows tie
 
 Arguments = Sequence[Array]
 """Batches of the parameters' coordinates, the latents', and the data."""

@@ -11,10 +11,8 @@ from pymc_im.checking.residuals import Residuals
 
 BUILT_IN = "shape", "dispersion", "outliers", "trend", "zeros"
 TWO_SIDED = "dispersion", "zeros"
-# A trend is a polynomial of this degree in the ranks: a bend and a twist.
-DEGREE = 3
-# A direction with less of the polynomials' variance than this is rounding, as with few groups.
-DEGENERATE = 1e-9
+DEGREE = 3  # of a trend's polynomial in the ranks: a bend and a twist
+DEGENERATE = 1e-9  # a direction with less variance is rounding, as with few groups
 FIT = "the fit"
 
 

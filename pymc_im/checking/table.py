@@ -10,8 +10,8 @@ from pymc_im.checking.residuals import Residuals
 from pymc_im.checking.statistics import BUILT_IN, TWO_SIDED, places_of
 from pymc_im.checking.verdict import Fault, ModelCheck, verdict
 
-# Our statistics tie within the refits' error, and the user's within this share of their range.
-MARGIN, OWN_MARGIN = 0.01, 1e-9
+MARGIN = 0.01  # our statistics tie within this, which is the refits' error
+OWN_MARGIN = 1e-9  # the user's tie within this share of their range
 
 
 def tabulated(

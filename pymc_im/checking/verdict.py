@@ -12,12 +12,10 @@ from pymc_im.arrays import Array
 from pymc_im.checking.residuals import Residuals
 from pymc_im.checking.statistics import trends
 
-# A p-value is put into words from this level down. The verdict goes by the overall one.
-LEVEL = 0.05
+LEVEL = 0.05  # a p-value is put into words from here down; the verdict goes by the overall one
 # A fault early in this order often shows in the later ones too.
 CAUSES = "trend", "dispersion", "zeros", "shape", "outliers"
-# That order holds among p-values within this factor of the smallest.
-AS_CLEAR = 3
+AS_CLEAR = 3  # the usual order of faults holds among p-values within this factor of the smallest
 
 
 class ModelCheck(xr.Dataset):

@@ -19,8 +19,7 @@ from pymc_im.compiler.rules.lowering import lower
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, native_scan
 from pymc_im.compiler.tally import NUMBERS_PER_ROW_CALL, count_numbers, current
 
-# From this length on, a block of the batch is a single row.
-LONG_AXIS = 16_000
+LONG_AXIS = 16_000  # from this length on, a block of the batch is a single row
 Step = tuple[Function, list[int], list[int], list[int]]
 
 

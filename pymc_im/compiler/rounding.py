@@ -32,12 +32,10 @@ EXACT = (
     Ops.Sub,
     Ops.Mul,
 )
-# Each result loses up to this many last bits. Nearby steps lose different numbers, so that two
-# terms that cancel do not also cancel each other's change.
-MOST_BITS, STRIDE = 30, 12
-LAST_BIT = 2.0**-52
-# The two runs then differ by about this many times the true rounding error.
-MAGNIFICATION = 15
+MOST_BITS = 30  # last bits that each result loses, at most
+STRIDE = 12  # nearby steps lose different numbers of bits, or terms that cancel would hide it
+LAST_BIT = 2.0**-52  # of a double, relatively
+MAGNIFICATION = 15  # the two runs differ by about this many times the true rounding error
 _PATTERN = np.random.default_rng(0).integers(MOST_BITS + 1, size=1021)
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-# A call of Python for each row takes about as long as this many numbers do in NumPy.
-NUMBERS_PER_ROW_CALL = 5000
+NUMBERS_PER_ROW_CALL = 5000  # a call of Python for each row takes as long as so many in NumPy
 
 
 @dataclass

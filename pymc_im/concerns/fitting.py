@@ -18,10 +18,8 @@ from pymc_im.model.labels import names
 from pymc_im.model.replacements import imputed_censoring
 from pymc_im.model.reuse import reused_outcomes
 
-# This share of failed refits raises a contour by more than its Monte Carlo error.
-FAILED_SHARE = 0.01
-# A side whose contour ends above this is open at the usual levels.
-OPEN = 0.05
+FAILED_SHARE = 0.01  # of failed refits, which raises a contour by more than its Monte Carlo error
+OPEN = 0.05  # a side whose contour ends above this is open at the usual levels
 
 
 def model_concerns(model: Any, linked: LinkedModel) -> Iterator[str]:

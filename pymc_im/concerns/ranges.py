@@ -19,14 +19,12 @@ from pymc_im.model.labels import names
 from pymc_im.model.supports import Interval, Transformed
 from pymc_im.upstream.names import Transforms
 
-# With no marginals, an open direction shows in this share of capped draws.
-CAPPED_SHARE = 0.05
-# A contour above this at an infinite end puts the estimate there.
-AT_THE_TOP = 0.96
-# An end is at ±π within the first, and on a prior's bound within these tolerances.
-AT_THE_CUT, ON_BOUND = 0.01, (1e-9, 1e-12)
-# The likelihood is tried this share past a bound, of a size that is at least the second.
-STEP_BEYOND, LEAST_SIZE = 1e-6, 1e-3
+CAPPED_SHARE = 0.05  # of capped draws, which shows an open direction where there are no marginals
+AT_THE_TOP = 0.96  # a contour above this at an infinite end puts the estimate there
+AT_THE_CUT = 0.01  # an end this close to ±π is at it
+ON_BOUND = 1e-9, 1e-12  # relative and absolute tolerances for an end on a prior's bound
+STEP_BEYOND = 1e-6  # the share of a bound's size by which the likelihood is tried past it
+LEAST_SIZE = 1e-3  # that of a bound at zero
 
 
 def range_concerns(

@@ -11,10 +11,8 @@ from pymc_im.engine.optimisers.base import Optimum
 from pymc_im.engine.optimisers.curvature import spanning_axes
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 
-# Up to so many climbs are each checked under their own Hessian, which costs ten times as much.
-MOST_CHECKED = 400
-# To meet bounds, springs stiffen through these shares of a standard deviation.
-WIDTHS = 1.0, 0.1, 0.01
+MOST_CHECKED = 400  # climbs checked under their own Hessian, which costs ten times as much
+WIDTHS = 1.0, 0.1, 0.01  # of the penalties in turn, in standard deviations
 
 
 def penalised_maxima(objective: WithinBounds, starts: Array, axes: Array) -> Optimum:

@@ -29,19 +29,13 @@ from pymc_im.engine.optimisers.curvature import measured_axes
 from pymc_im.engine.stages import Stage, watcher
 from pymc_im.errors import ModelError, listed
 
-# So many cells get many starts: first some of all kinds, and at last the best.
-SAMPLED = 8
-# The model's start is nudged by this much, so that no two parameters are equal.
-NUDGE = 0.3
-# A ladder ends this many times further out than its first plausible rung.
-LADDER_REACH = 2**16
-# Rungs are added until the root statistic changes by no more than this between two: closely where
-# the usual intervals end, and not at all beyond the last root.
-RUNG_ROOTS, RUNG_STEPS = (0.0, 1.2, 2.8, 4.0), (0.15, 0.04, 0.04, 0.3)
-# A dip of less than this is the climbs' error, and no second hill.
-DIP = 0.05
-# Cells within this of the highest show how far the discrete parameters range.
-NEAR = 2.0
+SAMPLED = 8  # cells that get many starts: first some of all kinds, and at last the best
+NUDGE = 0.3  # moves the model's start, so that no two parameters are equal
+LADDER_REACH = 2**16  # a geometric grid ends so many times beyond its first plausible value
+RUNG_ROOTS = 0.0, 1.2, 2.8, 4.0  # roots at which the steps below hold; none are added beyond 4
+RUNG_STEPS = 0.15, 0.04, 0.04, 0.3  # the root's greatest change between grid values
+DIP = 0.05  # a smaller one is the climbs' error, and no second hill
+NEAR = 2.0  # cells within this of the highest show how far the discrete parameters range
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,23 +17,19 @@ from pymc_im.engine.observed.profile import GRID_SIZE, Profile, grid_through
 from pymc_im.engine.observed.tracing.path import DEPTH
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# A step aims to change a branch's root by the first, and is taken again if it does by the second.
-STEP, LONGEST_STEP = 0.35, 0.9
-# The next one is within these multiples of it. One that is taken again is shorter by the last.
-SHRINK, GROW, RETREAT = 0.5, 3.0, 4.0
-# A spring is this share of its step wide.
-SPRING = 0.3
-# A side is open after so many steps, so many spreads out, or at this size of a logarithm.
-MOST_STEPS, FURTHEST, LARGEST_LOG = 60, 1e5, 40.0
-# It has ended at a wall if its step has shrunk to this share of the first.
-AT_WALL = 1e-5
-# The grid is placed by the envelope at no more than so many of the branches' nodes.
-MOST_NODES = 3000
-# Positions follow the outline of the root, and this share of its ups and downs, to stay in order.
-WIGGLE = 1e-3
-# At a ladder's end, a level that still moves by this share of its spread from rung to rung runs
-# off.
-DRIFT = 0.05
+STEP = 0.35  # the change of a branch's root at which a step aims
+LONGEST_STEP = 0.9  # one that changes it by more is taken again
+SHRINK = 0.5  # the least factor from one step to the next
+GROW = 3.0  # the greatest such factor
+RETREAT = 4.0  # a step that is taken again is this many times shorter
+SPRING = 0.3  # the width of the penalty, as a share of its step
+MOST_STEPS = 60  # a side is open after so many
+FURTHEST = 1e5  # spreads out, at which a side is open
+LARGEST_LOG = 40.0  # a side is open at this size of a logarithm
+AT_WALL = 1e-5  # a step that has shrunk to this share of its first has met a support boundary
+MOST_NODES = 3000  # of the branches, by which the grid is placed
+WIGGLE = 1e-3  # the share of the root's ups and downs that positions follow, to stay in order
+DRIFT = 0.05  # a level that moves this share of its spread at a geometric grid's end runs off
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,9 @@ from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 
-# A feature is tried in so many cells, at so many points.
-TRIED_CELLS, TRIED_POINTS = 2000, 3
-# Two values of a discrete feature are one if they differ by this share.
-SAME_VALUE = 1e-12
+TRIED_CELLS = 2000  # in which a feature is tried
+TRIED_POINTS = 3  # at which it is tried in each
+SAME_VALUE = 1e-12  # two values of a discrete feature are one if they differ by this share
 
 
 @dataclass(frozen=True, kw_only=True)

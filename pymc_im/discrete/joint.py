@@ -13,14 +13,14 @@ from pymc_im.families.base import Approximation, State
 from pymc_im.families.joint_anchors import spread_levels
 from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_law
 
-# So many anchors share this multiple of `replicates`, after a first at the estimate with the last.
-ANCHORS, BUDGET, FIRST_SHARE = 32, 2, 4
-# With no continuous parameter, up to so many cells get all replicates each.
-MOST_ANCHORED, FAINT = 100, 1e-4
-# A draw stops at this many times its large-sample distance, and is found to this relative error.
-CELL_DRAW_CAP, DRAW_PRECISION = 4.0, 0.01
-# Draws choose among their branches in batches of so many numbers.
-BATCH_NUMBERS = 2**22
+ANCHORS = 32  # design points, beside the one at the estimate
+BUDGET = 2  # the multiple of `replicates` that they share
+FIRST_SHARE = 4  # the one at the estimate has this many times fewer than `replicates`
+MOST_ANCHORED = 100  # cells that get all replicates each, where no parameter is continuous
+FAINT = 1e-4  # a cell with a lower contour gets none
+CELL_DRAW_CAP = 4.0  # times its large-sample distance; short, as a cell may leave a parameter free
+DRAW_PRECISION = 0.01  # the relative error of a draw's distance
+BATCH_NUMBERS = 2**22  # in a batch of draws that choose among their branches
 
 
 class CellApproximation(Approximation):

@@ -11,8 +11,7 @@ from pymc_im.discrete.lattice import Axis
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum
 
-# Gaps are not halved any further once both sides of the best value are within this of it.
-LEVEL = 2e-3
+LEVEL = 2e-3  # gaps are halved until both sides of the best value are within this of it
 
 
 @dataclass(frozen=True)

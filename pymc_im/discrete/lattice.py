@@ -12,14 +12,11 @@ from pymc_im.engine.core.problem import Discrete, Problem
 from pymc_im.engine.geometry.surface import observed_value
 from pymc_im.errors import ModelError, listed
 
-# Every replicate is screened in each cell. The second bounds the cells before a constraint's cuts.
-MOST_CELLS, MOST_LISTED = 20_000, 10**6
-# A size, such as a binomial's N, with more values than this goes on a ladder of doubling steps.
-SHORT_RANGE = 64
-# The ladder has so many rungs at most, beyond which a log-factorial is all rounding.
-RUNGS = 41
-# A step that changes less than this share of the terms moves a change point, and is no size's.
-LOCAL_SHARE = 0.25
+MOST_CELLS = 20_000  # since every replicate is screened in each
+MOST_LISTED = 10**6  # cells before a constraint cuts some out
+SHORT_RANGE = 64  # a size with more values, such as a binomial's N, goes on a geometric grid
+RUNGS = 41  # values on that grid at most, beyond which a log-factorial is all rounding
+LOCAL_SHARE = 0.25  # a step that changes fewer of the terms moves a change point, and is no size's
 
 
 @dataclass(frozen=True)

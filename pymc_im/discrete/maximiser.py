@@ -24,19 +24,14 @@ from pymc_im.engine.replicates.requests import Replicates, requests_at
 from pymc_im.engine.replicates.simulation import run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
 
-# A screen holds at most so many slopes, which then stay in the CPU's cache.
-SCREENED_NUMBERS = 2**19
-# With this few cells, all are climbed.
-FEW_CELLS = 6
-# The pilot tries these multiples of the predicted gain. A count of zero gains twice its prediction.
-OPTIMISMS = 1.4, 2.0, 4.0, 10.0
-# It climbs about so many pairs of a data set and a cell, for these least and most data sets.
-PILOT_CLIMBS, PILOT_SIZES = 6000, (6, 100)
+SCREENED_NUMBERS = 2**19  # slopes in a screen at most, which then stay in the CPU's cache
+FEW_CELLS = 6  # with this few, all are climbed
+OPTIMISMS = 1.4, 2.0, 4.0, 10.0  # the multiples of the predicted gain that the pilot tries
+PILOT_CLIMBS = 6000  # pairs of a data set and a cell that it climbs, about
+PILOT_SIZES = 6, 100  # its least and most data sets
 PILOT_STATISTICS = 0.0, 3.0, 7.0  # it simulates in the branches nearest these
 ROUGH = 8e-3  # most climbs stop with this little left to gain
-# It climbs in every cell up to so many terms in all cells. Beyond, the last multiple stands for
-# that.
-THOROUGH_NUMBERS = 5000
+THOROUGH_NUMBERS = 5000  # terms in all cells, beyond which it does not climb in every one
 
 
 class EnumeratedMaximiser(Maximiser):

@@ -12,10 +12,8 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.engine.optimisers.rays import find_crossing
 
-# A start leaves a plateau for where the observed log-likelihood is lower by this.
-EASED = 0.25
-# Within so many standard deviations of a cell's own start, nothing needs to be measured again.
-CLOSE = 3.0
+EASED = 0.25  # a start leaves a plateau for where the observed log-likelihood is lower by this
+CLOSE = 3.0  # standard deviations from a cell's own start, within which nothing is measured again
 
 
 class Guides:

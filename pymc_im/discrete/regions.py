@@ -23,14 +23,12 @@ from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.observed.tracing.path import DEPTH
 from pymc_im.engine.optimisers.base import Status
 
-# A cell whose peak has a lower contour is not climbed in. A doubt below the second is not reported.
-FAINT, NEGLIGIBLE = 1e-5, 2e-3
-# A threshold is tried this share of its size to each side of a value that matters.
-HAIR = 1e-12
-# A surface has so many values of a continuous feature, down to this contour.
-SURFACE_SIZE, SURFACE_EDGE = 31, 0.004
-# Its grid is tried in so many of the best cells, times its own size, at most.
-SURFACE_CLIMBS = 60_000
+FAINT = 1e-5  # a cell whose peak has a lower contour is not climbed in
+NEGLIGIBLE = 2e-3  # a smaller doubt is not reported
+HAIR = 1e-12  # the share of its size by which a threshold is tried beside a value that matters
+SURFACE_SIZE = 31  # values of a continuous feature in a pair's contour
+SURFACE_EDGE = 0.004  # the lowest contour that they reach
+SURFACE_CLIMBS = 60_000  # at most, over its grid and the best cells
 
 
 def cell_possibility(

@@ -18,26 +18,20 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.engine.observed.probing import probe_points
 
-# Terms are shared if this many times fewer cells show all forms, and no more than the second.
-LEAST_SAVING, MOST_FORMS = 4, 16
-# The forms are read from a table of at most so many numbers.
-MOST_READ = 5 * 10**7
-# An impossible term counts this much, which leaves a running sum its digits.
-IMPOSSIBLE = -1e6
-# Slopes and curvatures are differences over these shares of a standard deviation.
-SLOPE_STEP, CURVATURE_STEP = 1e-4, 1e-2
-# The curvature is that of the mean of data sets that hold so many numbers.
-AVERAGED = 2000
+LEAST_SAVING = 4  # terms are shared if this many times fewer cells show all their forms
+MOST_FORMS = 16  # such cells, at most
+MOST_READ = 5 * 10**7  # numbers in the table from which the forms are read
+IMPOSSIBLE = -1e6  # what an impossible term counts, which leaves a running sum its digits
+SLOPE_STEP = 1e-4  # of the differences for a slope, in standard deviations
+CURVATURE_STEP = 1e-2  # of those for a curvature
+AVERAGED = 2000  # numbers in the data sets whose mean gives the curvature
 
 Terms = Callable[[Array], Array]
-# A bound must come this close to the best height, which allows for a prediction of nothing.
-SLACK = 0.01
-# A cell is well served by a centre at which the data are within this of their maximum there.
-NEAR_CENTRE = 2.0
-# A centre must serve so many doubtful cells for each coordinate, to repay its own evaluations.
-SERVED, MOST_CENTRES = 10, 24
-# Its candidates are the peaks of so many such cells.
-CANDIDATES = 64
+SLACK = 0.01  # how close a bound must come to the best height, where no gain is predicted
+NEAR_CENTRE = 2.0  # a centre serves a cell if the data are there within this of their maximum
+SERVED = 10  # doubtful cells for each coordinate, for a centre to repay its own evaluations
+MOST_CENTRES = 24  # which bounds their cost
+CANDIDATES = 64  # doubtful cells whose peaks are tried as centres
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,7 @@ from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# A start that a constraint moves by no more than this keeps its screen.
-UNMOVED = 1e-9
+UNMOVED = 1e-9  # a start that a constraint moves by no more than this keeps its screen
 
 
 @dataclass(frozen=True)

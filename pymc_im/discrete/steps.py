@@ -17,14 +17,11 @@ from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
-# At most so many are. One in between is read against the laws on both sides, and gets the greater.
-MOST_SIMULATED = 120
-# Each first gets this many times fewer replicates, at its constrained estimate.
-FIRST_SHARE = 8
-# One near the usual levels then gets all. One far below α, or above this level, gets this share.
-HIGH, SECOND_SHARE = 0.45, 2
-# A whole number cannot be infinite, so a feature that moves this far along a run has no end.
-ENDLESS = 1e12
+MOST_SIMULATED = 120  # values; one in between gets the greater of its two neighbours' p-values
+FIRST_SHARE = 8  # each first gets this many times fewer replicates, at its constrained estimate
+HIGH = 0.45  # a contour above this is far from the usual levels
+SECOND_SHARE = 2  # a value far from those levels then gets this many times fewer, and not all
+ENDLESS = 1e12  # a feature that moves this far along a run has no end, as no whole number is ∞
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_im.arrays import Array
 
-NEGATIVE, ZERO, POSITIVE = 1, 2, 4
+NEGATIVE = 1  # a set of signs is the sum of its members
+ZERO = 2
+POSITIVE = 4
 ANY_SIGN = NEGATIVE | ZERO | POSITIVE
-# Each clause costs several constrained fits.
-MOST_CLAUSES = 2000
+MOST_CLAUSES = 2000  # each costs several constrained fits
 
 Clause = frozenset[tuple[int, int]]
 """Pairs of a feature's number and the signs that it may have, all of which must hold."""
@@ -34,7 +35,8 @@ class Junction:
 
 
 Formula = Sign | Junction
-TRUE, FALSE = Junction(True, ()), Junction(False, ())
+TRUE = Junction(True, ())
+FALSE = Junction(False, ())
 
 
 def all_of(parts: Iterable[Formula]) -> Formula:

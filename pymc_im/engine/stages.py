@@ -32,7 +32,8 @@ class _Current(threading.local):
     watcher, process = Watcher(), 0
 
 
-_current, _nobody = _Current(), Watcher()
+_current = _Current()
+_nobody = Watcher()
 
 
 def watcher() -> Watcher:

@@ -27,12 +27,11 @@ from pymc_im.model.labels import element_labels, names
 from pymc_im.model.space import Space
 
 FeatureLike: TypeAlias = str | Variable
-# Expressions are evaluated on this many numbers at a time.
-CHUNK = 2**22
-# A small result may come from large temporaries, so a row counts for this many at least.
-LEAST_WORK = 1024
-# For messages: the longest formula that serves as a label, and the labels made and shown.
-LONGEST_FORMULA, MOST_LABELLED, SHOWN_LABELS = 40, 20, 6
+CHUNK = 2**22  # numbers on which an expression is evaluated at a time
+LEAST_WORK = 1024  # numbers that a row counts for, since a small result may have large temporaries
+LONGEST_FORMULA = 40  # that serves as a label
+MOST_LABELLED = 20  # labels that are made for a message
+SHOWN_LABELS = 6  # those that it shows
 
 
 @dataclass(frozen=True)

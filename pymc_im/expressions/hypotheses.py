@@ -42,8 +42,7 @@ PIECEWISE_FORMS: dict[str, Callable[..., Any]] = {
     Ops.Minimum: lambda a, b: pt.switch(a < b, a, b),
     Ops.Clip: lambda x, low, high: pt.switch(x < low, low, pt.switch(x > high, high, x)),
 }
-# An expression is split into cases on at most this many comparisons inside it.
-MOST_SWITCHES = 8
+MOST_SWITCHES = 8  # comparisons inside an expression, on which it is split into cases
 
 
 def _switch(test: Formula, a: Formula, b: Formula) -> Formula:

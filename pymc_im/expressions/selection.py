@@ -11,12 +11,11 @@ from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
 from pymc_im.expressions.features import Element, Expression, Features
 
-# Each marginal costs as much as the joint contour. A longer Deterministic is mostly one per row.
-DEFAULT_MARGINALS, SMALL_DETERMINISTIC = 30, 10
-# By default a Deterministic is stored only up to this many values over all draws (200 MB).
-DEFAULT_STORED_VALUES = 25 * 10**6
-# Even on request, a result stays under 4 GB, and has no more marginals than parameters.
-MOST_STORED_VALUES, MOST_MARGINALS = 5 * 10**8, 2000
+DEFAULT_MARGINALS = 30  # each costs as much as the joint contour
+SMALL_DETERMINISTIC = 10  # a longer one is mostly one value for each row, and gets none
+DEFAULT_STORED_VALUES = 25 * 10**6  # of a Deterministic, over all draws: 200 MB
+MOST_STORED_VALUES = 5 * 10**8  # even on request, a result stays under 4 GB
+MOST_MARGINALS = 2000  # as many as there may be parameters
 
 VarNames: TypeAlias = str | Variable | Iterable[str | Variable] | None
 

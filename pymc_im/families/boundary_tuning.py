@@ -8,14 +8,10 @@ from pymc_im.engine.replicates.simulation import Procedure, exact_contour
 from pymc_im.families.base import Tuning
 from pymc_im.families.schedule import Schedule, Tuned
 
-# Where the contour jumps past alpha there is no root; a bracket this narrow is the answer.
-JUMP_WIDTH = 0.004
-# It is taken for one after the residual has changed its sign so often.
-REVERSALS = 4
-# An axis that needs a larger ξ is unbounded.
-WIDEST = 1e3
-# Keeps a level off 0 and 1, where its radius is not finite or zero.
-INSIDE = 1e-9
+JUMP_WIDTH = 0.004  # where the contour jumps past alpha, a bracket this narrow is the answer
+REVERSALS = 4  # changes of the residual's sign that show such a jump
+WIDEST = 1e3  # an axis that needs a larger ξ is unbounded
+INSIDE = 1e-9  # keeps a level off 0 and 1, where its radius is not finite or zero
 
 
 def tune_boundary(tuning: Tuning, axes: Array, schedule: Schedule) -> Procedure[Tuned]:

@@ -9,8 +9,7 @@ from pymc_im.arrays import Array
 from pymc_im.errors import ModelError, listed
 from pymc_im.families.scaled import FitSummary, ScaledFamily
 
-# On a simplex the sum has no variance, but for this share that rounding leaves.
-CONSTANT_SUM = 1e-9
+CONSTANT_SUM = 1e-9  # the share of variance that rounding leaves in the sum of a simplex
 
 
 @dataclass(frozen=True)

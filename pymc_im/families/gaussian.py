@@ -16,10 +16,8 @@ from pymc_im.families.boundary_tuning import tune_boundary
 from pymc_im.families.mass_tuning import tune_mass
 from pymc_im.families.schedule import Schedule, Tuned
 
-# A marginal is stored this many standard deviations out, where its contour is 2e-9.
-REACH = 6
-# Smaller correlations are the error of the differences.
-UNCORRELATED = 1e-6
+REACH = 6  # standard deviations to which a marginal is stored, where its contour is 2e-9
+UNCORRELATED = 1e-6  # smaller correlations are the error of the differences
 
 
 @dataclass(frozen=True)

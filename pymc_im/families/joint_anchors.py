@@ -22,18 +22,13 @@ from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Tuning
 from pymc_im.families.pivots import pivoted
 
-# A draw or an anchor stops at this many times its large-sample distance from the estimate.
-DRAW_CAP = 30.0
-# Separate peaks are placed this far apart, so that each is blended from its own anchors.
-PEAK_SPACING = 30.0
-# The axes share twice `replicates`, but each end gets this many, for the test of agreement.
-FEWEST_REPLICATES = 40
-# Step 3 has so many anchors for each coordinate, up to a limit.
-MOST_ANCHORS = 64  # REWORD
-# They share these multiples of `replicates`. Around one regular peak, the first may be enough.
-BLENDING_BUDGETS = 2, 4
-# Their levels start at the first and span the second. The power puts more of them in the tail.
-LOWEST_LEVEL, LEVEL_RANGE = 0.005, 0.85  # REWORD
+DRAW_CAP = 30.0  # a draw or a design point stops at this many times its large-sample distance
+PEAK_SPACING = 30.0  # between the positions of separate peaks, so that each is blended alone
+FEWEST_REPLICATES = 40  # at each end of an axis, for the test of agreement
+MOST_ANCHORS = 64  # design points in step 3
+BLENDING_BUDGETS = 2, 4  # multiples of `replicates` that they share, in two stages
+LOWEST_LEVEL = 0.005  # of the contour at one of them
+LEVEL_RANGE = 0.85  # that their levels span
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 

@@ -23,10 +23,9 @@ from pymc_im.families.joint_anchors import (
 )
 from pymc_im.families.pivots import pivoted
 
-# A draw's level is kept off zero, and found to this share of the spread of the draws' radii.
-LOWEST_DRAW, DRAW_PRECISION = 1e-12, 1e-2
-# An anchor's own contour gives a finite ξ only between these.
-XI_LEVELS = 1e-3, 0.99
+LOWEST_DRAW = 1e-12  # a draw's level is kept off zero
+DRAW_PRECISION = 1e-2  # it is found to this share of the spread of the draws' radii
+XI_LEVELS = 1e-3, 0.99  # a design point's own contour gives a finite ξ only between these
 FIELD_AXES = {
     "positions": ("law", "coordinate"),
     "nugget": ("law",),

@@ -12,14 +12,12 @@ from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Tuning
 from pymc_im.families.schedule import Schedule, Tuned
 
-# An iteration measures the mass to 0.02, or as well as `replicates` allows.
-DRAWS_PER_ITERATION, FEWEST_DRAWS = 250, 20
-# Each draw's contour gets enough replicates to expect this many exceedances on the cut's edge.
-EXCEEDANCES = 20
-# Far from the root, the spread changes by a factor between these. A count of none is the second.
-FACTORS, CORRECTION = (0.3, 3), 0.25
-# The search ends when the mean residual is within this many Monte Carlo errors.
-SETTLED_ERRORS = 1.5
+DRAWS_PER_ITERATION = 250  # which measure the mass to 0.02
+FEWEST_DRAWS = 20  # however few `replicates` there are
+EXCEEDANCES = 20  # that each draw's replicates should have on the cut's edge
+FACTORS = 0.3, 3  # the range of the spread's change, far from the root
+CORRECTION = 0.25  # what a count of none is taken for
+SETTLED_ERRORS = 1.5  # Monte Carlo errors within which the mean residual ends the search
 
 
 def tune_mass(

@@ -10,14 +10,12 @@ from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtri
 from pymc_im.arrays import Array
 from pymc_im.engine.observed.estimate import Estimate
 
-# Moments are taken over this many quantiles of a standard normal.
-QUANTILES = 24
+QUANTILES = 24  # of a standard normal, over which moments are taken
 NOISE = ndtri((np.arange(QUANTILES) + 1 / 2) / QUANTILES)
 NOISE /= NOISE.std()
-# So many degrees of freedom are added, since a strong penalty leaves a statistic of zero.
-FLOOR = 0.05
-# Past this tail probability the map goes on linearly, from above the chi-square value there.
-UNDERFLOW, PAST_UNDERFLOW = 1e-250, 1200
+FLOOR = 0.05  # degrees of freedom added, since a strong penalty leaves a statistic of zero
+UNDERFLOW = 1e-250  # past this tail probability, the map goes on linearly
+PAST_UNDERFLOW = 1200  # from where it does, which is above the χ² value there
 
 
 def pivoted(estimate: Estimate, points: Array, statistics: Array) -> Array:

@@ -15,12 +15,10 @@ from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tu
 from pymc_im.families.mass_tuning import tune_mass
 from pymc_im.families.schedule import Schedule, Tuned
 
-# The probability-to-possibility transform is estimated from this many draws.
-TRANSFORM_DRAWS = 100_000
+TRANSFORM_DRAWS = 100_000  # from which the probability-to-possibility transform is estimated
 # It is tabulated at these levels, down to one with 20 draws below it.
 LEVELS = np.r_[np.geomspace(2e-4, 0.02, 12, endpoint=False), np.linspace(0.02, 1, 60)]
-# Draws outside the support are made again so many times, which serves if a tenth are inside.
-MOST_REDRAWS = 100
+MOST_REDRAWS = 100  # of draws outside the support, which serves if a tenth are inside
 
 
 @dataclass(frozen=True)

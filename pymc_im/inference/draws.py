@@ -11,11 +11,9 @@ from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
 from pymc_im.families.base import Approximation
 
-# Draws are made in at most so many tasks, since an executor is sent the model with each.
-MOST_DRAW_TASKS = 64
+MOST_DRAW_TASKS = 64  # since an executor is sent the model with each
 
-# Each has this much work for one evaluation of its draws: about 30 ms.
-DRAW_NUMBERS = 2**24
+DRAW_NUMBERS = 2**24  # the work of one evaluation of a task's draws: about 30 ms
 
 LatentDraws = Callable[[Array, DataSets, np.random.Generator], Array]
 

@@ -29,8 +29,7 @@ from pymc_im.inference.front import IM, Bound, Integrand, ObservedFit, PairConto
 from pymc_im.inference.marginals import calibrated_marginal, profile_sampler
 from pymc_im.settings import Settings
 
-# A marginal whose grid ends with a contour above this does not close on that side.
-DIED_AWAY = 2e-3
+DIED_AWAY = 2e-3  # a marginal whose grid ends with a higher contour does not close on that side
 
 
 class EnumeratedFit(ObservedFit):

@@ -17,10 +17,8 @@ from pymc_im.inference.front import IM, Bound
 from pymc_im.inference.marginals import profile_sampler
 from pymc_im.inference.verified import joint_possibility
 
-# An equality follows from the others if less than this share of its gradient is its own.
-DEPENDENT = 1e-5
-# The test gets this many times the replicates, as the two ends of a marginal do.
-FACTOR = 2
+DEPENDENT = 1e-5  # an equality follows from the others if less of its gradient is its own
+FACTOR = 2  # times the replicates for the test, as the two ends of a marginal have
 
 
 def _equality_cases(formula: Formula) -> list[list[int]]:

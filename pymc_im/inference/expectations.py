@@ -10,21 +10,20 @@ from pymc_im.inference.front import IM, Bound, Integrand
 from pymc_im.inference.supremum import Geometry
 from pymc_im.inference.verified import Supremum
 
-# Values less possible than this are left out of the integral.
-NEGLIGIBLE = 1e-7
-# A feature that is still possible this many spreads out has an infinite expectation.
-HORIZON = 1e7
-# A step of the integral covers at most this area, in spreads.
-GREATEST_AREA = 4e-4
-# Below this level the contour is extrapolated, so it should not decide an expectation: give
-# more than this share of the area, or of the last if that is larger.
-FAR_TAIL, TAIL_SHARE, LEAST_AREA = 1e-4, 0.05, 0.1
-# The integrand is read at these steps first, in spreads, and a hair on each side of a jump.
-FIRST_STEPS, HAIR = np.r_[np.linspace(0.125, 4, 32), 6, 9], 1e-9
-# Each round goes on by these factors, or splits a step into so many at most.
-GROWTH, MOST_SPLITS, ROUNDS = np.array([2, 5, 20, 100]), 8, 16
-# From this far out, it is on a plateau if over that factor in distance it keeps this share.
-PLATEAU_START, PLATEAU_FACTOR, PLATEAU_SHARE = 500, 20, 0.98
+NEGLIGIBLE = 1e-7  # values less possible than this are left out of the integral
+HORIZON = 1e7  # a feature that is still possible this many spreads out has an infinite expectation
+GREATEST_AREA = 4e-4  # of a step of the integral, in spreads
+FAR_TAIL = 1e-4  # below this level the contour is extrapolated, and should decide nothing
+TAIL_SHARE = 0.05  # of the area, which that tail may give
+LEAST_AREA = 0.1  # a smaller one counts as this
+FIRST_STEPS = np.r_[np.linspace(0.125, 4, 32), 6, 9]  # where the integrand is read first
+HAIR = 1e-9  # it is also read this share to each side of a jump
+GROWTH = np.array([2, 5, 20, 100])  # the factors by which a round goes on
+MOST_SPLITS = 8  # of a step in one round
+ROUNDS = 16  # at most
+PLATEAU_START = 500  # spreads out, from which the integrand may be on a plateau
+PLATEAU_FACTOR = 20  # the factor in distance over which it is watched
+PLATEAU_SHARE = 0.98  # of its height, which a plateau keeps
 
 
 def choquet_integral(im: IM, integrand: Integrand, side: int) -> Bound:

@@ -24,8 +24,8 @@ from pymc_im.inference.enumerated import EnumeratedFit
 from pymc_im.inference.front import ObservedFit
 from pymc_im.settings import Settings
 
-# The fit starts again so many times at most, and only while its maximum rises by the second.
-MOST_RESTARTS, LEAST_RISE = 3, 1e-6
+MOST_RESTARTS = 3  # from a higher point
+LEAST_RISE = 1e-6  # of the maximum, for another restart to be worth it
 
 
 @dataclass(frozen=True)

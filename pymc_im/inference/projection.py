@@ -23,17 +23,17 @@ from pymc_im.inference.marginals import profile_sampler
 from pymc_im.inference.supremum import highest, polished
 from pymc_im.inference.verified import ON_PROFILE, filled, joint_profile
 
-# A surface has this many values on each side. It extends to this contour, and this factor more.
-SURFACE_SIZE, SURFACE_EDGE, MARGIN = 41, 0.004, 1.1
-# An open side is followed for so many spreads, which count this much beside the root statistic.
-OPEN_REACH, EVEN_SHARE = 12, 0.3
-# Two features are one if the squared sine between their gradients is always below this.
-DEPENDENT = 1e-10
-# ξ is the median over so many grid points nearest to the cut, whose levels are kept finite.
-EDGE_POINTS, XI_LEVELS = 12, (1e-9, 0.999)
-# Anchors go to the ends of the axes and, if those disagree, along a spiral by the golden angle.
-AXES = np.pi / 2 * np.arange(4)
-SPIRAL, SPIRAL_LEVELS = 2.4 * np.arange(16), np.geomspace(0.01, 0.8, 16)
+SURFACE_SIZE = 41  # values on each side of a pair's contour
+SURFACE_EDGE = 0.004  # the lowest contour that they should reach
+MARGIN = 1.1  # the factor by which they go further
+OPEN_REACH = 12  # spreads for which an open side is followed
+EVEN_SHARE = 0.3  # how much those count beside the root statistic
+DEPENDENT = 1e-10  # two features are one if the squared sine between their gradients stays below
+EDGE_POINTS = 12  # grid points nearest to the cut, whose median gives ξ
+XI_LEVELS = 1e-9, 0.999  # keep their radii finite
+AXES = np.pi / 2 * np.arange(4)  # the angles of the first design points
+SPIRAL = 2.4 * np.arange(16)  # those of more, by the golden angle, if these disagree
+SPIRAL_LEVELS = np.geomspace(0.01, 0.8, 16)  # their contours
 
 
 def joint_marginal(approximation: Approximation, feature: Feature, alpha: float) -> Marginal:

@@ -29,22 +29,18 @@ from pymc_im.engine.observed.regions import TRIES, Regions, local_maxima, seed_p
 from pymc_im.families.base import Approximation
 from pymc_im.families.joint_anchors import DRAW_CAP
 
-# A random search tries so many steps of each length, in standard deviations; fewer in many regions.
-TRIALS, FEW_TRIALS, MANY_REGIONS = 12, 4, 400
-POLISH_STEPS = np.geomspace(1.0, 0.03, 10)
-# Where a feature is zero on a whole region, "positive" means above this share of its spread.
-STRICT_MARGIN = 1e-6
-# A smaller contour is not worth polishing.
-NEGLIGIBLE = 1e-6
-# Seeds reach far into the tails, so this quantile of a feature's changes is about its spread.
-SPREAD_QUANTILE = 0.4
-# A feature that is zero at more seeds than this is so on a whole region.
-CHANCE_ZEROS = 3
-# A difference of equal expressions has no more spread than the first, and no value above the
-# second. One that changes by the third is no constant.
-NO_SPREAD, ROUNDED_ZERO, MOVED = 1e-14, 1e-13, 1e-12
-# A face lies this far inside its bound, which the round trip through the chart can miss.
-HAIR = 1e-9
+TRIALS = 12  # random steps of each length
+FEW_TRIALS = 4  # the same in many regions
+MANY_REGIONS = 400  # from which fewer are tried
+POLISH_STEPS = np.geomspace(1.0, 0.03, 10)  # those lengths, in standard deviations
+STRICT_MARGIN = 1e-6  # where a feature is zero on a region, "positive" means so many spreads above
+NEGLIGIBLE = 1e-6  # a smaller contour is not worth polishing
+SPREAD_QUANTILE = 0.4  # of a feature's changes, as seeds reach far out: about its spread
+CHANCE_ZEROS = 3  # a feature that is zero at more seeds is so on a whole region
+NO_SPREAD = 1e-14  # a difference of equal expressions has no more
+ROUNDED_ZERO = 1e-13  # nor any value above this
+MOVED = 1e-12  # a feature that changes by this is no constant
+HAIR = 1e-9  # a face lies this far inside its bound, which the chart's round trip can miss
 
 
 def highest(

@@ -23,18 +23,13 @@ from pymc_im.families.base import Approximation
 from pymc_im.inference.front import Bound
 from pymc_im.inference.supremum import Geometry, highest
 
-# No joint marginal is followed beyond this root statistic.
-DEEPEST = 30.0
-# A point stands for its level if its root statistic is within this of the profile's.
-ON_PROFILE = 0.05
-# A doubt that changes a possibility by less than this is not worth a warning.
-NEGLIGIBLE = 2e-3
-# Interpolation may put a marginal contour off by this factor.
-GRID_ERROR = 1.02
-# A profile is traced this factor past the large-sample depth, and on by the second while needed.
-FIRST_DEPTH, DEEPER = 1.3, 1.5
-# A bound below this is zero.
-NO_CONTOUR = 1e-9
+DEEPEST = 30.0  # the root beyond which no joint marginal is followed
+ON_PROFILE = 0.05  # a point stands for its level if its root is within this of the profile's
+NEGLIGIBLE = 2e-3  # a doubt that changes a possibility by less is not worth a warning
+GRID_ERROR = 1.02  # the factor by which interpolation may put a marginal contour off
+FIRST_DEPTH = 1.3  # a profile is first traced this factor past the large-sample root
+DEEPER = 1.5  # and then on by this factor, while needed
+NO_CONTOUR = 1e-9  # a bound below this is zero
 
 
 def joint_profile(approximation: Approximation, feature: Feature) -> TracedProfile:

@@ -33,15 +33,15 @@ from pymc_im.errors import ModelError
 from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.plain import GraphLikelihood
 
-# Two pilots: a small one for a metric, then one for the covariance. Large data get fewer resamples,
-# down to so many for each coordinate.
-PILOT_SIZES, PILOT_NUMBERS, PER_COORDINATE = (60, 600), 2**23, 5
-# Their fits are precise, since the loss's scale is not yet known. A smaller mean gain is none.
-TOLERANCE, NO_GAIN = 1e-7, 1e-6
-# A move is pulled in to this multiple of this quantile. The first guess keeps the rank full.
-OUTLIER_FACTOR, OUTLIER_QUANTILE, GUESS_SHARE = 3, 0.9, 1e-6
-# Losses with less spread than this are all equal.
-NO_SPREAD = 1e-100
+PILOT_SIZES = 60, 600  # a small pilot for a metric, then one for the covariance
+PILOT_NUMBERS = 2**23  # in all its resamples, so large data get fewer
+PER_COORDINATE = 5  # resamples, at least
+TOLERANCE = 1e-7  # the fits are precise, since the loss's scale is not yet known
+NO_GAIN = 1e-6  # a smaller mean gain is none
+OUTLIER_FACTOR = 3  # a move is pulled in to this multiple of a high quantile
+OUTLIER_QUANTILE = 0.9  # of the moves
+GUESS_SHARE = 1e-6  # of the first guess, which keeps the covariance's rank full
+NO_SPREAD = 1e-100  # losses with less are all equal
 
 
 @dataclass

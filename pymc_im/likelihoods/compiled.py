@@ -38,10 +38,9 @@ from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support, Whole
 from pymc_im.upstream.names import Ops
 
-# `compile_model` gives the reasons for these limits in its errors.
-MOST_PARAMETERS, MOST_LATENTS = 2000, 20_000
-# For this few, differences are quicker than a gradient that sums a series for each row.
-FEW_PARAMETERS = 8
+MOST_PARAMETERS = 2000  # each refit keeps a dense matrix over them
+MOST_LATENTS = 20_000  # each of thousands of refits integrates them out many times
+FEW_PARAMETERS = 8  # for this few, differences beat a gradient that sums a series for each row
 
 _cache: "weakref.WeakKeyDictionary[Any, tuple[Any, CompiledModel]]" = weakref.WeakKeyDictionary()
 

@@ -18,12 +18,12 @@ from pymc_im.engine.cost import BLOCK_SIZE
 from pymc_im.errors import logger
 from pymc_im.likelihoods.adjustments import Readjust
 
-# PyTensor keeps single precision where the model has it, and we do not.
-TOLERANCE = 1e-5
-# An entry near zero is judged against this share of the largest, or the second.
-NEIGHBOURS, LEAST_SIZE = 1e-3, 1e-9
-# The long batch is a little longer than the data, within these limits.
-LONGER, LONGEST_BATCH, SHORTEST_BATCH = 3, 200, 48
+TOLERANCE = 1e-5  # PyTensor keeps single precision where the model has it, and we do not
+NEIGHBOURS = 1e-3  # an entry near zero is judged against this share of the largest
+LEAST_SIZE = 1e-9  # against which any entry is judged
+LONGER = 3  # the long batch has so many more rows than the data
+LONGEST_BATCH = 200  # which bounds its cost
+SHORTEST_BATCH = 48  # which still takes the routes of a large one
 
 _linked: "weakref.WeakKeyDictionary[Variable, dict[Any, Interpreted]]" = weakref.WeakKeyDictionary()
 

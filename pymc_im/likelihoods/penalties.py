@@ -17,8 +17,8 @@ from pymc_im.errors import ModelError
 from pymc_im.model.labels import names
 from pymc_im.model.space import Space
 
-# A penalised value is linear in the coordinates if it is so at this many points, to this error.
-PROBES, LINEAR = 8, 1e-10
+PROBES = 8  # points at which a penalised value is tested for being linear in the coordinates
+LINEAR = 1e-10  # the relative error allowed there
 
 
 class PenaltyGraphs:

@@ -9,8 +9,8 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.redundancy import Pins
 from pymc_im.model.space import Space
 
-# Draws move a pinned coordinate by this many times their own spread, and no logarithm by more.
-SCATTER, LOG_SCATTER = 3.0, 1.5
+SCATTER = 3.0  # draws move a pinned coordinate by this many times their own spread
+LOG_SCATTER = 1.5  # and a logarithm by this at most
 
 
 class PinnedSpace(Space):

@@ -16,11 +16,9 @@ from pymc_im.model.labels import names
 
 EDGE_NUMBERS = 2**15  # simulated values that show whether many round to an edge
 
-# A continuous draw has more decimals than this.
-ROUND_DECIMALS = 6
+ROUND_DECIMALS = 6  # a continuous draw has more decimals than this
 
-# Larger numbers have no finite square, as those below `TINY` have no finite reciprocal.
-LARGEST = 1e150
+LARGEST = 1e150  # larger numbers have no finite square, as those below `TINY` have no reciprocal
 
 
 @dataclass(frozen=True)

@@ -31,12 +31,11 @@ from pymc_im.upstream.names import Ops
 from pymc_im.upstream.private import support_point
 
 COMPARISONS = Ops.GT, Ops.GE, Ops.LT, Ops.LE
-# A support is probed at these sizes, of either sign, and around its prior's numbers.
-SIZES = np.r_[np.arange(64), 2.0 ** np.arange(6, 51)]
-# A threshold is tried at these sizes too, and a gap is halved until no float lies inside.
-THRESHOLD_SIZES, HALVINGS = np.geomspace(1e-9, 1e15, 200), 80
-# Its comparisons are evaluated on so many numbers at a time. More steps than this are not listed.
-BATCH_NUMBERS, MOST_EDGES = 2**22, 20_000
+SIZES = np.r_[np.arange(64), 2.0 ** np.arange(6, 51)]  # at which a support is probed, ±
+THRESHOLD_SIZES = np.geomspace(1e-9, 1e15, 200)  # at which a threshold is tried too
+HALVINGS = 80  # of a gap, until no float lies inside
+BATCH_NUMBERS = 2**22  # on which its comparisons are evaluated at a time
+MOST_EDGES = 20_000  # more steps are not listed
 
 
 def whole_support(rv: Variable, known: Mapping[Variable, Support]) -> Whole:

@@ -17,8 +17,7 @@ from pymc_im.model.noncentred import is_standard_normal, scaled_variates
 from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.upstream.names import Ops
 
-# So many single discrete values that depend on one another are a chain, and no prior.
-SHORTEST_CHAIN = 3
+SHORTEST_CHAIN = 3  # so many single discrete values that depend on one another are no prior
 
 
 def is_discrete(rv: Variable) -> bool:

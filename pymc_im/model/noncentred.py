@@ -51,7 +51,8 @@ REARRANGEMENTS = (
     *READS,
     *WRITES,
 )
-ADDITIONS, JOINS = (Ops.Add, Ops.Sub), (Ops.Join, Ops.MakeVector)
+ADDITIONS = Ops.Add, Ops.Sub
+JOINS = Ops.Join, Ops.MakeVector
 POSITIVE = (Ops.Exp, Ops.Softplus, Ops.Sqrt, Ops.Cholesky)
 SYMMETRIC = (Ops.NormalRV, Ops.StudentTRV, Ops.LaplaceRV, Ops.LogisticRV, Ops.MvNormalRV)
 

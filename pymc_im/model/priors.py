@@ -32,16 +32,13 @@ TRUSTED = (
     Ops.BetaRV,
     Ops.UniformRV,
 )
-# Other priors are probed at these values, and around the first so many of each argument.
-MOST_ARGUMENTS = 50
+MOST_ARGUMENTS = 50  # entries of each argument, around which other priors are probed
 _MAGNITUDES = np.r_[np.geomspace(1e-12, 1e12, 49), 0.1, 0.5, 0.9, 2, 5]
 PROBES = np.unique(np.r_[-_MAGNITUDES, 0, _MAGNITUDES])
-# A transform's values at this coordinate are its bounds.
-FAR = 1e300
-# An edge is located to the last bit. Within these tolerances of an argument, it is that argument.
-HALVINGS, STATED = 60, (1e-9, 1e-15)
-# A log-density that is this far down before it ends has underflowed, which is no edge.
-UNDERFLOW = 300
+FAR = 1e300  # a transform's values at this coordinate are its bounds
+HALVINGS = 60  # which locate an edge to the last bit
+STATED = 1e-9, 1e-15  # relative and absolute tolerances within which an edge is an argument
+UNDERFLOW = 300  # a log-density that is this far down before it ends has underflowed: no edge
 
 
 def find_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Support:

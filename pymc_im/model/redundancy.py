@@ -14,22 +14,21 @@ from scipy.sparse.linalg import lsqr
 from pymc_im.arrays import TINY, Array
 from pymc_im.compiler.program import batched_program
 
-# Points are drawn from this range, which suits any support, and the factors then take each size.
-ORDINARY, MAGNITUDES = (0.3, 0.7), (1.0, 1e-2, 1e-4, 1e-7, 1e2)
-# The relative step of the differences, and the rounding of a value.
-STEP, ROUNDING = 1e-5, 1e-14
-# A product below the first has underflowed, unless it is zero too with factors of the second.
-UNDERFLOW, HARMLESS = 1e-200, 1e-9
-# A slope is lost in rounding if the step changes its value by less than this share.
-VISIBLE = 1e-8
-# Shares of a factor's slopes that the vector cannot undo: surely none, and surely some.
-NOTHING_LEFT, SOMETHING_LEFT = 1e-4, 1e-3
-# A Jacobian is taken if it needs at most this many numbers, and solved densely up to this width.
-MOST_NUMBERS, WIDEST_DENSE = 5 * 10**7, 600
-# It is taken so many columns at a time, and solved to this error, in so many iterations at most.
-COLUMNS, SOLVED, ITERATIONS = 32, 1e-9, 300
-# The factors merely rescale the products if all but this share of the vector's effect is theirs.
-RESCALED = 1e-6
+ORDINARY = 0.3, 0.7  # the range from which points are drawn, which suits any support
+MAGNITUDES = 1.0, 1e-2, 1e-4, 1e-7, 1e2  # sizes that the factors take in turn
+STEP = 1e-5  # of the differences, relatively
+ROUNDING = 1e-14  # the relative error of a value
+UNDERFLOW = 1e-200  # a smaller product has underflowed
+HARMLESS = 1e-9  # unless it is zero too with factors of this size
+VISIBLE = 1e-8  # a slope is lost in rounding if the step changes its value by a smaller share
+NOTHING_LEFT = 1e-4  # a share of a factor's slopes, left by the vector, that is surely none
+SOMETHING_LEFT = 1e-3  # one that is surely some
+MOST_NUMBERS = 5 * 10**7  # in a Jacobian that is taken
+WIDEST_DENSE = 600  # Jacobian that is solved densely
+COLUMNS = 32  # of it that are taken at a time
+SOLVED = 1e-9  # the error to which a wider one is solved
+ITERATIONS = 300  # for that, at most
+RESCALED = 1e-6  # the factors merely rescale if all but this share of the vector's effect is theirs
 
 
 def is_redundant(

@@ -26,12 +26,10 @@ from pymc_im.model.redundancy import ORDINARY
 from pymc_im.upstream.names import READS, Ops, Transforms
 from pymc_im.upstream.private import default_transform
 
-# Parameters are tried at each of these magnitudes, since a tail's chance may round to 0 or 1.
-MAGNITUDES = 1.0, 10.0, 1e-2, 1e3
-# So many ways to pair the inputs are tried at most.
-MOST_PAIRINGS = 60
-# A multiple of one term is a number of rows if it is this close to a whole one, and not huge.
-WHOLE, MOST_ROWS = 1e-5, 1e6
+MAGNITUDES = 1.0, 10.0, 1e-2, 1e3  # of the parameters, as a tail may round to 0 or 1
+MOST_PAIRINGS = 60  # of the inputs that are tried
+WHOLE = 1e-5  # a multiple of one term this close to a whole number is a count of rows
+MOST_ROWS = 1e6  # a larger multiple is none
 # What a user's graph may raise when it is given other inputs.
 MISFITS = AssertionError, AttributeError, LookupError, NotImplementedError, TypeError, ValueError
 

@@ -13,16 +13,15 @@ from pymc_im.model.markers import LeftLimits, RightLimits, is_marked
 from pymc_im.model.replacements import autoregression_call
 from pymc_im.upstream.names import Kinds, op_name
 
-# A match between an input and the outcome must be this unlikely, in bits, to be no accident.
-COINCIDENCE_BITS = 16
-# Lags are tried up to two years of months, in so many columns, over so many rows at least.
-LONGEST_LAG, MOST_COLUMNS, SHORTEST_MATCH = 24, 200, 4
-# A prefix this long rules out nearly every candidate cheaply.
-PREFIX = 12
-# Allowances for rounding: in a squared correlation of one, and in the equal steps of a ramp.
-COLLINEAR, STEP_DECIMALS = 1e-10, 12
-# A measured value has two digits or more, and a limit that the design fixed has few decimals.
-BITS_PER_REAL, DESIGN_DECIMALS = 6, 3
+COINCIDENCE_BITS = 16  # a match of an input with the outcome must be this unlikely by accident
+LONGEST_LAG = 24  # two years of months
+MOST_COLUMNS = 200  # in which lags are tried
+SHORTEST_MATCH = 4  # in rows
+PREFIX = 12  # rows that rule out nearly every candidate cheaply
+COLLINEAR = 1e-10  # the rounding of a squared correlation of one
+STEP_DECIMALS = 12  # to which the steps of a ramp are equal
+BITS_PER_REAL = 6  # a measured value has two digits or more
+DESIGN_DECIMALS = 3  # a limit that the design fixed has few
 
 
 def reused_outcomes(observed: dict[Variable, np.ndarray], free: Sequence[Variable]) -> list[str]:

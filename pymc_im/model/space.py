@@ -14,10 +14,8 @@ from pymc_im.compiler.graphs import plain, without_compiler
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.model.supports import Support, Threshold, Whole
 
-# This coordinate stands for an edge of the support. Its exponential is still finite.
-EDGE = 700
-# A point is in the support if it comes back this close, as a simplex typed to 5 digits does.
-ROUND_TRIP = 1e-5
+EDGE = 700  # the coordinate that stands for an edge of the support; its exponential is still finite
+ROUND_TRIP = 1e-5  # a point in the support comes back this close, as a simplex typed to 5 digits
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_im.compiler.graphs import as_tensor, typed_like
 from pymc_im.upstream.names import Transforms
 
-# Beyond this, not every whole number is a float. It stands for infinity.
-LARGEST_WHOLE = 2.0**53
+LARGEST_WHOLE = 2.0**53  # stands for infinity: beyond it, not every whole number is a float
 
 
 class Support(ABC):

@@ -24,13 +24,12 @@ from pymc_im.queries.marginals import level_of, marginal
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, one_of, whole
 
-EXACT_POINTS = 15
-MOST_SCATTERED = 1500
-# A curve is drawn down to the first, or this factor below the level. An open side goes on for so
-# many times the closed one.
-LOWEST_DRAWN, TAIL_FACTOR, OPEN_REACH = 0.004, 5, 4
-# A whole number with up to so many values gets a mark for each.
-MOST_STEMS = 80
+EXACT_POINTS = 15  # that `exact=True` simulates
+MOST_SCATTERED = 1500  # draws in a plot, beyond which they hide each other
+LOWEST_DRAWN = 0.004  # the contour down to which a curve is drawn
+TAIL_FACTOR = 5  # it goes at least this many times below the level
+OPEN_REACH = 4  # an open side goes on for so many times the closed one
+MOST_STEMS = 80  # a whole number with up to so many values gets a mark for each
 
 
 def plot_contour(

@@ -10,7 +10,7 @@ from pymc_im.arrays import Array
 from pymc_im.plots.style import GUIDE, IM_COLOUR, add_legend, axes_or_new, legend_label
 from pymc_im.result.saved import Saved
 
-MOST_LEGEND_ENTRIES = 8
+MOST_LEGEND_ENTRIES = 8  # more would cover the curves
 
 
 def plot_calibration(study: xr.Dataset, *, contour: bool = True, ax: Any = None) -> Any:

@@ -11,8 +11,7 @@ from pymc_im.queries.marginals import level_of
 from pymc_im.queries.summary import summary
 from pymc_im.result.saved import Saved
 
-# Long intervals leave the legend no other free place than this share of the height, at the top.
-LEGEND_ROOM = 0.1
+LEGEND_ROOM = 0.1  # the share of the height kept for it, as long intervals leave no other place
 
 
 def plot_intervals(

@@ -10,8 +10,7 @@ from pymc_im.checking.ranks import ENVELOPE
 from pymc_im.plots.style import GUIDE, add_legend, axes_or_new, legend_label
 
 BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
-# More points than this are drawn smaller.
-CROWDED = 500
+CROWDED = 500  # more points than this are drawn smaller
 
 
 def plot_model_check(check: xr.Dataset, *, ax: Any = None) -> Any:

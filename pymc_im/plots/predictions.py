@@ -10,8 +10,7 @@ from pymc_im.errors import listed
 from pymc_im.plots.style import IM_COLOUR, add_legend, axes_or_new, text
 from pymc_im.queries.backdrop import OBSERVED
 
-# Fewer rows than this are drawn as separate intervals, since a band would suggest values between.
-FEWEST_FOR_A_BAND = 6
+FEWEST_FOR_A_BAND = 6  # fewer rows are drawn apart, since a band would suggest values between
 DATA_COLOUR = "0.25"
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-IM_COLOUR, BAYES_COLOUR = "C0", "C1"
+IM_COLOUR = "C0"
+BAYES_COLOUR = "C1"
 GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1}
 
 

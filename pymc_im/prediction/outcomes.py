@@ -16,17 +16,13 @@ from pymc_im.prediction.rows import RowPrograms
 from pymc_im.prediction.scores import Scale, Scorer
 from pymc_im.upstream.private import CheckParameterValue
 
-# A support may move with the parameters. It is tried at so many points, whose coordinates lie
-# between these multiples of their own size from the estimate.
-POINTS, REACH = 32, (0.1, 10)
-# A value this large stands for infinity, and so many halvings find an edge from there.
-FAR, HALVINGS = 1e15, 100
-# An edge at zero or one is crossed by these distances.
-BEYOND = 1e-9, 1, 1e3
-# Between these quantiles lie two standard deviations of a normal law.
-SPREAD_QUANTILES = 0.16, 0.84
-# Where the log-density ends below this, it has only underflowed.
-UNDERFLOW = -600
+POINTS = 32  # at which a support is tried, since it may move with the parameters
+REACH = 0.1, 10  # their coordinates' distance from the estimate, in multiples of their size
+FAR = 1e15  # a value this large stands for infinity
+HALVINGS = 100  # which find an edge from there
+BEYOND = 1e-9, 1, 1e3  # distances by which an edge at zero or one is crossed
+SPREAD_QUANTILES = 0.16, 0.84  # two standard deviations of a normal distribution lie between
+UNDERFLOW = -600  # a log-density that ends below this has only underflowed
 
 
 def outcome_graphs(rv: Any, value: Any, shape: tuple[int, ...]) -> list[Any]:

@@ -16,15 +16,12 @@ from pymc_im.likelihoods.latent.modes import AIM, Mode
 from pymc_im.prediction.outcomes import Outcome
 from pymc_im.prediction.rows import Effects, RowPrograms
 
-# A block of rows touches about this many numbers in each step.
-BLOCK_NUMBERS = 2**17
-# Up to so many pairs of a data set and a row, one batch is quicker than a call for each row.
-MOST_TILED = 2000
-# A normal score is made linear where it is most likely, in so many steps at most. They end with
-# one under this many standard deviations, and none is longer than the last.
-MOST_STEPS, SETTLED, LONGEST_STEP = 20, 1e-2, 2.0
-# Its slope is taken over this share of a standard deviation.
-SLOPE_STEP = 1e-5
+BLOCK_NUMBERS = 2**17  # that a block of rows touches in each step, about
+MOST_TILED = 2000  # pairs of a data set and a row, for which one batch beats a call for each row
+MOST_STEPS = 20  # to where a normal score is most likely, and is made linear
+SETTLED = 1e-2  # a step of fewer standard deviations is the last
+LONGEST_STEP = 2.0  # in standard deviations
+SLOPE_STEP = 1e-5  # the share of a standard deviation over which its slope is taken
 
 
 @dataclass(frozen=True)

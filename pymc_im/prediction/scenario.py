@@ -22,8 +22,7 @@ from pymc_im.upstream.names import SHAPES, Kinds, Ops
 from pymc_im.upstream.private import CensoredRV
 
 Shape = tuple[int, ...]
-# A point mass is this share of a series' steps wide, which adds nothing to their variance.
-POINT_MASS = 1e-4
+POINT_MASS = 1e-4  # its width, as a share of a series' steps, which adds nothing to their variance
 
 
 @dataclass

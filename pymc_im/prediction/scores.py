@@ -13,21 +13,17 @@ from scipy.special import expit, log_expit, logit, logsumexp, ndtri_exp
 
 from pymc_im.arrays import TINY, Array
 
-# Above this score a cdf has rounded to one, so the density is summed instead.
-PRECISE_SCORE = 6.0
-# It is summed at these distances, in spreads. Steps of 0.35 in the logarithm are right to 0.1%.
-LOG_STEP = 0.35
-DISTANCES = np.exp(np.arange(np.log(1e-4), np.log(1e4), LOG_STEP))
-# Counts are summed one by one up to this distance, and then in steps that grow by this factor.
-EXACT_COUNTS, COUNT_GROWTH = 24, 1.25
-# The total is known to be one. A sum whose logarithm is further off has missed a distant peak.
-MOST_MISSED = 0.1
+PRECISE_SCORE = 6.0  # above this a cdf has rounded to one, so the density is summed instead
+LOG_STEP = 0.35  # of that sum, in the logarithm of the distance, which is right to 0.1%
+DISTANCES = np.exp(np.arange(np.log(1e-4), np.log(1e4), LOG_STEP))  # in spreads
+EXACT_COUNTS = 24  # counts are summed one by one up to this distance
+COUNT_GROWTH = 1.25  # the factor by which the steps then grow
+MOST_MISSED = 0.1  # a total whose logarithm is further from zero has missed a distant peak
 
 Terms = Callable[[Array, Array], Array]
 """Takes natural values, and the row of the batch that each belongs to."""
 
-# Masses whose logarithms differ by this leave the total no part.
-FAR_APART = 50
+FAR_APART = 50  # masses whose logarithms differ by this leave the total no part
 
 
 class Scale(Enum):

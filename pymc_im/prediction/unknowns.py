@@ -24,8 +24,8 @@ from pymc_im.prediction.rows import RowGraphs, RowPrograms
 from pymc_im.prediction.scenario import Scenario, core_axes
 from pymc_im.prediction.scores import Scale
 
-# So many draws at the estimate show an outcome's scale, or more until they hold so many numbers.
-DRAWS, DRAWN_NUMBERS = 64, 500
+DRAWS = 64  # at the estimate, which show an outcome's scale
+DRAWN_NUMBERS = 500  # more are drawn until they hold so many numbers
 
 
 class ModelUnknowns(Unknowns):

@@ -13,10 +13,8 @@ from rich.segment import ControlType
 
 from pymc_im.errors import logger
 
-# Drawing more often would slow a fit down.
-REFRESH_SECONDS = 0.1
-# Durations are given in minutes from this many seconds on, and in hours from as many minutes.
-NEXT_UNIT = 90
+REFRESH_SECONDS = 0.1  # drawing more often would slow a fit down
+NEXT_UNIT = 90  # durations are in minutes from so many seconds, and in hours from so many minutes
 
 Show = Callable[[str, float | None], None]
 """Takes the name of a stage, and the seconds left if they are known."""

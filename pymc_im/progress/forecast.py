@@ -10,16 +10,13 @@ from pymc_im.progress.bar import Show, duration
 # The usual work of each stage, from the benchmark models: evaluations of the likelihood, and rows
 # in all for each coordinate.
 USUAL = {Stage.SEARCH: (150, 200), Stage.PROFILES: (250, 400), Stage.PILOT: (60, 300)}
-# A replicate takes about so many evaluations, in its two refits, and a draw so many.
-PER_REPLICATE, PER_DRAW = 10, 3
-# Control variates leave about this share of the replicates. It is between a twentieth and all.
-USUAL_SHARE = 0.3
-# Replicates come in rounds, and about as many again follow those that have been asked for.
-ROUNDS_TO_COME = 0.7
-# A stage that has overrun is taken to go on for this share of its time so far.
-OVERRUN = 0.3
-# The pace is believed after this many seconds, and a wait is worth a log line from the second.
-SETTLING_SECONDS, LONG_WAIT = 1.0, 120.0
+PER_REPLICATE = 10  # evaluations in its two refits, about
+PER_DRAW = 3  # evaluations, about
+USUAL_SHARE = 0.3  # of the replicates, which control variates leave: between a twentieth and all
+ROUNDS_TO_COME = 0.7  # the share of the replicates asked for so far that follows in later rounds
+OVERRUN = 0.3  # a stage that has overrun goes on for this share of its time so far
+SETTLING_SECONDS = 1.0  # after which the pace is believed
+LONG_WAIT = 120.0  # seconds that are worth a log line
 
 
 class Forecast(Watcher):

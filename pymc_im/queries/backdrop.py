@@ -16,11 +16,9 @@ from pymc_im.queries.fitted import Fitted
 from pymc_im.result.containers import labelled
 
 OBSERVED = "observed"
-# A curve goes through the data if the typical row's mean lies within this share of its range from
-# it, over the greater of these numbers of draws, or for large data the lesser.
-NEAR, DRAWS = 0.1, (20, 200)
-# A plot can show no more points, and netCDF holds no larger attribute.
-MOST_POINTS = 5000
+NEAR = 0.1  # a curve goes through the data if a typical row's mean is this share of its range away
+DRAWS = 20, 200  # for that mean: the least, for large data, and the most
+MOST_POINTS = 5000  # a plot can show no more, and netCDF holds no larger attribute
 
 
 def with_backdrop(prediction: xr.Dataset, fitted: Fitted, name: str, given: NewData) -> xr.Dataset:

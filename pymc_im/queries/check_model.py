@@ -19,9 +19,9 @@ from pymc_im.progress.replicates import replicate_bar
 from pymc_im.queries.fitted import Fitted
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
 
-# By default there are so many replicates; for large data, as few as hold so many numbers, down to
-# enough for an overall p-value of 0.025.
-REPLICATES, MOST_NUMBERS, FEWEST = 1000, 10**6, 200
+REPLICATES = 1000  # by default
+MOST_NUMBERS = 10**6  # in all of them, so large data get fewer
+FEWEST = 200  # enough for an overall p-value of 0.025
 
 
 def check_model(

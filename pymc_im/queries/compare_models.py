@@ -17,10 +17,8 @@ from pymc_im.model.starts import InitialValues
 from pymc_im.progress.replicates import replicate_bar
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, one_of, resources_from, seed_from, whole
 
-# Nuisance values are searched as for a fit at this level, where p-values decide most.
-ALPHA = 0.05
-# Statistics tie within this, relatively. A climb may stop that short of an edge.
-TIE = 1e-3
+ALPHA = 0.05  # nuisance values are searched as for a fit at this level, where p-values decide most
+TIE = 1e-3  # statistics tie within this, relatively: a climb may stop that short of an edge
 
 
 def compare_models(

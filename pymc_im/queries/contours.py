@@ -17,12 +17,9 @@ from pymc_im.queries.fitted import Fitted
 from pymc_im.result.containers import group
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
 
-# For exact contours of a fit that had no replicates: as in `fit_im`.
-DEFAULT_REPLICATES = 2000
-# How often `check` may warn of a perfect approximation.
-FALSE_ALARMS = 0.002
-# A contour near 0 or 1 gets the error of this count, by the rule of three.
-LEAST_COUNT = 3
+DEFAULT_REPLICATES = 2000  # for exact contours of a fit that had none: as in `fit_im`
+FALSE_ALARMS = 0.002  # how often `check` may warn of a perfect approximation
+LEAST_COUNT = 3  # a contour near 0 or 1 gets the error of this count, by the rule of three
 
 
 def contour(

@@ -31,8 +31,7 @@ from pymc_im.result.saved import Saved
 from pymc_im.result.upgrade import adjustments_of
 from pymc_im.settings import RandomSeed, Settings, resources_from, seed_from
 
-# Relative and absolute: another machine or version of PyMC rounds differently.
-SAME_LIKELIHOOD = 1e-7, 1e-4
+SAME_LIKELIHOOD = 1e-7, 1e-4  # relative and absolute: machines and versions round differently
 
 
 class Fitted:

@@ -19,8 +19,7 @@ from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.lookup import Access
 from pymc_im.settings import RandomSeed, one_of, resources_from
 
-# A comparison is linear in the feature if it is so to this relative error.
-LINEAR = 1e-9
+LINEAR = 1e-9  # the relative error to which a comparison must be linear in the feature
 
 
 def possibility(

@@ -28,8 +28,7 @@ from pymc_im.result.upgrade import upgraded_contour, upgraded_im
 from pymc_im.settings import Settings
 
 FORMAT_VERSION = 7
-# A query recognises the model by its log-likelihood at this many points.
-PROBES = 8
+PROBES = 8  # points at which a query recognises the model by its log-likelihood
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
 
 

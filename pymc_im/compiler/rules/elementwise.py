@@ -13,10 +13,12 @@ from scipy import special
 from pymc_im.compiler.rules.base import Function
 from pymc_im.upstream.names import Ops, op_name
 
-# A table pays for batches and rows this large, and if it is this many times shorter than a row.
-FEWEST_TABULATED, SHORTEST_ROW, TABLE_SAVING = 2000, 40, 4
-# So many entries, to so many decimals, rule out most other rows. A match must be to the last bits.
-GLANCE, DECIMALS, ROUNDING = 8, 6, 1e-15
+FEWEST_TABULATED = 2000  # numbers in a batch, for a table to pay
+SHORTEST_ROW = 40  # for which a table pays
+TABLE_SAVING = 4  # a table must be this many times shorter than a row
+GLANCE = 8  # entries that rule out most rows which are not counts
+DECIMALS = 6  # to which those entries are read
+ROUNDING = 1e-15  # a match must be to the last bits
 
 
 def _switch(condition: Any, chosen: Any, other: Any) -> Any:

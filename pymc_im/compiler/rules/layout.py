@@ -11,10 +11,9 @@ import numpy as np
 
 from pymc_im.compiler.rules.base import Function
 
-# A table is narrow if it has this few columns, and so many times as many rows.
-SHORT_AXIS, TALLER = 12, 3
-# For fewer numbers than this, rearranging costs more than it saves.
-FEWEST_NUMBERS = 2000
+SHORT_AXIS = 12  # columns of a narrow table, at most
+TALLER = 3  # a narrow table has this many times as many rows
+FEWEST_NUMBERS = 2000  # for fewer, rearranging costs more than it saves
 
 
 def _is_narrow(shape: tuple[Any, ...]) -> bool:

@@ -8,8 +8,7 @@ from scipy import linalg
 from pymc_im.compiler.rules.base import Function, is_builtin
 from pymc_im.upstream.names import Ops, op_name
 
-# Above this size BLAS on each matrix beats NumPy on a row of all the matrices.
-SMALL_MATRIX = 12
+SMALL_MATRIX = 12  # above this size, BLAS on each matrix beats NumPy on a row of all the matrices
 
 
 def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:

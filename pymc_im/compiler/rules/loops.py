@@ -7,9 +7,8 @@ from pytensor.graph.basic import Apply
 
 from pymc_im.compiler.rules.base import Function, Link, is_array, spread, unpacked
 
-# A loop that draws is given up if none of this many rows has stopped after this many steps. PyMC's
-# truncated distributions would go on for 10,000, and then fail.
-FEWEST_ROWS, HOPELESS_DRAWS = 6, 1000
+FEWEST_ROWS = 6  # a loop that draws is given up only if none of so many rows has stopped
+HOPELESS_DRAWS = 1000  # steps before that; PyMC's truncations would go on for 10,000, and fail
 
 
 def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:

@@ -29,28 +29,27 @@ from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
-SMALLEST_CONTOUR = 2e-4  # the profile is traced this far: one in 5,000
-DEEPEST = 60.0  # but never beyond this root statistic
-MOST_PEAKS = 12  # which bounds their cost
+SMALLEST_CONTOUR = 2e-4  # the profile is traced until its contour is this low
+DEEPEST = 60.0  # the root statistic beyond which it is never traced
+MOST_PEAKS = 12  # lower peaks with a design point, which bounds their cost
 
-ATOMIC_REACH = 0.01  # so an anchor must be on the end itself
+ATOMIC_REACH = 0.01  # with atoms, a design point must be this close to an end, and so on it
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
 REPEATS_FACTOR = 4  # times all replicates where data sets often repeat, and so need no refit
-LIMIT_FACTOR = 16  # and at their one-sided limits, which tables give to three digits
-PRECISE_SHARE = 0.8  # an anchor that is worth this share of the replicates can serve an end
+LIMIT_FACTOR = 16  # times them at the one-sided limits, which tables give to three digits
+PRECISE_SHARE = 0.8  # a design point that is worth this share of the replicates can serve an end
 
-# Step 4 is costly, so it is taken only on clear evidence that the ends have run ahead.
-FAR_POSITION = 3  # the outermost anchor is twice as far out as Wilks's end,
-POINTWISE_SHARE = 3  # its anchors have a third of the replicates, being many
-FIRST_RADII = np.array([0.3, 0.6, 0.9, 1.25, 2.1, 2.6, 3.1])  # Wilks's end has an anchor already
-GROWTH = np.array([1.15, 1.32, 1.52])  # later ones are 15% apart, as those last few are
+FAR_POSITION = 3  # the costly step 4 needs a design point this far out: twice Wilks's end
+POINTWISE_SHARE = 3  # step 4's design points have this many times fewer replicates, being many
+FIRST_RADII = np.array([0.3, 0.6, 0.9, 1.25, 2.1, 2.6, 3.1])  # Wilks's end has its own already
+GROWTH = np.array([1.15, 1.32, 1.52])  # later radii are 15% apart, as those last few are
 DEPTH_MARGIN = 1.2  # the profile is traced this factor beyond them
 REACHED = 0.99  # a side that falls short of this share of the last radius has ended
-DEAD_CONTOUR = 0.004  # a contour has died away below this, past the 99% interval,
-DEAD_COUNT = 3  # or with so few exceedances that it cannot be told from zero
-FALL_ERRORS = 2  # and a gap with more, by this over the root of the replicates, is halved
-HALVINGS = 3  # so many times
-FINAL_ROUNDS = 2  # the ends then get full anchors, and again after those have moved them
+DEAD_CONTOUR = 0.004  # a contour has died away below this, past the 99% interval
+DEAD_COUNT = 3  # with so few exceedances, a contour cannot be told from zero
+FALL_ERRORS = 2  # over the root of the replicates: the noise allowed in a gap's fall
+HALVINGS = 3  # of a steep gap, at most
+FINAL_ROUNDS = 2  # the ends then get all the replicates, and again after those have moved them
 
 
 def profile_law(

@@ -27,12 +27,10 @@ from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 
-# With fewer replicates for each coordinate, the scores' correlations are mostly noise.
-FEWEST_PER_COORDINATE = 5
-# A logarithm whose score all but vanishes is taken to have this standard error.
-LONGEST_LOG_UNIT = 2.0
-# The edge is sought this many standard errors out at most, and to 1%, which the law cannot feel.
-FURTHEST_EDGE, EDGE_PRECISION = 30.0, 0.01
+FEWEST_PER_COORDINATE = 5  # with fewer replicates, the scores' correlations are mostly noise
+LONGEST_LOG_UNIT = 2.0  # the standard error of a logarithm whose score all but vanishes
+FURTHEST_EDGE = 30.0  # standard errors out, to which the plausible set's edge is sought
+EDGE_PRECISION = 0.01  # its relative error, which the statistic's distribution cannot feel
 SINGULAR = 1e-12  # scores with less variance than this are collinear
 
 

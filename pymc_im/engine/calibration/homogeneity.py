@@ -10,10 +10,8 @@ from scipy.special import chdtrc
 from pymc_im.arrays import Array
 from pymc_im.engine.options import OPTIONS
 
-# Root statistics are ranked to this many decimals, so that the refits' error breaks no tie.
-DECIMALS = 2
-# With few distinct values, some polynomials have no more variance than this, and are dropped.
-DEGENERATE = 1e-9
+DECIMALS = 2  # to which roots are ranked, so that the refits' error breaks no tie
+DEGENERATE = 1e-9  # a polynomial with less variance is dropped, as with few distinct values
 
 
 def shape_scores(samples: list[Array]) -> Array:

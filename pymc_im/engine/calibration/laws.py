@@ -18,25 +18,18 @@ from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import tie_count
 
-# A law has atoms if this share of it ties with the data, and more than so many replicates do. The
-# contour's jump is then twice its default Monte Carlo error.
-CHANCE_TIES = 4  # REWORD
-# Below this observed statistic the contour is one, and ties are those of a boundary.
-AT_THE_PEAK = 0.01
-# The tail's mass is kept in this range: an anchor that falls short of the last knot needs one too.
-TAIL_RANGE = 1e-12, 0.999
-# Knots are even in probability down to the first, then geometric: closer than the noise in each.
-UPPER_TAIL, BODY_KNOTS, TAIL_KNOTS = 0.1, 120, 50
-# A knot just past zero keeps an atom there, as at a boundary, from smearing.
-FIRST_KNOT = 0.015
-# A smooth law through one contour value is tabulated down to this level, at so many knots.
-MATCHED_TAIL, MATCHED_KNOTS = 1e-4, 150
-# The slopes tried run from pooling to interpolation. Local anchors get one near the latter.
-VARIOGRAM_SLOPES = np.geomspace(1e-7, 1, 50)  # REWORD
-# ξ is read from a grid with steps of 1%.
-XI_GRID = np.geomspace(0.02, 50, 800)
-# A root statistic is kept positive, since draws take its logarithm.
-SMALLEST_ROOT = 1e-9
+CHANCE_TIES = 4  # so many replicates may tie with the data and show no atom
+AT_THE_PEAK = 0.01  # below this observed statistic the contour is one, and ties are a boundary's
+TAIL_RANGE = 1e-12, 0.999  # of the tail's mass: a sample short of the last knot needs a tail too
+UPPER_TAIL = 0.1  # knots are even in probability down to this, and then geometric
+BODY_KNOTS = 120  # even ones, closer than the noise in each
+TAIL_KNOTS = 50  # geometric ones
+FIRST_KNOT = 0.015  # a knot just past zero keeps an atom there, as at a boundary, from smearing
+MATCHED_TAIL = 1e-4  # a scaled χ² through one contour value is tabulated down to this level
+MATCHED_KNOTS = 150  # at which it is
+VARIOGRAM_SLOPES = np.geomspace(1e-7, 1, 50)  # those tried, from pooling to interpolation
+XI_GRID = np.geomspace(0.02, 50, 800)  # ξ is read from this, to 1%
+SMALLEST_ROOT = 1e-9  # a root is kept positive, since draws take its logarithm
 
 
 @dataclass(frozen=True)

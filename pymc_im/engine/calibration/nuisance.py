@@ -21,13 +21,9 @@ from pymc_im.engine.calibration.sampling import Sample
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
-# Exceeding the observed root statistic is smoothed over this share of it, which lessens the noise,
-# and over the second at least.
-LEAST_WIDTH = 1e-3  # REWORD
-# Fewer replicates than this cannot show a direction, so they all go to the constrained estimate.
-FEWEST_TO_SPLIT = 20
-# Beyond these quantiles too few replicates lie on one side to tell laws apart.
-TELLING_QUANTILES = 0.5, 0.96
+LEAST_WIDTH = 1e-3  # of the smoothing, in the root
+FEWEST_TO_SPLIT = 20  # fewer replicates show no direction, so all go to the constrained estimate
+TELLING_QUANTILES = 0.5, 0.96  # beyond these, too few replicates lie on one side to tell apart
 FAILED_STATISTIC = 1e6  # a finite stand-in for a failed refit
 NO_SPREAD = 1e-4  # weights that vary less are constant
 

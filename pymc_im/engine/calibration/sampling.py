@@ -19,13 +19,13 @@ from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, Replicates, Request
 from pymc_im.engine.replicates.simulation import Procedure
 
-FIRST_NUMBERS = 2**23  # and fewer still if it would take over 0.1 s
-SECOND_SHARE = 3  # a law in doubt is judged again on a third of `size`, which it needs anyway,
-HOPELESS = 1.0  # unless this much of its variance is unexplained
-LOOKS = 3  # a law that is not precise enough after so many goes on without controls
+FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
+SECOND_SHARE = 3  # a fit in doubt is judged again on a third of `size`, which it needs anyway
+HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second look
+LOOKS = 3  # a sample that is not precise enough after so many goes on without controls
 OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
 SLOPE_FACTOR = 1.3  # times as many are needed for slopes, which then point as well as plain ones do
-MOST_WORTH = 4  # times `size`: beyond it, the error of the law's shape would count
+MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
 WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
 
 

@@ -18,12 +18,9 @@ from pymc_im.engine.calibration.nuisance import heavier
 from pymc_im.engine.options import OPTIONS
 
 SIDES = 1, -1
-# A root this small is the refits' error, and its sign means nothing.
-NO_SIGN = 0.01
-# A law that is nearly one atom is scaled by this, and not by its own spread.
-LEAST_SPREAD = 0.5
-# Laws at two nuisance values are compared here, about where a one-sided limit lies.
-COMPARED_AT = chdtri(1, 0.1)
+NO_SIGN = 0.01  # a root this small is the refits' error, and its sign means nothing
+LEAST_SPREAD = 0.5  # a sample that is nearly one atom is scaled by this, and not by its own spread
+COMPARED_AT = chdtri(1, 0.1)  # where two nuisance values are compared: about a one-sided limit
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,11 @@ from scipy.special import expit, logit
 
 from pymc_im.arrays import TINY, Array
 
-# Which edges a coordinate has; zero is none.
-LOWER, UPPER, BOTH = 1, -1, 2
-# The bound stops this far, in log-likelihood, from the limit: closer in, rounding takes over.
-EDGE_GAP = 2e-5
-# The greatest share whose logit is finite, with a few digits to spare.
-BELOW_ONE = 1 - 1e-15
+LOWER = 1  # a coordinate with a lower edge; zero is one with none
+UPPER = -1  # one with an upper edge
+BOTH = 2  # one with both
+EDGE_GAP = 2e-5  # in log-likelihood, from a bound to the limit: closer in, rounding takes over
+BELOW_ONE = 1 - 1e-15  # the greatest share whose logit is finite, with a few digits to spare
 
 
 @dataclass(frozen=True)

@@ -15,19 +15,17 @@ from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.base import SHORT_RUN, Box, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
-# A coordinate with less than this share of its variance left is fixed, and must not creep.
-PINNED = 1e-14
-# A projection aims for this share of the feature's spread, or the rounding of its level. It has
-# arrived if it is within the last times that.
-ON_LEVEL, ROUNDING, ARRIVED = 1e-8, 1e-13, 100
-# It takes a handful of steps if it arrives at all. A step that fails is shortened by the factor.
-BROYDEN_STEPS, DAMPING, LEAST_DAMPING = 25, 4, 1e-3
-# For a climb whose tolerance is over the first, it aims for the second times that tolerance.
-ROUGH, ROUGH_SHARE = 1e-5, 0.05
-# Coordinates with less of a feature's variance than this may soon have none, as x in √(x² + y²).
-LEAST_EFFECT = 0.15
-# The first two legs of a climb get this many times fewer evaluations than the last.
-FIRST_LEG = 5
+PINNED = 1e-14  # a coordinate with less of its variance left is fixed, and must not creep
+ON_LEVEL = 1e-8  # the share of the feature's spread for which a projection aims
+ROUNDING = 1e-13  # the relative error of a level
+ARRIVED = 100  # a projection within this many times its aim has arrived
+BROYDEN_STEPS = 25  # it takes a handful if it arrives at all
+DAMPING = 4  # a step that fails is this many times shorter
+LEAST_DAMPING = 1e-3  # one that has shrunk to this share gives up
+ROUGH = 1e-5  # a climb with a greater tolerance needs no precise projection
+ROUGH_SHARE = 0.05  # of that tolerance, for which it then aims
+LEAST_EFFECT = 0.15  # less of a feature's variance may soon be none, as for x in √(x² + y²)
+FIRST_LEG = 5  # the first two legs of a climb get this many times fewer evaluations than the last
 
 
 def maximise_constrained(

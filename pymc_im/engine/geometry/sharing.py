@@ -13,8 +13,7 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-# With shorter rows, threads mostly wait for Python's lock.
-LONG_ROW = 20_000
+LONG_ROW = 20_000  # with shorter rows, threads mostly wait for Python's lock
 
 # A forked worker inherits this, so it names the process that it is for.
 _allowed = contextvars.ContextVar("threads", default=(0, 1))

@@ -12,22 +12,20 @@ from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.geometry.surface import DIFFERENCE_STEP, Surface
 from pymc_im.engine.geometry.targets import Feature, Target
 
-# A feature is probed at so many points, between these numbers of standard deviations out.
-FEATURE_PROBES, PROBE_RADII = 24, (0.5, 4)
-# Probes near the origin, where no feature has saturated, and probes for the range.
-ORDINARY_PROBES, RANGE_PROBES = 8, 200
-# The latter are from a tenth to fifty units away, and then this close to zero.
-RANGE_DECADES, BESIDE_ZERO = (-1, 1.7), 1e-9
-# A feature saturates if so many probes share an extreme, to this share of its spread.
-SHARED_BY, SATURATED = 4, 1e-9
-# A value is rounded to this relative error, and a bound such as 1 is right to so many digits.
-ROUNDING, DIGITS = 1e-14, 12
-# The median probe is about this many standard deviations out in a feature.
-MEDIAN_PROBE = 1.5
-# A gradient shows a direction if it is this far above its noise. Two agree to the second.
-TELLING, PARALLEL = 1e6, 1e-5
-# A feature this large may be lost in its own rounding.
-HUGE_OFFSET = 1e8
+FEATURE_PROBES = 24  # points at which a feature is probed
+PROBE_RADII = 0.5, 4  # their range, in standard deviations
+ORDINARY_PROBES = 8  # near the origin, where no feature has saturated
+RANGE_PROBES = 200  # for a feature's range
+RANGE_DECADES = -1, 1.7  # those lie from a tenth to fifty units away
+BESIDE_ZERO = 1e-9  # and their copies this close to zero
+SHARED_BY = 4  # a feature saturates if so many probes share an extreme
+SATURATED = 1e-9  # the share of its spread within which they do
+ROUNDING = 1e-14  # the relative error of a value
+DIGITS = 12  # to which a bound such as 1 is right
+MEDIAN_PROBE = 1.5  # is about this many standard deviations out in a feature
+TELLING = 1e6  # a gradient shows a direction if it is this far above its noise
+PARALLEL = 1e-5  # two directions this close are the same
+HUGE_OFFSET = 1e8  # a feature this large may be lost in its own rounding
 
 
 def feature_range(target: Target, points: Array) -> Array:

@@ -15,14 +15,11 @@ from pymc_im.engine.optimisers.base import Box
 from pymc_im.engine.stages import watcher
 
 CAP_STRAIN = 1.0  # a fit bends to stay within a sum's cap, which adds half this to its statistic
-# One step may change a logarithm by this much, so that it cannot leap to an overflow.
-LOG_REACH = 5.0
-# Central differences are most precise at about the cube root of the rounding, in standard errors.
-DIFFERENCE_STEP = 1e-5
-# Far out on a ridge, a step is kept above rounding by this share of the coordinate.
-LEAST_STEP = 1e-9
-# Before the scale is known, a coordinate is taken to be at least the first, and so many errors.
-LEAST_SIZE, SIZE_IN_ERRORS = 1e-2, 10
+LOG_REACH = 5.0  # the longest step in a logarithm, so that it cannot leap to an overflow
+DIFFERENCE_STEP = 1e-5  # in standard errors: about the cube root of the rounding, which is best
+LEAST_STEP = 1e-9  # as a share of the coordinate, which keeps it above rounding far out on a ridge
+LEAST_SIZE = 1e-2  # of a coordinate, before its scale is known
+SIZE_IN_ERRORS = 10  # standard errors that its size is then taken to be
 
 
 @dataclass(frozen=True)

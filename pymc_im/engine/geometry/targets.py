@@ -10,8 +10,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import DIFFERENCE_STEP
 
-# Far out on a ridge, a step is kept above rounding by this share of the coordinate.
-LEAST_SHARE = 1e-8
+LEAST_SHARE = 1e-8  # of the coordinate, which keeps a step above rounding far out on a ridge
 
 Feature = Callable[[Array], Array]
 """Maps rows of ``z`` to one number each."""

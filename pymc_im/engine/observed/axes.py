@@ -10,12 +10,9 @@ from pymc_im.engine.observed.information import exact_covariance, unit_lengths
 from pymc_im.engine.optimisers.ascent import longest_axes
 from pymc_im.engine.optimisers.curvature import measured_axes
 
-# A scattered start moves a logarithm by about this much, and a flat axis is no longer.
-LOG_SPREAD = 1.5
-# Differences across a kink give axes that are this many times too short, or worse.
-KINK_FACTOR = 10
-# A logarithm with this standard error is on a plateau, whatever its curvature.
-FREE_LOG = 4 * LOG_SPREAD
+LOG_SPREAD = 1.5  # a scattered start moves a logarithm about this far, and no flat axis is longer
+KINK_FACTOR = 10  # differences across a kink give axes this many times too short, or worse
+FREE_LOG = 4 * LOG_SPREAD  # a logarithm with this standard error is on a plateau, however curved
 
 
 def trust_axes(surface: Surface, point: Array) -> Array:

@@ -13,21 +13,16 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
 
-# Each coordinate is scanned over these offsets. A logarithm has levelled off by the second.
-OFFSETS, FAR = np.arange(-45.0, 46.0), 40
-# The decay is read where the steps fall through this size: small, yet far above rounding.
-DECAY_READ_AT = 1e-3
-# A coordinate with no bounds gets an edge only if its plateau is this close to the maximum.
-PLAUSIBLE_DROP = 12.0
-# This many simulated data sets are scanned too.
-COMPANIONS = 6
-# A decay is geometric if its ratio changes by less than this share, and lies between these: a
-# slower one is a power law, and a faster one a cliff.
-STEADY, RATIOS = 0.15, (0.01, 0.75)
-# Rates are mostly 1 or 2. One is rounded from this close, and two within this factor are the same.
-WHOLE_RATE, SAME_RATE = 0.1, 1.2
-# They are read from this far inside the knee to this far beyond, since far offsets are costly.
-WINDOW = 3, 18
+OFFSETS = np.arange(-45.0, 46.0)  # over which each coordinate is scanned
+FAR = 40  # a logarithm has levelled off by this offset
+DECAY_READ_AT = 1e-3  # the size of step at which decay is read: small, yet far above rounding
+PLAUSIBLE_DROP = 12.0  # an unbounded coordinate gets an edge only if its plateau is this high
+COMPANIONS = 6  # simulated data sets that are scanned too
+STEADY = 0.15  # a geometric decay's ratio changes by less than this share
+RATIOS = 0.01, 0.75  # its range: a slower decay is a power law, and a faster one a cliff
+WHOLE_RATE = 0.1  # rates are mostly 1 or 2, and one this close is rounded
+SAME_RATE = 1.2  # two rates within this factor are the same
+WINDOW = 3, 18  # the offsets read inside the knee and beyond it, since far ones are costly
 
 
 def find_chart(surveyed: Survey, z: Array) -> Chart:

@@ -14,10 +14,8 @@ from pymc_im.engine.observed.search import EQUAL_HEIGHT
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.optimisers.rays import find_crossing
 
-# A point counts as higher than the estimate if its statistic is below minus this.
-BETTER_BY = 3 * EQUAL_HEIGHT
-# Slopes are differences over this many standard deviations.
-NUDGE = 1e-4
+BETTER_BY = 3 * EQUAL_HEIGHT  # a point is higher than the estimate if its T is below minus this
+NUDGE = 1e-4  # of the differences for slopes, in standard deviations
 
 OPEN_SIDE = 10  # a ray that never meets a cut stops at this many times its large-sample radius
 

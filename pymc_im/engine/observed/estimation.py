@@ -35,14 +35,13 @@ from pymc_im.engine.optimisers.base import Status
 from pymc_im.engine.optimisers.curvature import square_root
 from pymc_im.engine.stages import Stage, watcher
 
-# A finite stand-in for an estimate at infinity has a root statistic below this.
-STAND_IN = 0.04
-# The expected information takes this many scores, and so many more for each coordinate.
-SCORES, SCORES_PER_COORDINATE = 200, 20
-# It is singular if a score varies by less than this share, or their correlations have this root.
-CONSTANT_SCORE, SINGULAR = 1e-6, 1e-12
-# Axes serve well enough as a metric if they are right within this factor. None is longer than so.
-AXIS_ERROR, LONGEST_AXIS = 5, 1e12
+STAND_IN = 0.04  # a finite stand-in for an estimate at infinity has a root statistic below this
+SCORES = 200  # for the expected information
+SCORES_PER_COORDINATE = 20  # further ones
+CONSTANT_SCORE = 1e-6  # a score that varies by a smaller share makes it singular
+SINGULAR = 1e-12  # so does this eigenvalue of the scores' correlations
+AXIS_ERROR = 5  # axes that are right within this factor serve well enough as a metric
+LONGEST_AXIS = 1e12  # which keeps one on a plateau finite
 
 
 def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Estimate, bool]:

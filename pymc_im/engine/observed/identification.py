@@ -16,21 +16,15 @@ from pymc_im.errors import ModelError, listed
 # Far out on a ridge every score vanishes, so a direction is flat only if it is also flat at these
 # shares of the way there, and at the model's starts.
 SHRINKAGE = 0.7, 0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-13, 1e-25, 0.0
-# Those points are jittered, to leave any special one.
-JITTER = 0.1
-# The rank needs only somewhat more scores than coordinates, but discrete ones repeat.
-SCORES, SCORES_PER_COORDINATE = 60, 3
-# Singular values below the first share are rounding. Below the second they may be, if the gradient
-# comes from differences or from an iteration; the search for twins then decides.
-EXACT_NULL, ROUGH_NULL = 1e-10, 1e-5
-# Flat directions are read at the first point, unless another sets them off this much more clearly.
-CLEARER = 1e3
-# A coordinate is named in the error if it has this much of a flat direction.
-INVOLVED = 1e-4
-# An estimate is on a wall if this relative nudge crosses it.
-WALL_NUDGE = 1e-3
-# A logarithm is on a plateau if it is this far below zero, and must move as far to matter.
-PLATEAU = 3.0
+JITTER = 0.1  # moves those points off any special one
+SCORES = 60  # the rank needs only somewhat more than the coordinates, but discrete ones repeat
+SCORES_PER_COORDINATE = 3  # further ones
+EXACT_NULL = 1e-10  # a smaller share of the largest singular value is rounding
+ROUGH_NULL = 1e-5  # the same for an inexact gradient; a search for equivalent points then decides
+CLEARER = 1e3  # another point replaces the first if it sets flat directions off this much better
+INVOLVED = 1e-4  # a coordinate is named in the error if it has this much of a flat direction
+WALL_NUDGE = 1e-3  # an estimate is on a support boundary if this relative nudge crosses it
+PLATEAU = 3.0  # a logarithm this far below zero, which must move as far to matter, is on one
 
 
 class Redundant(ModelError):

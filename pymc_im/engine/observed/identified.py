@@ -8,10 +8,9 @@ from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.geometry.targets import Feature, Target
 
-# Values at twins may differ by this share of their distance from the other pairs', and by rounding.
-SAME_AT_TWINS, ROUNDING = 1e-3, 1e-10
-# That distance counts as at least this many times its median, which is about the usual range.
-RANGE_FACTOR = 4
+SAME_AT_TWINS = 1e-3  # the share of their distance from other pairs by which values may differ
+ROUNDING = 1e-10  # the share of their size by which they may too
+RANGE_FACTOR = 4  # that distance counts as at least so many medians: about the usual range
 
 
 def agree_at_twins(first: Array, second: Array) -> Array:

@@ -7,18 +7,18 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.curvature import PASSES, STEP
 from pymc_im.engine.optimisers.rays import find_crossing
 
-# A coordinate's unit is sought from a guess at its size, up to a limit, and only roughly.
-FIRST_SHARE, FIRST_LENGTH, LONGEST_UNIT, UNIT_PRECISION = 0.1, 1e-3, 1e12, 0.3
-# A floor on the curvature, so that one pass stretches an axis 10,000 times at most.
-FLATTEST_PASS = 1e-8
-# A surface is quadratic if differences this much wider agree to the second. A kink's do not.
-WIDER, QUADRATIC = 8, 0.1
-# The gradient is compared with so many differences of this length, and may be off by this share.
-CHECKS, CHECK_STEP, GRADIENT_ERROR = 9, 1e-4, 0.01
-# A kink can fall between the ends of one difference, but this share must agree.
-MOST_CHECKS = 0.6
-# A difference under this share of a huge value shows nothing.
-LOST_IN_ROUNDING = 1e-9
+FIRST_SHARE = 0.1  # of a coordinate's size, for the first guess at its unit
+FIRST_LENGTH = 1e-3  # added to that guess
+LONGEST_UNIT = 1e12  # beyond it, a coordinate has none
+UNIT_PRECISION = 0.3  # a unit is needed only roughly
+FLATTEST_PASS = 1e-8  # a floor on the curvature: one pass stretches an axis 10,000 times at most
+WIDER = 8  # the factor on the differences that test for a quadratic top
+QUADRATIC = 0.1  # how closely they must agree, which a kink's do not
+CHECKS = 9  # differences with which the gradient is compared
+CHECK_STEP = 1e-4  # their length, in standard deviations
+GRADIENT_ERROR = 0.01  # the share by which it may be off
+MOST_CHECKS = 0.6  # the share that must agree, since a kink can fall inside one difference
+LOST_IN_ROUNDING = 1e-9  # a difference under this share of a huge value shows nothing
 
 
 def unit_lengths(surface: Surface, point: Array) -> Array:

@@ -7,17 +7,16 @@ from pymc_im.engine.geometry.structure import FEATURE_PROBES, PROBE_RADII, probe
 from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import Estimate
 
-# Walls are sought at so many probes, pushed out by this factor.
-WALL_PROBES, WALL_REACH = 200, 2.5
-# Jumps are sought on lines through the probes that go this much further, at so many points.
-LINE_REACH, LINE_POINTS = 1.5, 64
-# A step is halved so many times. It is a jump if over the last few it changes by under the third,
-# and it is no rounding error if it keeps the fourth share of its first size.
-HALVINGS, WATCHED, STEADY, LEAST_JUMP = 30, 8, 0.1, 1e-3
-# Two features that agree at this many probes are the same.
-COMPARED_AT = 40
-# Two features are the same if they agree to this share of their range.
-SAME = 1e-7
+WALL_PROBES = 200  # at which a support boundary is sought
+WALL_REACH = 2.5  # the factor by which they are pushed out
+LINE_REACH = 1.5  # jumps are sought on lines that go this much further than the probes
+LINE_POINTS = 64  # on each
+HALVINGS = 30  # of the steepest step
+WATCHED = 8  # the last halvings, over which a jump keeps its size
+STEADY = 0.1  # the share by which it may change over those
+LEAST_JUMP = 1e-3  # a step that keeps less of its first size is rounding error
+COMPARED_AT = 40  # probes at which two features are compared
+SAME = 1e-7  # the share of their range to which equal features agree
 
 
 def probe_points(estimate: Estimate, count: int) -> Array:

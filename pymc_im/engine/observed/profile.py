@@ -13,26 +13,17 @@ from pymc_im.engine.observed.tracing.path import DEPTH, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.optimisers.base import Status
 
-# The grid's spacing doubles every so far in the root statistic, where the contour matters less.
-COARSENING = 3.0
-# A peak of the profile is separate if a valley this deep, in the root statistic, divides it.
-VALLEY = 0.1
-# A marginal is stored at this many values.
-GRID_SIZE = 301
-# Every node adds up to this to the length that the grid divides, so that a plateau gets points too.
-NODE_LENGTH = 0.03
-# So many of the grid's points may go to the profile's peaks and valleys.
-MOST_TURNS = GRID_SIZE // 6
-# A node this close to the estimate, in spreads, is the estimate's own.
-SAME_LEVEL = 1e-9
-# A jump is placed this share of its gap from the less plausible end.
-BESIDE = 1e-3
-# Positions stop this share short of a side's end, which on a plateau is absurdly far away. A side
-# shorter than the second has a contour above 0.9 throughout.
-SHORT_OF_END, SHORTEST_SIDE = 0.02, 0.1
+COARSENING = 3.0  # the grid's spacing doubles every so far in the root, as the contour matters less
+VALLEY = 0.1  # a peak of the profile is separate if a valley this deep, in the root, divides it
+GRID_SIZE = 301  # values at which a marginal is stored
+NODE_LENGTH = 0.03  # each node adds up to this to the grid's length, so a plateau gets points too
+MOST_TURNS = GRID_SIZE // 6  # of the grid's points, for the profile's peaks and valleys
+SAME_LEVEL = 1e-9  # a node this close to the estimate, in spreads, is the estimate's own
+BESIDE = 1e-3  # a jump is placed this share of its gap from the less plausible end
+SHORT_OF_END = 0.02  # the share of a side left out, since a plateau's end is absurdly far away
+SHORTEST_SIDE = 0.1  # a shorter one has a contour above 0.9 throughout
 
-# No end of a grid is infinite, so that it can be interpolated.
-HUGE = 1e300
+HUGE = 1e300  # no end of a grid is infinite, so that it can be interpolated
 
 
 class Profile(ABC):

@@ -18,33 +18,24 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import coordinate_units
 from pymc_im.engine.observed.identification import INVOLVED, Redundant
 
-# Twins are compared on so many data sets, and so many more for each coordinate.
-DATA_SETS, PER_COORDINATE = 16, 1.5
-# They agree to this share of the log-likelihoods' spread: with an exact gradient, and without.
-EXACT_MATCH, ROUGH_MATCH = 1e-5, 1e-4
-# So many random points must have a twin. They move a logarithm by the second, and any other
-# coordinate by so many standard deviations.
-PROBES, LOG_MOVE, PLAIN_MOVE = 5, 1.0, 3.0
-# So must points that push the first few coordinates involved this far, and all of them at once.
-PUSHED, PUSH = 3, 4.0
-# A straight line of twins must hold for so many standard deviations.
-FAR = 1e4
-# A logarithm is pinned this far out to stand for the edge of its support.
-EDGE = 16.0
-# A search for a twin takes so many evaluations from each start at most.
-EVALUATIONS = 60
-# A kind of coordinate is preferred for a pin by this factor.
-PREFERENCE = 1e3
-# Failing those, it follows the twins from the point itself, in so many steps. A step that loses
-# them is halved, so many times in all.
-STEPS, HALVINGS = 12, 5
-# A point is of no use if rounding, or a relative nudge of this size, already breaks the match.
-LAST_DIGITS = 1e-12
-# A twin is on a plateau if a slope there is under this: in a logarithm, or else as a share of that
-# at the other twins.
-BLUNT = 1e-2
-# Points at these shares of the way from the origin must have a twin too.
-NEARER = 0.3, 0.03
+DATA_SETS = 16  # on which two points are compared
+PER_COORDINATE = 1.5  # further ones
+EXACT_MATCH = 1e-5  # the share of the log-likelihoods' spread to which equivalent points agree
+ROUGH_MATCH = 1e-4  # the same without an exact gradient
+PROBES = 5  # random points that must have an equivalent
+LOG_MOVE = 1.0  # how far they move a logarithm
+PLAIN_MOVE = 3.0  # standard deviations that they move any other coordinate
+PUSHED = 3  # coordinates involved that are each pushed, to points that must have one too
+PUSH = 4.0  # how far they go
+FAR = 1e4  # standard deviations for which a straight line of equivalent points must hold
+EDGE = 16.0  # a logarithm is pinned this far out to stand for the edge of its support
+EVALUATIONS = 60  # from each start of a search, at most
+PREFERENCE = 1e3  # the factor by which a kind of coordinate is preferred for a pin
+STEPS = 12  # in which equivalent points are followed from the point itself, if the starts fail
+HALVINGS = 5  # of a step that loses them, in all
+LAST_DIGITS = 1e-12  # a point is of no use if a relative nudge of this size breaks the match
+BLUNT = 1e-2  # a lower slope, in a logarithm or as a share of the other points', shows a plateau
+NEARER = 0.3, 0.03  # points at these shares of the way from the origin must have an equivalent too
 
 
 @dataclass(frozen=True)

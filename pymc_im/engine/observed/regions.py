@@ -17,31 +17,39 @@ from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
-# Distances from a region, in standard deviations: the aim, and the most that counts as inside.
-AIM, NEAR_ENOUGH = 1e-7, 1e-3
-# Every region is climbed from this many of the lower peaks. The rest serve as seeds.
-MOST_LOWER_PEAKS = 3
-# Seeds lie along so many random directions and gradients, at these shares of the radius at which
-# the contour is the last, staggered so that they cover the gaps.
-SCATTERED, MOST_GRADIENTS = 24, 20
-RADII, STAGGER = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5, 3.0]), (0.8, 1.2)
-SEED_CONTOUR = 1e-4
-# Each region is climbed from so many seeds, chosen for so many numbers at a time.
-TRIES, SEED_NUMBERS = 4, 2**22
-# A seed costs its root statistic, plus these: for its distance from the region, for lying the way
-# of an earlier one, for lying outside when one inside is wanted, and for having no value.
-GAP_COST, SAME_WAY_COST, OUTSIDE_COST, IMPOSSIBLE = 1.5, 2.0, 1e3, 1e9
-# The penalty's weight, beside a curvature of one, grows in each round until rounding limits it.
-SOFT_WEIGHT, STIFF_WEIGHT, WEIGHT_GROWTH, GREATEST_WEIGHT, ROUNDS = 10.0, 1e4, 5, 1e10, 24
-CHECKING_WEIGHTS = 1e2, 1e3, 1e4
-# The multipliers need each round's maximum to many digits. A smaller loss than the last is none.
-SMOOTH_TOLERANCE, TOLERANCE, EVALUATIONS, FALL = 1e-11, 1e-9, 60, 1e-6
-# A region is empty if a climb is this far from it after so many rounds, or has fallen this far.
-HOPELESS_GAP, PATIENCE, HOPELESS_DROP, DROP_PER_COORDINATE = 1e3, 8, 2000, 20
-# Gauss-Newton only finishes the job: a few short steps, which ignore redundant constraints.
-RESTORING_STEPS, LONGEST_STEP, REDUNDANT = 4, 3, 1e-6
-# An edge is located to `AIM` by bisection, from a point this factor past it.
-HALVINGS, PAST_THE_EDGE = 25, 1.1
+AIM = 1e-7  # the distance from a region that is aimed for, in standard deviations
+NEAR_ENOUGH = 1e-3  # the most that counts as inside
+MOST_LOWER_PEAKS = 3  # from which every region is climbed; the rest serve as seeds
+SCATTERED = 24  # random directions along which seeds lie
+MOST_GRADIENTS = 20  # of features, along which they lie too
+RADII = np.array([0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5, 3.0])  # those distances
+STAGGER = 0.8, 1.2  # the range of a factor on them, which covers the gaps
+SEED_CONTOUR = 1e-4  # its radius is the unit of the seeds' distances
+TRIES = 4  # seeds from which each region is climbed
+SEED_NUMBERS = 2**22  # for which seeds are chosen at a time
+GAP_COST = 1.5  # added to a seed's root statistic for its distance from the region
+SAME_WAY_COST = 2.0  # added for lying the way of an earlier seed
+OUTSIDE_COST = 1e3  # added for lying outside, when one inside is wanted
+IMPOSSIBLE = 1e9  # the cost of a seed with no value
+SOFT_WEIGHT = 10.0  # the penalty's first weight, beside a curvature of one
+STIFF_WEIGHT = 1e4  # that for a climb which has slipped out of its region
+WEIGHT_GROWTH = 5  # in each round
+GREATEST_WEIGHT = 1e10  # where rounding limits it
+ROUNDS = 24  # at most
+CHECKING_WEIGHTS = 1e2, 1e3, 1e4  # those of the climbs that check a maximum
+SMOOTH_TOLERANCE = 1e-11  # the multipliers need each round's maximum to many digits
+TOLERANCE = 1e-9  # the same where there may be kinks
+EVALUATIONS = 60  # in a smooth round, at most
+FALL = 1e-6  # a smaller loss of height is none
+HOPELESS_GAP = 1e3  # a region is empty if a climb stays this far from it
+PATIENCE = 8  # rounds before that is judged
+HOPELESS_DROP = 2000  # it is empty too if the statistic has passed this
+DROP_PER_COORDINATE = 20  # added to that
+RESTORING_STEPS = 4  # Gauss-Newton only finishes the job
+LONGEST_STEP = 3  # of those, in standard deviations
+REDUNDANT = 1e-6  # a constraint with a smaller singular value is ignored
+HALVINGS = 25  # which locate an edge to `AIM`
+PAST_THE_EDGE = 1.1  # the factor by which their first point lies beyond it
 
 
 @dataclass(frozen=True)

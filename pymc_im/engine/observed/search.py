@@ -27,16 +27,14 @@ from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 from pymc_im.errors import ModelError, listed
 
-# On a rugged surface, a round climbs from up to this many starts, picked from some times as many.
-MOST_STARTS, SCREENED, MOST_ROUNDS = 48, 8, 4
-# Heights this close are those of one maximum, and the second apart, those of two.
-EQUAL_HEIGHT, DISTINCT_HEIGHT = 1e-3, 0.01
-# A peak matters if its log-likelihood is within this of the highest: a contour of 1e-7.
-PLAUSIBLE_DROP = 14.0
-# New starts are scattered around this many of the highest ends.
-CENTRES = 4
-# A spike makes the likelihood unbounded once it rises this far above the regular maximum.
-SPIKE_RISE = 0.1
+MOST_STARTS = 48  # climbs in a round, on a rugged surface
+SCREENED = 8  # they are picked from this many times as many
+MOST_ROUNDS = 4  # of those
+EQUAL_HEIGHT = 1e-3  # heights this close are those of one maximum
+DISTINCT_HEIGHT = 0.01  # heights this far apart are those of two
+PLAUSIBLE_DROP = 14.0  # a peak matters within this of the highest: a contour of 1e-7
+CENTRES = 4  # the highest ends, around which new starts are scattered
+SPIKE_RISE = 0.1  # above the regular maximum, from which a spike makes the likelihood unbounded
 
 
 @dataclass(frozen=True)

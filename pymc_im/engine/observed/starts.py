@@ -8,19 +8,16 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD
 from pymc_im.errors import ModelError
 
-# This many starts are scattered at first: enough to show that a surface is rugged.
-SCATTERED_STARTS = 10
-# One batch of climbs should touch about this many numbers in each step.
-AFFORDABLE = 2**16
-# A start along the axes is this many standard deviations out: past the hill that is known.
-WIDTHS = 2, 20
-# Of redrawn coordinates, these shares change their sign, and stay, since a good start is fragile.
-FLIPPED, KEPT = 0.2, 0.3
-# Around the model's own start, plain coordinates are stretched by about a factor of two, and all
-# are nudged by amounts that span the usual units.
-STRETCH, NUDGES = 0.7, (1e-3, 2)
-# Until so many starts are finite, so many more are cast at each width in turn.
-ENOUGH_FINITE, CAST_SIZE, CASTS = 3, 200, (1, 2, 4, 8, 12)
+SCATTERED_STARTS = 10  # at first: enough to show that a surface is rugged
+AFFORDABLE = 2**16  # numbers that one batch of climbs should touch in each step
+WIDTHS = 2, 20  # standard deviations to a start along the axes: past the hill that is known
+FLIPPED = 0.2  # the share of redrawn coordinates that change their sign
+KEPT = 0.3  # the share that stay, since a good start is fragile
+STRETCH = 0.7  # plain coordinates of the model's start are stretched by about a factor of two
+NUDGES = 1e-3, 2  # and all are nudged by amounts that span the usual units
+ENOUGH_FINITE = 3  # starts are cast ever wider until so many are finite
+CAST_SIZE = 200  # starts at each width
+CASTS = 1, 2, 4, 8, 12  # those widths
 
 
 def affordable(problem: Problem, most: int, least: int) -> int:

@@ -28,18 +28,14 @@ from pymc_im.engine.observed.tracing.tracer import Tracer
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# Beyond this many coordinates, only those that look flat are surveyed.
-MOST_SURVEYED = 30
-# A survey starts again, so many times at most, from a peak that is higher by the second.
-MOST_SURVEYS, HIGHER = 4, 0.05
-# A known point lies on a ridge if it is this many times as far out as the path's depth.
-RIDGE = 4.0
-# Known points this far below the top are about one error out. Their upper quartile is the spread.
-SHOULDER, SHOULDER_QUANTILE = (0.1, 1.5), 0.75
-# A peak of a profile this many spreads from a known one is that one.
-KNOWN_PEAK = 0.1
-# A monotone feature may fall by this share through rounding.
-ROUNDING_FALL = 1e-9
+MOST_SURVEYED = 30  # beyond this many coordinates, only those that look flat are surveyed
+MOST_SURVEYS = 4  # in all, if each finds something new
+HIGHER = 0.05  # a peak that is higher by this starts another
+RIDGE = 4.0  # a known point this many times as far out as the tracing went lies on a ridge
+SHOULDER = 0.1, 1.5  # known points this far below the top are about one standard error out
+SHOULDER_QUANTILE = 0.75  # of their distances, which is taken for the spread
+KNOWN_PEAK = 0.1  # a peak of a profile this many spreads from a known one is that one
+ROUNDING_FALL = 1e-9  # a monotone feature may fall by this share through rounding
 
 
 @dataclass(frozen=True)

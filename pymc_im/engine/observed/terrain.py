@@ -13,26 +13,18 @@ from pymc_im.engine.optimisers.ascent import TOLERANCE
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
-# Peaks are compared in pairs, so only the highest so many are kept.
-MOST_PEAKS = 40
-# A point this many standard deviations from a wall is on it.
-WALL_GAP = 1e-5
-# The last digits of a regular maximum take a few evaluations.
-PRECISE, POLISHING = 1e-12, 20
-# The shares of its way back that a coordinate on a plateau may go.
-RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)
-# Beyond this many standard deviations, steps in a coordinate grow with its size.
-FAR_OUT = 100.0
-# Two ends of climbs are separate peaks if the line between them dips this far below the lower.
-VALLEY = 0.01
-# That line is read at these shares of its way. Ends within these tolerances are one point anyway.
-WAY, SAME_POINT = np.linspace(0, 1, 11)[1:-1], (1e-3, 1e-6)
-# Distances to tied peaks are rounded, so that among equal ones the order decides.
-TIE_DECIMALS = 3
-# Within this many standard deviations of the peak, any point counts as on its quadratic.
-NEAR = 0.1
-# Only an axis that is rounding error beside the others is dropped from the whitener.
-FLATTEST_AXIS = 1e-14
+MOST_PEAKS = 40  # they are compared in pairs, so only the highest are kept
+WALL_GAP = 1e-5  # a point this many standard deviations from a support boundary is on it
+PRECISE = 1e-12  # the tolerance for the last digits of a regular maximum
+POLISHING = 20  # evaluations for those
+RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)  # shares of its way back that a plateau is tried at
+FAR_OUT = 100.0  # standard deviations beyond which steps in a coordinate grow with its size
+VALLEY = 0.01  # two ends of climbs are separate peaks if the line between them dips this far
+WAY = np.linspace(0, 1, 11)[1:-1]  # where that line is read
+SAME_POINT = 1e-3, 1e-6  # relative and absolute tolerances within which two ends are one
+TIE_DECIMALS = 3  # of the distances to tied peaks, so that among equal ones the order decides
+NEAR = 0.1  # standard deviations from the peak, within which any point is on its quadratic
+FLATTEST_AXIS = 1e-14  # only an axis that is rounding error beside the others is dropped
 
 
 @dataclass(frozen=True)

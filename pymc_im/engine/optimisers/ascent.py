@@ -21,34 +21,22 @@ from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import measured_axes, spanning_axes
 from pymc_im.engine.optimisers.simplex import SIMPLEX_DIMENSIONS, polish_by_simplex
 
-# A climb on a plateau stops with about this much left, well before cancellation takes over.
-TOLERANCE = 4e-6
-# Each round measures the Hessian anew. A climb that needs more is reported as unchecked.
-ROUNDS = 8
-# A round that gains less than the first ends a climb. The second is the most that may be left: it
-# moves the end of a 90% interval by 0.001 standard errors.
-SETTLED, NEGLIGIBLE = 1e-4, 2e-3
-# Where nothing bends, an axis ends at this length in a logarithm, and at this multiple of any
-# other coordinate's size. Differences then span 1% and 3%.
-LONGEST_LOG, LONGEST_MULTIPLE = 10.0, 30.0
-# An axis over this share of its greatest length is flat.
-FLAT_SHARE = 0.2
-# The places tried along a flat direction, in a logarithm and in multiples of a coordinate's size.
-LOG_SCAN = 1.5 * np.arange(1, 17)
-MULTIPLE_SCAN = np.array([*np.arange(1, 9) / 8, 1.25, 1.5, 2, 4, 10, 30, 100, 1000])
-# Each axis is probed this many standard deviations out.
-PROBE = 0.3
-# A row that could not reach its floor in this many rounds like its last is given up.
-PATIENCE = 30
-# A row this far below the top has a contour under 1e-7, and gets the loosest tolerances.
-FAR_BELOW = 15
-# Across a kink the measured curvature is huge: an axis is short, and a probe along it falls a
-# twentieth as far as it should.
-SHORT_SHARE, KINK_DROP = FLAT_SHARE / 10, PROBE**2 / 40
-# A scan trusts heights whose noise is well below the gain that it looks for.
-SCAN_NOISE = SETTLED / 10
-# A huge value may have this relative error and be no spike.
-RELATIVE_NOISE = 1e-9
+TOLERANCE = 4e-6  # what a climb on a plateau leaves, well before cancellation takes over
+ROUNDS = 8  # each measures the Hessian anew; a climb that needs more is reported as unchecked
+SETTLED = 1e-4  # a round that gains less ends a climb
+NEGLIGIBLE = 2e-3  # the most that may be left: a 90% end moves by 0.001 standard errors
+LONGEST_LOG = 10.0  # where nothing bends, an axis in a logarithm ends here; differences span 1%
+LONGEST_MULTIPLE = 30.0  # any other ends at this multiple of its size; differences span 3%
+FLAT_SHARE = 0.2  # an axis over this share of its greatest length is flat
+LOG_SCAN = 1.5 * np.arange(1, 17)  # the places tried along a flat logarithm
+MULTIPLE_SCAN = np.array([*np.arange(1, 9) / 8, 1.25, 1.5, 2, 4, 10, 30, 100, 1000])  # other axes
+PROBE = 0.3  # standard deviations out, at which each axis is probed
+PATIENCE = 30  # a row that could not reach its floor in so many rounds like its last is given up
+FAR_BELOW = 15  # a row this far below the top has a contour under 1e-7, and the loosest tolerances
+SHORT_SHARE = FLAT_SHARE / 10  # across a kink the curvature seems huge, and an axis this short
+KINK_DROP = PROBE**2 / 40  # a probe along it then falls a twentieth as far as it should
+SCAN_NOISE = SETTLED / 10  # a scan trusts heights with less noise, well below the gain sought
+RELATIVE_NOISE = 1e-9  # a huge value may have this relative error and be no spike
 
 
 def maximise(

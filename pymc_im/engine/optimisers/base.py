@@ -103,5 +103,6 @@ class Budget:
         return self.fixed + self.per_coordinate * dimension
 
 
-# For a run from a measured Hessian, from a fair guess at it, and across kinks.
-NEWTON_RUN, SHORT_RUN, LONG_RUN = Budget(30, 2), Budget(30, 5), Budget(100, 30)
+NEWTON_RUN = Budget(30, 2)  # from a measured Hessian
+SHORT_RUN = Budget(30, 5)  # from a fair guess at it
+LONG_RUN = Budget(100, 30)  # across kinks

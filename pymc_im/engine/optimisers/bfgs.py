@@ -13,23 +13,16 @@ import numpy as np
 from pymc_im.arrays import TINY, Array, dot, times
 from pymc_im.engine.optimisers.base import Box, Objective, Optimum, Status
 
-# The usual constants of the two Wolfe conditions (Nocedal and Wright, Section 3.1).
-SUFFICIENT_RISE, SUFFICIENT_FLATTENING = 1e-4, 0.9
-# A line search that runs out of room with less than this left to gain has met rounding error.
-NEGLIGIBLE_SLOPE = 1e-4
-# A step that fails shrinks to between these shares. One that is too short grows by the factor.
-SHRINK, EXPAND = (0.1, 0.5), 4
-# The tolerance is relative to the gain so far, up to this gain: a large statistic decides little.
-GREATEST_RELAXATION = 10.0
-# A bracket has closed once it could gain this many times less than the tolerance.
-BRACKET_MARGIN = 10
-# A coordinate goes to its bound only from within this many standard deviations, or a loose metric
-# would throw distant ones there.
-NEAR_BOUND = 0.1
-# Fixing some coordinates can push others through their bounds. Clipping deals with any left.
-ACTIVE_SET_PASSES = 4
-# Keeps the system for the fixed coordinates invertible under a singular metric.
-JITTER = 1e-12
+SUFFICIENT_RISE = 1e-4  # the usual constant of Armijo's condition (Nocedal and Wright, 3.1)
+SUFFICIENT_FLATTENING = 0.9  # that of the curvature condition
+NEGLIGIBLE_SLOPE = 1e-4  # a line search out of room with less to gain has met rounding error
+SHRINK = 0.1, 0.5  # the range of the factor on a step that fails
+EXPAND = 4  # the factor on one that is too short
+GREATEST_RELAXATION = 10.0  # the tolerance grows with the gain up to this: a large T decides little
+BRACKET_MARGIN = 10  # a bracket has closed once it could gain so many times under the tolerance
+NEAR_BOUND = 0.1  # standard deviations from which a coordinate may go to its bound at once
+ACTIVE_SET_PASSES = 4  # fixing coordinates can push others through bounds; any left are clipped
+JITTER = 1e-12  # keeps the system for the fixed coordinates invertible under a singular metric
 
 
 @dataclass

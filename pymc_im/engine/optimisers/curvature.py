@@ -9,17 +9,13 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.optimisers.base import Box, Objective
 
-# Differences span this share of a standard deviation.
-STEP = 1e-3
-# A pass changes an axis's length by at most this factor, since a step of the wrong size says
-# little. Six passes then span any units.
-GREATEST_CHANGE, PASSES = 1e3, 6
-# Axes are good enough once every curvature along them is within this factor of one.
-WHITE_ENOUGH = 10.0
-# An eigendecomposition resolves no more than these, beside a curvature or a variance of one.
-STIFFEST, FLATTEST = 1e14, 1e-15
-# A smaller variance, on the scale of correlations, is the rounding of a constraint's zero.
-IN_RANGE = 1e-13
+STEP = 1e-3  # of the differences, in standard deviations
+GREATEST_CHANGE = 1e3  # of an axis's length in a pass, since a step of the wrong size says little
+PASSES = 6  # which then span any units
+WHITE_ENOUGH = 10.0  # axes serve once every curvature along them is within this factor of one
+STIFFEST = 1e14  # the greatest curvature that an eigendecomposition resolves beside one
+FLATTEST = 1e-15  # the least variance that it does
+IN_RANGE = 1e-13  # a smaller variance, among correlations, is the rounding of a constraint's zero
 
 
 def measured_axes(

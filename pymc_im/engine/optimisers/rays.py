@@ -9,16 +9,14 @@ import numpy as np
 
 from pymc_im.arrays import Array
 
-# Lengths are found to about this relative error; a jump, this many times more closely.
-PRECISION, JUMP_FACTOR = 1e-3, 100
-# The secant method has this many steps to itself. The second allows bisection across any range.
-SECANT_STEPS, MOST_STEPS = 4, 80
-# A floor on the secant's slope, which noise can make negative, and the stride out of a plateau.
-LEAST_SLOPE, STRIDE = 1e-3, 2
-# A ray that is outside at this logarithm of its length starts on a wall.
-SHORTEST_LOG = -60
-# A step on a smooth function leaves less than this many times less error than it starts from.
-TRUSTED = 10
+PRECISION = 1e-3  # the relative error of a length
+JUMP_FACTOR = 100  # a jump is found this many times more closely
+SECANT_STEPS = 4  # before bisection takes its turns
+MOST_STEPS = 80  # which allows bisection across any range
+LEAST_SLOPE = 1e-3  # of the secant, which noise can make negative
+STRIDE = 2  # out of a plateau, in the logarithm
+SHORTEST_LOG = -60  # a ray that is outside at this log length starts on a support boundary
+TRUSTED = 10  # a step on a smooth function leaves at least this many times less error
 
 
 def find_crossing(

@@ -5,18 +5,15 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.optimisers.base import Box, Objective, Optimum, Status
 
-# A search that still gains after this many restarts is reported as unchecked.
-SIMPLEX_RESTARTS = 6
-# A simplex search is of no use in more dimensions than this.
-SIMPLEX_DIMENSIONS = 25
-# A restart that gains less than this confirms the maximum.
-CONFIRMED = 2e-5
-# A simplex has collapsed when its heights differ by less than this, or after so many steps.
-COLLAPSED, STEPS_PER_DIMENSION = CONFIRMED / 10, 150
-# Its edges, in standard deviations: long enough to cross a kink, then short, to confirm.
-FIRST_SIZE, LATER_SIZE = 0.5, 0.1
-# Nelder and Mead's own coefficients.
-EXPANSION, CONTRACTION = 2.0, 0.5
+SIMPLEX_RESTARTS = 6  # a search that still gains after so many is reported as unchecked
+SIMPLEX_DIMENSIONS = 25  # in more, a simplex search is of no use
+CONFIRMED = 2e-5  # a restart that gains less confirms the maximum
+COLLAPSED = CONFIRMED / 10  # a simplex whose heights differ by less has collapsed
+STEPS_PER_DIMENSION = 150  # at most
+FIRST_SIZE = 0.5  # its edges, in standard deviations: long enough to cross a kink
+LATER_SIZE = 0.1  # short ones, to confirm
+EXPANSION = 2.0  # Nelder and Mead's own coefficient
+CONTRACTION = 0.5  # likewise
 
 
 def polish_by_simplex(

@@ -5,31 +5,21 @@ import numpy as np
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.optimisers.base import Objective
 
-# Relative nudges: one that only changes the rounding, and one that a real slope answers.
-FINE, COARSE = 1e-12, 1e-7
-# A value that the fine nudge changes by more than this is no evidence.
-NOISE = 2e-3
-# Two random directions, each both ways, since one may happen to round alike.
-NUDGES = 4
-# A logarithm beyond this is near overflow in a square or a cube.
-EXTREME_LOG = 100.0
-# Cancellation can swamp a likelihood only where some logarithm is beyond this.
-LARGE_LOG = 15.0
-# Relative distances from a wall, at which a logarithmic pole rises in equal steps.
-WALL_DISTANCES = np.array([1e-6, 1e-9, 1e-12])
-# A wall is sought at these relative distances, and located well within the nearest of those above.
-WALL_SEARCH, WALL_PRECISION = np.geomspace(1e-2, 1e-8, 4), WALL_DISTANCES[-1] / 10
-# A pole's last step is at least this high, and this share of the one before. A finite limit's is
-# a thousandth.
-POLE_RISE, POLE_SHARE = 1e-3, 0.3
-# A coordinate at zero has this size, in standard deviations.
-LEAST_SIZE = 1e-3
-# Rounding noise is alike under both nudges. A needle answers the coarse one this many times more.
-NEEDLE_FACTOR = 5
-# Floating point has begun to give out at this noise.
-FIRST_NOISE = 1e-6
-# A spike rises by a half or more for each unit of a logarithm, and a plateau by far less than this.
-RISING = 0.1
+FINE = 1e-12  # a relative nudge that only changes the rounding
+COARSE = 1e-7  # one that a real slope answers
+NOISE = 2e-3  # a value that the fine nudge changes by more is no evidence
+NUDGES = 4  # two random directions, each both ways, since one may happen to round alike
+EXTREME_LOG = 100.0  # a logarithm beyond this is near overflow in a square or a cube
+LARGE_LOG = 15.0  # cancellation can swamp a likelihood only where some logarithm is beyond this
+WALL_DISTANCES = np.array([1e-6, 1e-9, 1e-12])  # at which a pole rises in equal steps
+WALL_SEARCH = np.geomspace(1e-2, 1e-8, 4)  # relative distances to try for a boundary
+WALL_PRECISION = WALL_DISTANCES[-1] / 10  # to which a support boundary is located
+POLE_RISE = 1e-3  # a pole's last step is at least this high
+POLE_SHARE = 0.3  # its least share of the step before; a finite limit's is a thousandth
+LEAST_SIZE = 1e-3  # of a coordinate at zero, in standard deviations
+NEEDLE_FACTOR = 5  # a needle answers the coarse nudge so much more; rounding answers both alike
+FIRST_NOISE = 1e-6  # floating point has begun to give out at this noise
+RISING = 0.1  # a spike rises by 0.5 or more for each unit of a logarithm, and a plateau by far less
 
 
 def sensitivity(

@@ -11,14 +11,12 @@ from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.prediction.held import nudged, slopes_of
 from pymc_im.engine.prediction.unknowns import Unknowns
 
-# So many draws give a rough middle and spread to start from.
-DRAWS = 64
-# A median is found to this normal score, and is sought so many spreads out at most.
-PRECISION, FURTHEST = 1e-7, 1e12
-# A normal score's slope is taken over this share of the spread.
-SLOPE_STEP = 0.01
-# Rows are the same if they agree at so many points, to so many binary digits.
-PROBES, SAME_BITS = 6, 36
+DRAWS = 64  # which give a rough middle and spread to start from
+PRECISION = 1e-7  # the normal score to which a median is found
+FURTHEST = 1e12  # spreads out, to which it is sought
+SLOPE_STEP = 0.01  # the share of the spread over which a normal score's slope is taken
+PROBES = 6  # points at which rows are compared
+SAME_BITS = 36  # binary digits to which equal rows agree
 
 
 @dataclass(frozen=True)

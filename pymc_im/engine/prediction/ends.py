@@ -17,21 +17,18 @@ from pymc_im.engine.prediction.centres import Centres, best_values
 from pymc_im.engine.prediction.held import Held
 from pymc_im.engine.prediction.unknowns import Unknowns
 
-# From a root this close, a step along the slope leaves a quarter of the gap at most.
-CLOSE = 0.005
-# A step goes at most so many times the way so far, and a side is open after so many errors.
-GROWTH, OPEN = 8.0, 1e7
-# A step keeps this share of a bracket away from its ends, and one that fails shrinks by the factor.
-INSIDE_BRACKET, RETREAT = 0.05, 3.0
-# A bracket this narrow, in shares of the way, holds a jump. A step of so many such is short.
-NARROW, NEAR_JUMP = 1e-4, 200
-# A fit whose root is this much too large is far outside.
-FAR_OUTSIDE = 1.0
+CLOSE = 0.005  # from a root this close, a step along the slope leaves a quarter of the gap at most
+GROWTH = 8.0  # a step goes at most so many times the way so far
+OPEN = 1e7  # standard errors, after which a side is open
+INSIDE_BRACKET = 0.05  # the share of a bracket that a step keeps from its ends
+RETREAT = 3.0  # a step that fails is this many times shorter
+NARROW = 1e-4  # a bracket of this share of the way holds a jump
+NEAR_JUMP = 200  # a step of so many such brackets is short
+FAR_OUTSIDE = 1.0  # a fit whose root is this much too large may be on another branch
 MOST_STEPS = 90  # enough to go all the way out and then to close in on a wall
-# A spring is no narrower than this share of the way, or a ridge could not be followed.
-LEAST_SPRING = 0.01
-# So many plausible points challenge the ends, in so many rounds at most.
-WITNESSES, CHALLENGES = 24, 3
+LEAST_SPRING = 0.01  # a penalty's least width, as a share of the way, so that a ridge is followed
+WITNESSES = 24  # plausible points against which the ends are checked
+CHALLENGES = 3  # rounds of that, at most
 
 
 @dataclass

@@ -23,12 +23,9 @@ from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import spanning_axes
 from pymc_im.engine.prediction.unknowns import Unknowns
 
-# A spring is this share of a standard error wide, and is narrowed where the profile is steeper.
-SPRING = 0.12
-# Forward differences take this share of a standard error, well above the error of a latent's mode.
-STEP = 3e-4
-# A fit to the observed data may leave this much, which differences can still resolve.
-TOLERANCE = 1e-5
+SPRING = 0.12  # a penalty's width in standard errors; it is narrowed where the profile is steeper
+STEP = 3e-4  # of forward differences, in standard errors: well above the error of a latent's mode
+TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences can still resolve
 
 
 def nudged(estimate: Estimate, points: Array) -> tuple[Array, Array]:

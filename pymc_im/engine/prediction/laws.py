@@ -29,15 +29,12 @@ from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
 
-# They share this many times the replicates, as the two ends of one marginal do, but each has half.
-TOTAL_FACTOR, LEAST_SHARE = 2, 2
-# A profile whose sides differ by more than this factor is as lopsided as an open one.
-MOST_LOPSIDED = 10
-# A critical root is found to 60 / 2^20.
-HALVINGS = 21
-# A band or a single row rests on one law, which gets up to this many times them if they are cheap.
-# A random row's replicates cost about the second times as much as a curve's.
-CHEAP_FACTOR, RANDOM_COST = 8, 3
+TOTAL_FACTOR = 2  # the simulated rows share so many times the replicates, as a marginal's ends do
+LEAST_SHARE = 2  # each has at least one over this of them
+MOST_LOPSIDED = 10  # a profile whose sides differ by a greater factor counts as an open one
+HALVINGS = 21  # which find a critical root to 60 / 2^20
+CHEAP_FACTOR = 8  # times the replicates for a band or a single row, at most, if they are cheap
+RANDOM_COST = 3  # a random row's replicates cost about this many times a curve's
 
 
 @dataclass(frozen=True)

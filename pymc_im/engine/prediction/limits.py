@@ -13,11 +13,9 @@ from pymc_im.engine.calibration.tails import SIDES
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.prediction.laws import RowLaws
 
-# A contour's nodes lie within the second of these roots, stretched if the law is heavy. A cubic
-# through them is right to about 0.01.
-NODES, NODE_GAP = np.array([0.5, 1.0, 1.5, 2.0, 2.6, 3.3, 4.2]), 0.2
-# An open side has its last root from this many times as far out as any node.
-OPEN_REACH = 2
+NODES = np.array([0.5, 1.0, 1.5, 2.0, 2.6, 3.3, 4.2])  # roots at which a contour is fitted
+NODE_GAP = 0.2  # how near those a fit must be; a cubic through them is right to about 0.01
+OPEN_REACH = 2  # an open side has its last root from this many times as far out as any node
 
 
 @dataclass(frozen=True)

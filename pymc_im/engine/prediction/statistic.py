@@ -14,8 +14,7 @@ from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 from pymc_im.engine.replicates.requests import Replicates, Request
 from pymc_im.engine.replicates.statistic import Statistic
 
-# The two climbs are separate here, so their errors do not cancel as those of a profile do.
-LOOSEST_TOLERANCE = 2e-3
+LOOSEST_TOLERANCE = 2e-3  # the two climbs are separate here, so their errors do not cancel
 
 
 @dataclass(frozen=True)

@@ -17,20 +17,14 @@ from pymc_im.engine.observed.information import unit_lengths
 # Each look's multiple of the first sample, and the standard errors that a mean must exceed. The
 # middle look clears most false alarms of the first at a fraction of the last one's cost.
 LOOKS = ((1, 3.0), (3, 2.0), (20, 6.0))
-# The least and the most replicates of the first look.
-FIRST_LOOK = 30, 500
-# Coordinates are nudged in this many groups, since each costs two evaluations.
-MOST_DIRECTIONS = 4
-# Where the estimate is infinite, the test runs at a point with a statistic below this.
-ORDINARY_STATISTIC = 12.0
-# If the likelihood rules out this share of what is simulated, that is no accident of rounding.
-IMPOSSIBLE_SHARE = 0.2
-# A smaller mean is let pass, for outcomes so rare that the sample shows none of them.
-LEAST_MISMATCH = 0.03
-# The other point is this many standard deviations away, so that the ratio has light tails.
-NUDGE = 0.1
-# The test's point is at most a third of the way between two bounds, and its nudges stay inside.
-BOX_PARTS, MARGINS = 3, 1 / NUDGE
+FIRST_LOOK = 30, 500  # its least and most replicates
+MOST_DIRECTIONS = 4  # groups in which coordinates are nudged, since each costs two evaluations
+ORDINARY_STATISTIC = 12.0  # where the estimate is infinite, the test runs at a point below this
+IMPOSSIBLE_SHARE = 0.2  # of simulated data, which rounding cannot have put outside the support
+LEAST_MISMATCH = 0.03  # a smaller mean passes, for outcomes so rare that the sample shows none
+NUDGE = 0.1  # standard deviations to the other point, so that the ratio has light tails
+BOX_PARTS = 3  # the test's point is at most a third of the way between two bounds
+MARGINS = 1 / NUDGE  # so that its nudges stay inside them
 
 
 def simulator_mismatch(estimate: Estimate) -> list[str]:

@@ -13,8 +13,7 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 
-# A floor, as a share of the observed information, that keeps first steps finite.
-LEAST_INFORMATION = 1e-3
+LEAST_INFORMATION = 1e-3  # as a share of the observed one, which keeps first steps finite
 
 MOST_HASHED = 100  # integer data sets up to this size may repeat
 HASH_RANGE = 2**62  # of the random weights that tell them apart

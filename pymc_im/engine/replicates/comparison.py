@@ -18,12 +18,10 @@ from pymc_im.engine.replicates.pilot import misses_peaks
 from pymc_im.engine.replicates.requests import Replicates, Request
 from pymc_im.engine.replicates.statistic import Statistic
 
-# So many replicates show where the other model's climbs should start, and whether one is enough.
-PILOT_SIZE, FEWEST = 100, 8
-# Its start is chosen among the maxima of so many of them.
-CANDIDATES = 16
-# A finite stand-in for a likelihood of zero, since infinity marks a failure.
-IMPOSSIBLE = 1e12
+PILOT_SIZE = 100  # replicates that show where the other model should start, and if once is enough
+FEWEST = 8  # such replicates, however large they are
+CANDIDATES = 16  # of their maxima, among which that start is chosen
+IMPOSSIBLE = 1e12  # a finite stand-in for a likelihood of zero, since infinity marks a failure
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,7 @@ from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser, Refits
 from pymc_im.engine.replicates.restarts import Restarts
 
-# At a kink the predicted gain understates what is left.
-KINK_TOLERANCE = 1e-8
+KINK_TOLERANCE = 1e-8  # at a kink, the predicted gain understates what is left
 
 
 class ContinuousMaximiser(Maximiser):

@@ -23,12 +23,9 @@ from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch
 from pymc_im.engine.replicates.requests import Controls
 
-# The inverse information is learnt as a multiple of the estimate's, within this factor.
-GREATEST_CHANGE = 20
-# The estimate's own counts as one replicate, and one more for so many coordinates.
-COORDINATES_PER_PRIOR = 4
-# The slopes only choose a direction, so they may be as rough as a climb of this tolerance.
-SLOPE_TOLERANCE = 1e-3
+GREATEST_CHANGE = 20  # the inverse information that is learnt is within this factor of the data's
+COORDINATES_PER_PRIOR = 4  # the data's counts as one replicate, and one more for so many
+SLOPE_TOLERANCE = 1e-3  # the slopes only choose a direction, so they may be this rough
 
 
 @dataclass(frozen=True)

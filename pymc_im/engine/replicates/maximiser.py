@@ -14,9 +14,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn
 
-FULL_TOLERANCE = (
-    2e-6  # a full refit stops when it can gain less; `p_values.TIE` is well above its error
-)
+FULL_TOLERANCE = 2e-6  # the gain at which a full refit stops; `TIE` is well above its error
 
 
 @dataclass(frozen=True)

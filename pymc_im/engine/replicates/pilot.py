@@ -24,17 +24,15 @@ from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Strategy
 from pymc_im.engine.replicates.requests import collisions
 from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
 
-PILOT_NUMBERS = 2**23  # costly ones get fewer, as they do in the fit itself,
-SMALLEST_PILOT = 24  # down to a few from each source, or one where memory asks for it
+PILOT_NUMBERS = 2**23  # the work of the trial refits: costly ones get fewer, as in the fit itself
+SMALLEST_PILOT = 24  # a few from each source, or one where memory asks for it
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
 SCATTER = 1e-2  # errors of either sign only blur the law, which counts by their square
 GREATEST_EXCESS = 0.05  # an error counts this much at most on the wide side
 MOST_COORDINATES = 4  # are tested, so that each has enough replicates
-# Ties count only if two replicates are this close, as by chance they are in one pilot in thirty.
-EXACT_TIE = 1e-6
+EXACT_TIE = 1e-6  # two replicates this close show ties, as by chance in one pilot in thirty
 EVALUATIONS = 60  # a fit that needs more is left out of the comparison
-# With fewer of them converged than this share, no refit stops early.
-SETTLED_SHARE = 0.95
+SETTLED_SHARE = 0.95  # with a smaller share of them converged, no refit stops early
 
 
 def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:

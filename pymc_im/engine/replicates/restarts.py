@@ -19,24 +19,17 @@ from pymc_im.engine.observed.starts import affordable
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
-# Each replicate's likelihood is read at this many known points, or the second with several peaks.
-CANDIDATES, CANDIDATES_AMONG_PEAKS = 16, 128
-# It is climbed from this many of the best, and from two jumps of this many standard deviations.
-CLIMBED, JUMP = 2, 4.0
-# A candidate this close to an earlier start, in standard deviations, would lead to the same peak.
-SAME_HILL = 2.0
-# Its height is lowered by this, so that it is taken only if all are that close.
-LAST_RESORT = 1e9
-# Distances beyond this many standard deviations count for little, or a ridge would get every start.
-FAR = 3.0
-# A climb that comes this close to the known peak, in standard deviations, has found that one.
-SAME_PEAK = 0.3
-# A restart that gains this much has found another peak, and not the last digits of the same.
-HIGHER_PEAK = 0.05
-# A round has this many climbs at least, so that finding nothing in half of them is evidence.
-FEWEST_CLIMBS = 600
-# Heights that only rank the starts may be as rough as a climb of this tolerance.
-SCOUTING = 1e-2
+CANDIDATES = 16  # known points at which each replicate's likelihood is read
+CANDIDATES_AMONG_PEAKS = 128  # the same where the data have several peaks
+CLIMBED = 2  # the best of them, from which it is climbed
+JUMP = 4.0  # standard deviations to two further starts
+SAME_HILL = 2.0  # a candidate this close to an earlier start would lead to the same peak
+LAST_RESORT = 1e9  # lowers its height, so that it is taken only if all are that close
+FAR = 3.0  # standard deviations past which distances count little, or a ridge would get all starts
+SAME_PEAK = 0.3  # a climb this close to the known peak, in standard deviations, has found that one
+HIGHER_PEAK = 0.05  # a restart that gains this has found another peak, and not the last digits
+FEWEST_CLIMBS = 600  # in a round, so that finding nothing in half of them is evidence
+SCOUTING = 1e-2  # the tolerance of heights that only rank the starts
 
 
 @dataclass(frozen=True)

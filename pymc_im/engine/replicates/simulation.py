@@ -26,10 +26,8 @@ from pymc_im.engine.stages import Stage, watcher
 Result = TypeVar("Result")
 Procedure = Generator[list[Request], list[Replicates], Result]
 
-# A large grid is served in slices of this many statistics, to bound the memory.
-MOST_HELD = 10**7
-# With this much work for one evaluation of all its replicates, a round takes over 0.1 s.
-LONG_ROUND = 10**7
+MOST_HELD = 10**7  # statistics in one slice of a large grid, which bounds the memory
+LONG_ROUND = 10**7  # with this work for one evaluation of all replicates, a round takes over 0.1 s
 
 
 def stream(seed: int, name: str) -> np.random.SeedSequence:

@@ -12,9 +12,8 @@ from dataclasses import replace
 from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.statistic import Statistic
 
-# In units of the rows that cost as much as an evaluation's calls: work over the first is shared by
-# two tasks, and more are made once each has the second.
-WORTH_SHARING, WORTH_A_TASK = 8, 100
+WORTH_SHARING = 8  # two tasks share rows that cost so many times an evaluation's calls
+WORTH_A_TASK = 100  # more tasks are made once each has so many times that cost
 
 Place = tuple[int, int]
 """A piece's request, and its number among that request's pieces."""

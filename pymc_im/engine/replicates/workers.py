@@ -24,12 +24,9 @@ from threadpoolctl import ThreadpoolController
 from pymc_im.upstream.executors import dask_client
 
 CAN_FORK = sys.platform == "linux"
-# Workers start once this many seconds of work are in sight. A spawned one imports PyMC first.
-WORTH_A_POOL = 0.15 if CAN_FORK else 15.0
-# An executor's worker outlives a fit, and keeps this many contexts for fits that run side by side.
-KEPT_CONTEXTS = 4
-# glibc ignores freed blocks of 32 MiB or more.
-LARGEST_KEPT_BLOCK = 31 * 2**20
+WORTH_A_POOL = 0.15 if CAN_FORK else 15.0  # seconds of work; a spawned worker imports PyMC
+KEPT_CONTEXTS = 4  # by an executor's worker, which outlives a fit and may serve several at once
+LARGEST_KEPT_BLOCK = 31 * 2**20  # glibc ignores freed blocks of 32 MiB or more
 
 _contexts: OrderedDict[str, Any] = OrderedDict()
 _contexts_lock = threading.Lock()

@@ -15,8 +15,7 @@ from scipy import sparse
 
 from pymc_im.arrays import Array
 
-# Up to this size, the pattern is read from a product with each unit vector.
-FEW_COLUMNS = 200
+FEW_COLUMNS = 200  # up to this size, the pattern is read from a product with each unit vector
 # Beyond it, columns are hashed into about √size buckets, so many times. An entry is taken to be
 # there if all its buckets show one, in both of its rows. A false one only costs time.
 HASHINGS = 4

@@ -18,14 +18,10 @@ from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import Mode, find_mode
 from pymc_im.model.space import Space
 
-# A dense factorisation of this size takes milliseconds, and a fit needs many thousands.
-MOST_COUPLED = 500
-# The structure is read at points of these sizes, until a few have been finite.
-PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0
-# It is read in batches of this many numbers, to bound the memory.
-BATCH_NUMBERS = 2**17
-# An earlier mode is no start if its squared distance is over this for each latent.
-STALE = 4.0
+MOST_COUPLED = 500  # a dense factorisation of this size takes milliseconds; a fit needs thousands
+PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0  # sizes of the points tried for the structure
+BATCH_NUMBERS = 2**17  # in a batch that reads it, which bounds the memory
+STALE = 4.0  # an earlier mode is no start if its squared distance is over this for each latent
 
 Structure = tuple[Colouring, Plan]
 

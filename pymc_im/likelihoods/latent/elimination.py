@@ -14,10 +14,11 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_im.arrays import Array
 
-# Costs in nanoseconds for each matrix: of updating one entry in a sweep, and of a sweep's calls,
-# spread over a usual batch. A dense block of size k costs a call, and so much times k² (k + 50).
-UPDATE_COST, SWEEP_COST = 10, 1000
-BLOCK_COST, DENSE_COST, DENSE_OFFSET = 2000, 0.5, 50
+UPDATE_COST = 10  # nanoseconds to update one entry of one matrix in a sweep
+SWEEP_COST = 1000  # those of a sweep's calls, spread over a usual batch
+BLOCK_COST = 2000  # those of the call for a dense block
+DENSE_COST = 0.5  # those for each k² (k + offset), in a dense block of size k
+DENSE_OFFSET = 50  # that offset
 
 
 @dataclass(frozen=True)

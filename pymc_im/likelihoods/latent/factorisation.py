@@ -12,8 +12,7 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.rules.linear_algebra import cholesky, solve
 from pymc_im.likelihoods.latent.elimination import Plan
 
-# A ridge must also stiffen a diagonal entry of zero.
-LEAST_DIAGONAL = 1e-3
+LEAST_DIAGONAL = 1e-3  # a ridge must also stiffen a diagonal entry of zero
 
 
 class Factored:

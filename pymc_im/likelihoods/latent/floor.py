@@ -17,9 +17,7 @@ from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import Mode
 from pymc_im.model.space import Space
 
-# The floor is this share of the latents' own curvature, which a concave likelihood never goes
-# below.
-FLOOR = 0.8
+FLOOR = 0.8  # the share of the latents' own curvature, which a concave likelihood never goes below
 
 
 class CurvatureFloor:

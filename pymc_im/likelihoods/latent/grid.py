@@ -20,12 +20,9 @@ from pymc_im.likelihoods.latent.nodes import factor_on_grid
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.noncentred import count_loadings, is_standard_normal
 
-# With fewer loadings, they are the scales of ordinary random effects.
-FEWEST_LOADINGS = 3
-# With loadings of one, twenty binary items give this curvature. Laplace's method serves beyond.
-WEAK_CURVATURE = 6.0
-# The misfit is about 0.01 at a true peak, and has been 2 or more at false ones.
-LARGEST_MISFIT = 0.25
+FEWEST_LOADINGS = 3  # fewer are the scales of ordinary random effects
+WEAK_CURVATURE = 6.0  # that of twenty binary items with loadings of one; Laplace serves beyond
+LARGEST_MISFIT = 0.25  # it is about 0.01 at a true peak, and has been 2 or more at false ones
 
 
 def _factors(data: ModelData) -> list[Variable]:

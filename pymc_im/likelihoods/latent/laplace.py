@@ -35,12 +35,9 @@ from pymc_im.likelihoods.simulator import ModelSimulator
 from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.upstream.names import Kinds
 
-# Away from the mode the density can be tiny, and this share of its logarithm is no cancellation.
-RELATIVE_ERROR = 1e-12
-# A gradient allows for the distance left to the mode, so a climb needs it only this small.
-AIM_PER_TOLERANCE = 2
-# A misfit is a mean over the latents, so a few draws of them are enough.
-MISFIT_DRAWS = 15
+RELATIVE_ERROR = 1e-12  # far from the mode, this share of a tiny log-density is no cancellation
+AIM_PER_TOLERANCE = 2  # a gradient allows for the distance left to the mode, so this is enough
+MISFIT_DRAWS = 15  # a misfit is a mean over the latents, so a few draws are enough
 
 
 class LaplaceLikelihood(LogLikelihood):

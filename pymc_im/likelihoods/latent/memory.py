@@ -8,8 +8,7 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.core.problem import DataSets
 
-# The modes are taken to follow the parameters in a straight line for so many standard errors.
-STRAIGHT_FOR = 4.0
+STRAIGHT_FOR = 4.0  # standard errors for which the modes follow the parameters in a straight line
 
 
 @dataclass(frozen=True)

@@ -14,21 +14,19 @@ from pymc_im.likelihoods.latent.derivatives import Batch, Expansion, Seeded
 from pymc_im.likelihoods.latent.elimination import Plan
 from pymc_im.likelihoods.latent.factorisation import Factored
 
-# Newton's method takes about five steps, and under twenty where groups separate.
-NEWTON_STEPS = 50
+NEWTON_STEPS = 50  # it takes about five, and under twenty where groups separate
 AIM = 1e-12  # the squared distance to the mode, at which the determinant is right to 1e-6
 ROUGH_AIM = 2e-4  # enough for draws and control variates: it is then right to about 0.003
 ACCEPTABLE = 1e-6  # a search that rounding stops further out has failed
 # A line search reads each independent part's slope at these multiples of its Newton step.
 MULTIPLES = np.array([1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.4, 1, 2, 4, 10])
-# It zooms in, so many times at most, until the log-density can differ by this within its bracket.
-EVEN_SHARES, ZOOMS, TIGHT_BRACKET = np.linspace(0, 1, 11)[1:], 8, 1.0
-# It is used after a step that left this share of the squared distance. In a tail that is 1 / e.
-SLOW_PROGRESS = 0.25
-# If the density still falls, it is not concave, and the step shrinks by this, so many times.
-RETREAT, MOST_FALLS = 0.15, 6
-# Where the curvature is not positive, these multiples of its diagonal are added in turn.
-RIDGES = 2 * 10.0 ** np.arange(-1, 7)
+EVEN_SHARES = np.linspace(0, 1, 11)[1:]  # where it reads a bracket, as it zooms in
+ZOOMS = 8  # at most
+TIGHT_BRACKET = 1.0  # it stops once the log-density can differ by only this within the bracket
+SLOW_PROGRESS = 0.25  # it follows a step that left this much of the squared distance; 1/e in tails
+RETREAT = 0.15  # the factor on a step after which a density that is not concave still falls
+MOST_FALLS = 6  # such steps
+RIDGES = 2 * 10.0 ** np.arange(-1, 7)  # multiples of its diagonal, to make a curvature positive
 
 
 @dataclass(frozen=True)

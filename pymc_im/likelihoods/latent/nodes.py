@@ -22,14 +22,11 @@ from pymc_im.likelihoods.summed.summation import Summation
 from pymc_im.model.observations import log_density_terms
 from pymc_im.model.redundancy import ORDINARY
 
-# The trapezoid rule with this step is right to 1e-3 for a conditional deviation down to 0.25, and
-# so many steps each way leave out 1e-6 of a standard normal.
-STEP, STEPS = 0.4, 12
+STEP = 0.4  # the trapezoid rule is then right to 1e-3 for a conditional deviation down to 0.25
+STEPS = 12  # each way, which leave out 1e-6 of a standard normal
 NODES = STEP * np.arange(-STEPS, STEPS + 1)
-# Responses are tabulated if they have no more levels than this.
-MOST_LEVELS = 12
-# An impossible response counts this much, so that a product with zero is zero.
-IMPOSSIBLE = -1e6
+MOST_LEVELS = 12  # of responses that are tabulated
+IMPOSSIBLE = -1e6  # what an impossible response counts, so that a product with zero is zero
 
 
 def factor_on_grid(data: ModelData) -> Any:

@@ -16,11 +16,8 @@ from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.summed.elimination import WIDEST_TABLE
 from pymc_im.model.labels import names
 
-# The cap must leave room wherever the statistic is below this: to the ends of 99% intervals.
-PLAUSIBLE = 7.0
-# Each value costs as much as a plain likelihood. So the cap is doubled once at most, and after that
-# only while the maximum rises by this much.
-WORTH_DOUBLING = 0.5
+PLAUSIBLE = 7.0  # the cap must leave room wherever the statistic is lower: to the 99% ends
+WORTH_DOUBLING = 0.5  # a cap costs much, so after one doubling the maximum must rise by this
 
 
 def with_room(problem_at: Callable[[int], LinkedModel]) -> LinkedModel:

@@ -17,12 +17,10 @@ from pymc_im.likelihoods.sampler import GraphSampler
 from pymc_im.model.labels import names
 from pymc_im.model.observations import log_density_terms
 
-# A count is first summed up to this multiple of the largest observed one, and so much further.
-CAP_FACTOR, CAP_MARGIN = 2, 12
-# So many joint draws give each latent's parents ordinary values.
-DRAWS = 16
-# A support that goes on this far beyond the cap has no end that matters.
-BEYOND = 8
+CAP_FACTOR = 2  # a count is first summed up to this multiple of the largest observed one
+CAP_MARGIN = 12  # and so much further
+DRAWS = 16  # joint ones, which give each latent's parents ordinary values
+BEYOND = 8  # a support that goes on this far beyond the cap has no end that matters
 
 
 @dataclass(frozen=True)

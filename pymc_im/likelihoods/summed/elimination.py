@@ -15,10 +15,8 @@ import pytensor.tensor as pt
 
 from pymc_im.arrays import TINY, Array
 
-# This stands for the logarithm of zero inside the sums, where a gradient must stay finite.
-IMPOSSIBLE = -1e30
-# A table holds at most so many combinations: each costs as much as the whole of a plain likelihood.
-WIDEST_TABLE = 4096
+IMPOSSIBLE = -1e30  # the logarithm of zero inside the sums, where a gradient must stay finite
+WIDEST_TABLE = 4096  # combinations, each of which costs as much as a whole plain likelihood
 
 
 class TooCoupledError(Exception):

@@ -12,8 +12,7 @@ from pymc_im.compiler.graphs import depends_on, guard_parameters, rebuild
 from pymc_im.likelihoods.summed.domains import Domain
 from pymc_im.likelihoods.summed.summation import Summation
 
-# A diagnosis tries at most so many combinations of the ends.
-CORNERS = 8
+CORNERS = 8  # combinations of the ends that a diagnosis tries, at most
 
 
 class DiscreteLatents:

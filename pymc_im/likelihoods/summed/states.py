@@ -15,11 +15,9 @@ from pymc_im.likelihoods.compiled import CompiledModel
 from pymc_im.likelihoods.sampler import GraphSampler
 from pymc_im.model.space import Space
 
-# A cap is felt if a data set has this many counts at it, on average over so many draws. The sum
-# then leaves out about a tenth of a unit of log-likelihood.
-CAPPED_COUNTS, CAP_DRAWS = 0.2, 64
-# The widest table of a batch of draws holds at most so many numbers.
-TABLE_NUMBERS = 2**22
+CAPPED_COUNTS = 0.2  # at the cap in a mean data set; the sum then lacks 0.1 of log-likelihood
+CAP_DRAWS = 64  # over which that mean is taken
+TABLE_NUMBERS = 2**22  # in the widest table of a batch of draws, at most
 
 
 class States:

@@ -36,10 +36,8 @@ from pymc_im.likelihoods.summed.elimination import (
 )
 from pymc_im.likelihoods.summed.terms import smallest_terms, with_safe_logarithms
 
-# Up to so many combinations, each gets a graph of its own, which its constants simplify.
-UNROLLED = 16
-# Less than this, of the chance beyond a cap, is rounding.
-ROUNDING = 1e-12
+UNROLLED = 16  # up to so many combinations each get a graph, which its constants simplify
+ROUNDING = 1e-12  # a smaller chance beyond a cap is rounding
 
 
 class Summation:

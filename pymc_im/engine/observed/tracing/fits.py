@@ -18,10 +18,9 @@ from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 
-# A curved feature is fixed by a spring whose width is this share of the nodes' spacing.
-SPRING = 0.2
-# Near a regular peak BFGS needs few evaluations. A fit that needs more gets the full checks.
-QUICK_TOLERANCE, QUICK_EVALUATIONS = 1e-9, 25
+SPRING = 0.2  # the width of the penalty on a curved feature, as a share of the nodes' spacing
+QUICK_TOLERANCE = 1e-9  # of BFGS near a regular peak
+QUICK_EVALUATIONS = 25  # a fit that needs more gets the full checks
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,9 @@ from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.observed.tracing.fits import SPRING
 from pymc_im.engine.observed.tracing.path import Path
 
-# Where no guess has a finite likelihood, this many points are scattered around the neighbours,
-# between these numbers of standard deviations away.
-RESCUES, RESCUE_WIDTHS = 40, (0.03, 10)
-# A guess this close to another, in standard deviations, is not worth an evaluation.
-SAME_GUESS = 1e-6
+RESCUES = 40  # points scattered around the neighbours, where no guess has a finite likelihood
+RESCUE_WIDTHS = 0.03, 10  # their range, in standard deviations
+SAME_GUESS = 1e-6  # a guess this close to another, in standard deviations, is not evaluated
 
 
 def starts_at(terrain: Terrain, path: Path, levels: Array, rng: np.random.Generator) -> Array:

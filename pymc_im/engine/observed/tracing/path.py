@@ -13,20 +13,14 @@ from pymc_im.arrays import Array
 from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# Nodes are added until the root statistic changes by less than this between neighbours,
-WIDEST_STEP = 0.6
-# and a cubic through them is this close to straight.
-GREATEST_BEND = 0.015
-# A bounded feature is followed to within this many spreads of its bound.
-RANGE_MARGIN = 1e-4
-# Below this root statistic the contour is near one, and the square root magnifies any noise.
-NEAR_THE_TOP = 0.15
-# Heights that differ by less than this are the same maximum.
-SAME_HEIGHT = 5e-3
-# The root statistic to which a path is traced at first: a large-sample contour of 2e-7.
-DEPTH = 5.2
-# Nodes start this many spreads apart. Far out, they are about the second share of the way.
-FIRST_STEP, FAR_STEP = 0.5, 0.2
+WIDEST_STEP = 0.6  # the root statistic's greatest change between neighbouring nodes
+GREATEST_BEND = 0.015  # how far from straight a cubic through them may be
+RANGE_MARGIN = 1e-4  # a bounded feature is followed to within this many spreads of its bound
+NEAR_THE_TOP = 0.15  # below this root the contour is near one, and the square root magnifies noise
+SAME_HEIGHT = 5e-3  # heights that differ by less are the same maximum
+DEPTH = 5.2  # the root to which a path is traced at first: a large-sample contour of 2e-7
+FIRST_STEP = 0.5  # spreads between the first nodes
+FAR_STEP = 0.2  # far out, nodes are this share of the way apart
 
 
 class Path:

@@ -15,33 +15,30 @@ from pymc_im.engine.observed.tracing.path import (
 from pymc_im.engine.observed.tracing.sides import LEVEL, is_open
 from pymc_im.engine.optimisers.base import Status
 
-# A smooth profile needs about 30 nodes. This bounds the cost of one with many peaks.
-MOST_NODES = 500
-# The ends of the 90% and 95% intervals get a node within this of their root statistic.
-USUAL_ROOTS, AT_THE_END = (1.645, 1.96), 4e-3
-# The narrowest gap, as a share of its distance from the peak: beside a wall, between checked nodes,
-# and beside a failure, which is not worth locating closely.
-AT_A_WALL, BETWEEN_NODES, AT_A_FAILURE = 1e-5, 1e-4, 2e-2
-# Such an end is read from the cubic at so many points.
-END_POINTS = 130
-# Near the peak or zero, that distance and the level's size count as these many spreads at least.
-LEAST_DISTANCE, LEAST_SIZE = 0.1, 1e-4
-# Tolerances have doubled at this share of the depth, a contour of 0.004, and grow by this power.
-LOOSE_FROM, LOOSENING = 0.55, 6
-# A side that is still plausible grows by these multiples of its length, faster once it is far out.
-NEAR_GROWTH, FAR, FAR_GROWTH = np.array([0.3, 0.8, 2]), 30, np.array([2, 9])
-# A logarithm grows more slowly, since it overflows sooner.
-LOG_STEP, LOG_GROWTH = 2.0, 0.25
-# A side whose last so many fits have failed is left in doubt.
-STUCK = 4
-# A gap that rises this many times too much may hold a jump, and is split at more places at once.
-CLIFF, CLIFF_SHARES = 3, (0.125, 0.25, 0.75, 0.875)
-# One that is this many times as wide as its level is also split at the geometric mean.
-WIDE = 4
-# Beside a turn or a kink, the root statistic may change by these multiples of the tolerance.
-TURN_STEP, KINK_STEP = 10, 8
-# A kink shows in the error of the cubic through two nodes on each side.
-STENCIL, AROUND = 5, [0, 1, 3, 4]
+MOST_NODES = 500  # a smooth profile needs about 30; this bounds the cost of one with many peaks
+USUAL_ROOTS = 1.645, 1.96  # the ends of the 90% and 95% intervals
+AT_THE_END = 4e-3  # each gets a node within this of its root
+AT_A_WALL = 1e-5  # the narrowest gap at a support boundary, as a share of the way from the peak
+BETWEEN_NODES = 1e-4  # the narrowest between checked nodes
+AT_A_FAILURE = 2e-2  # the narrowest beside a failure, which is not worth locating closely
+END_POINTS = 130  # at which an interval's end is read from the cubic
+LEAST_DISTANCE = 0.1  # spreads that the way from the peak counts as, at least
+LEAST_SIZE = 1e-4  # spreads that a level's size counts as, at least
+LOOSE_FROM = 0.55  # tolerances have doubled at this share of the greatest root: a contour of 0.004
+LOOSENING = 6  # the power by which they grow
+NEAR_GROWTH = np.array([0.3, 0.8, 2])  # a plausible side grows by these multiples of its length
+FAR = 30  # spreads, beyond which it grows faster
+FAR_GROWTH = np.array([2, 9])  # the multiples then
+LOG_STEP = 2.0  # a logarithm grows by this near the peak, since it overflows sooner
+LOG_GROWTH = 0.25  # and by this share of its length further out
+STUCK = 4  # a side whose last so many fits have failed is left in doubt
+CLIFF = 3  # a gap that rises this many times too much may hold a jump
+CLIFF_SHARES = 0.125, 0.25, 0.75, 0.875  # the further places at which it is split
+WIDE = 4  # a gap this many times as wide as its level is also split at the geometric mean
+TURN_STEP = 10  # times the tolerance: how much the root may change beside a turn
+KINK_STEP = 8  # the same beside a kink
+STENCIL = 5  # nodes whose cubic shows a kink at the middle one
+AROUND = [0, 1, 3, 4]  # those that it goes through
 
 
 def looseness(roots: Array, depth: float) -> Array:

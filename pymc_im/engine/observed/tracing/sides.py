@@ -7,31 +7,25 @@ from pymc_im.engine.observed.tracing.path import GREATEST_BEND, RANGE_MARGIN, SA
 from pymc_im.engine.optimisers.base import Status
 from pymc_im.engine.optimisers.spikes import EXTREME_LOG, LARGE_LOG
 
-# A side that is still plausible this many spreads out, or this far in a logarithm, is open.
-HORIZON, LOG_HORIZON = 1e8, 60.0
-# So is one whose height stays level over this factor in distance, or this stretch of a logarithm.
-LEVEL_FACTOR, LEVEL_STRETCH = 8.0, 4.0
-# Level means within the first. The second is enough where nothing further out can be computed.
-LEVEL, NEARLY_LEVEL = 3e-4, 0.03
-# Below the top it is enough that the root statistic stays within this.
-LEVEL_ROOT = 0.01
-# A plateau must start at least this many spreads out, if the level's own size is larger still.
-WIDEST_TOP = 1e4
-# Further out than this many spreads, a wall is taken for an overflow.
-FURTHEST_WALL = 1e3
-# Noise or a spike explains a side's end if it is among this many nodes beyond.
-JUST_BEYOND = 3
-# A plateau lies this far below what is behind it, unless its root statistic is under the second.
-FALL, AT_THE_TOP = 10 * NEARLY_LEVEL, 0.1
-# The root statistic changes by less than this from its last node but one.
-CALM_STEP = 5 * LEVEL_ROOT
-# A coordinate outruns arithmetic if its logarithm grows by the second over the first factor in
-# distance, and half of that before the last share of the way.
-LAST_STRETCH, FAST_GROWTH, LAST_MOMENT = 1.5, 3, 0.97
-# The profile has left a valley once it has risen by this, which is well above the fits' error.
-RISE = 4 * SAME_HEIGHT
-# A coordinate scales along a ridge if its logarithm changes by the second over the last few nodes.
-EARLIER, SCALING = 3, 0.5
+HORIZON = 1e8  # a side that is still plausible this many spreads out is open
+LOG_HORIZON = 60.0  # the same distance in a logarithm
+LEVEL_FACTOR = 8.0  # a side whose height stays level over this factor in distance is open
+LEVEL_STRETCH = 4.0  # the same stretch in a logarithm
+LEVEL = 3e-4  # heights within this are level
+NEARLY_LEVEL = 0.03  # which is enough where nothing further out can be computed
+LEVEL_ROOT = 0.01  # below the top, it is enough that the root stays within this
+WIDEST_TOP = 1e4  # spreads out, where a plateau may start however large the level itself is
+FURTHEST_WALL = 1e3  # spreads out, beyond which a support boundary is taken for an overflow
+JUST_BEYOND = 3  # noise or a spike explains a side's end if it is among this many nodes beyond
+FALL = 10 * NEARLY_LEVEL  # a plateau lies this far below what is behind it
+AT_THE_TOP = 0.1  # a plateau with a lower root is the estimate's own
+CALM_STEP = 5 * LEVEL_ROOT  # the root's change from a plateau's last node but one, at most
+LAST_STRETCH = 1.5  # the factor in distance over which a coordinate's growth is watched
+FAST_GROWTH = 3  # a logarithm that grows by this over it outruns arithmetic
+LAST_MOMENT = 0.97  # half of that growth must come before this share of the way
+RISE = 4 * SAME_HEIGHT  # the profile has left a valley after this, well above the fits' error
+EARLIER = 3  # last nodes over which a ridge is watched
+SCALING = 0.5  # a coordinate scales along it if its logarithm changes by this
 
 
 def is_open(path: Path, sign: int, tolerance: float) -> bool:

@@ -24,31 +24,26 @@ from pymc_im.engine.observed.tracing.refinement import give_up, looseness, wante
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, fence, is_open, seal, wrapped
 from pymc_im.engine.optimisers.base import Optimum, Status
 
-# Most paths need under ten rounds. One that is never quiet is still challenged every so many.
-MOST_ROUNDS, CHALLENGE_EVERY = 40, 20
-# A witness contradicts a path if its root statistic is lower by this much.
-CONTRADICTION = 0.04
-# Each path hears so many in a round, since the first often settle the rest.
-MOST_WITNESSES = 12
-# The root statistics at which each side is challenged, on a plain and on a rugged surface, and the
-# most starts for each. Each start is the best of a few.
-CHALLENGED, RUGGED_CHALLENGED = (1.6,), (0.7, 1.3, 1.6, 1.9, 2.4, 3.2)
-CHALLENGERS, RUGGED_CHALLENGERS, SCREENED = 3, 6, 4
-# About this many levels are challenged at once, and share what is affordable.
-USUAL_LEVELS = 20
-# Levels beyond the last node: multiples of its distance from the peak, or steps in a logarithm.
-BEYOND, LOG_BEYOND = np.array([0.5, 2, 8, 100]), np.array([1.5, 4, 8])
-# With one coordinate a level costs one evaluation, so there are this many times more, and they
-# start this many times nearer.
-DENSER_ON_A_LINE, NEARER_ON_A_LINE = 40, 10
-# A node this far past the depth, in the root statistic, is not worth checking.
-IRRELEVANT = 15.0
-# Along one branch the root statistic changes by at most this much for each spread, and each gap.
-STEEPEST, GREATEST_RISE = 4.0, 2.5 * WIDEST_STEP
-# A point that leaves its course by this many standard deviations may have changed branch.
-SWERVE = 0.5
-# These tests loosen this much deeper in the tail than others do, and then by this power.
-BRANCH_DEPTH, BRANCH_LOOSENING = 1.3, 3
+MOST_ROUNDS = 40  # most paths need under ten
+CHALLENGE_EVERY = 20  # rounds, after which a path that is never quiet still gets further starts
+CONTRADICTION = 0.04  # a known point contradicts a path if its root is lower by this
+MOST_WITNESSES = 12  # such points in a round, since a few often settle the rest
+CHALLENGED = (1.6,)  # the roots at which each side gets further starts
+RUGGED_CHALLENGED = 0.7, 1.3, 1.6, 1.9, 2.4, 3.2  # those on a rugged surface
+CHALLENGERS = 3  # starts at each, at most
+RUGGED_CHALLENGERS = 6  # the same on a rugged surface
+SCREENED = 4  # each start is the best of so many
+USUAL_LEVELS = 20  # about this many levels get starts at once, and share what is affordable
+BEYOND = np.array([0.5, 2, 8, 100])  # levels past the last node, in its distance from the peak
+LOG_BEYOND = np.array([1.5, 4, 8])  # the same as steps in a logarithm
+DENSER_ON_A_LINE = 40  # times as many with one coordinate, where a level costs one evaluation
+NEARER_ON_A_LINE = 10  # they then start this many times nearer
+IRRELEVANT = 15.0  # a node this far past the greatest root is not worth checking
+STEEPEST = 4.0  # the root's greatest change for each spread, along one branch
+GREATEST_RISE = 2.5 * WIDEST_STEP  # its greatest change over a gap
+SWERVE = 0.5  # standard deviations off its course, at which a point may have changed branch
+BRANCH_DEPTH = 1.3  # these tests loosen this much further out in the tail than others do
+BRANCH_LOOSENING = 3  # the power by which they then loosen
 
 
 class Tracer:
