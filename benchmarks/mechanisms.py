@@ -17,7 +17,7 @@ from faults.trials import build, generated
 from timing import CORES, be_quiet, fit, seconds, show
 
 import pymc_im as pim
-from pymc_im.engine.calibration import anchors, laws
+from pymc_im.engine.calibration import design, null
 from pymc_im.engine.geometry import surface
 from pymc_im.engine.observed.tracing import refinement, tracer
 from pymc_im.inference import supremum
@@ -54,10 +54,10 @@ def contour_errors(builders, without):
 
 def point_by_point():
     def at_ends(profile, *rest):
-        return profile, (yield from anchors._close_in_on_ends(profile, *rest))
+        return profile, (yield from design._close_in_on_ends(profile, *rest))
 
     builders = {"ridge": lambda: penalised_mean(l2=3), "lasso": lambda: penalised_mean(l1=2)}
-    rows = contour_errors(builders, mock.patch.object(anchors, "_point_by_point", at_ends))
+    rows = contour_errors(builders, mock.patch.object(design, "_point_by_point", at_ends))
     show("Point by point: the contour's error", ["model", "with", "without"], rows)
 
 
@@ -65,7 +65,7 @@ def kriging():
     def interpolating(points, _):
         return np.array([1 / len(point.statistics) for point in points])
 
-    rows = contour_errors(BLENDED, mock.patch.object(laws, "_nugget", interpolating))
+    rows = contour_errors(BLENDED, mock.patch.object(null, "_nugget", interpolating))
     show("A fitted nugget: the contour's error", ["model", "with", "interpolating"], rows)
 
 

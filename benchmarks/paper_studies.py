@@ -20,25 +20,25 @@ GRID = np.linspace(-0.99, 0.99, 100)
 
 def precise_laws(rows, rng, size=100_000):
     """Sorted statistics at each grid point, from the two sums of squares that are sufficient."""
-    laws = []
+    nulls = []
     for rho in GRID:
         plus, minus = np.sqrt([[1 + rho], [1 - rho]] * rng.chisquare(rows, (2, size)) / rows / 2)
         pairs = np.stack([plus + minus, plus - minus], axis=-1)[:, None]
-        laws.append(np.sort(rows * correlation_statistic(pairs, rho)))
-    return laws
+        nulls.append(np.sort(rows * correlation_statistic(pairs, rho)))
+    return nulls
 
 
 def table():
     rng, rows = np.random.default_rng(0), []
     for n in (10, 50, 100, 200):
-        laws, distances = precise_laws(n, rng), []
+        nulls, distances = precise_laws(n, rng), []
         with correlation_model(simulate_pairs(n, rng)) as model:
             for seed in range(100):
                 pm.set_data({"pairs": (pairs := simulate_pairs(n, rng))})
                 observed = [correlation_statistic(pairs, rho) for rho in GRID]
                 truth = [
                     1 - np.searchsorted(law, t) / len(law)
-                    for law, t in zip(laws, observed, strict=True)
+                    for law, t in zip(nulls, observed, strict=True)
                 ]
                 fits = [
                     fit(model, seed, draws=1, family=family, var_names=[])

@@ -29,7 +29,7 @@ def ours(fitted, size, observed=np.nan):
 
     def run():
         seed = np.random.SeedSequence(0)
-        point, is_exact = fitted.estimate.centre, bool(np.isnan(observed))
+        point, is_exact = fitted.estimate.mle, bool(np.isnan(observed))
         run_task(ratio, [Request(point, size, seed, observed=observed, is_exact=is_exact)])
 
     return median_seconds(run, 7) / size
@@ -52,7 +52,7 @@ def peers(fitted, size=60):
         on_unused_input="ignore",
         trust_input=True,
     )
-    start, rng = surface.chart.to_z(fitted.estimate.centre), np.random.default_rng(0)
+    start, rng = surface.chart.to_z(fitted.estimate.mle), np.random.default_rng(0)
     data = problem.likelihood.prepare(problem.simulate(start, size, rng)).arrays
     rows = [
         [np.array(a[i]) for a in data] + list(fitted.linked.fixed.values()) for i in range(size)
@@ -78,8 +78,8 @@ def peers(fitted, size=60):
     )
     replicates = surface.on(problem.simulate(start, batch, rng))
     points = (
-        fitted.estimate.centre
-        + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.estimate.axes.T
+        fitted.estimate.mle
+        + 1e-3 * rng.normal(size=(batch, len(start))) @ fitted.estimate.covariance_root.T
     )
     floor = simulation + median_seconds(lambda: replicates.with_gradient(points), 7) / batch
     loops = [median_seconds(lambda f=f: list(map(f, rows))) / size for f in (by_scipy, by_minuit)]

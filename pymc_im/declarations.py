@@ -103,9 +103,9 @@ def RandomCensored(
 ) -> Any:
     """Observe a variable whose censoring limits are random, and known only where they were hit.
 
-    Replicates draw their limits from the Kaplan-Meier estimate of the censoring law. That law
-    must be the same for all rows, and independent of the outcome. As it is estimated, validity
-    is approximate in small samples. For `pm.sample` this is the usual censored likelihood.
+    Replicates draw their limits from the Kaplan-Meier estimate of the censoring distribution. That
+    distribution must be the same for all rows, and independent of the outcome. As it is estimated,
+    validity is approximate in small samples. For `pm.sample` this is the usual censored likelihood.
 
     Parameters
     ----------

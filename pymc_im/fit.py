@@ -22,7 +22,7 @@ from pymc_im.expressions.selection import Selection, VarNames, select
 from pymc_im.families.base import Family
 from pymc_im.inference.draws import draw
 from pymc_im.inference.fitting import Inference, infer
-from pymc_im.likelihoods.build import faithfully
+from pymc_im.likelihoods.build import with_adjustments
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
 from pymc_im.model.starts import InitialValues
@@ -149,7 +149,7 @@ def fit_im(
 
     bar = progress_bar(Stage.GRAPHS.value, bool(progressbar) and not quiet)
     with bar as show, watched_by(forecast := Forecast(show, quiet)), quiet_numerics():
-        features, selection, inference = faithfully(fitted, model, initvals, options)
+        features, selection, inference = with_adjustments(fitted, model, initvals, options)
         linked = features.linked
         concerns = [*naming, *model_concerns(model, linked)]
         estimate = inference.estimate
@@ -161,7 +161,7 @@ def fit_im(
         concerns += range_concerns(estimate, linked, marginals, settings.alpha, capped)
 
         rng = np.random.default_rng(stream(settings.seed, "states"))
-        z = estimate.surface.chart.to_z(points)
+        z = estimate.chart.to_z(points)
         # Latents were drawn given these very parameters.
         z = z if latents.size else linked.space.scattered(z, rng)
         values = {name: expression(z) for name, expression in selection.stored.items()}
@@ -189,7 +189,7 @@ def fit_im(
 
 def _estimate_of(expression: Expression, estimate: Estimate) -> Array:
     """Evaluate at the estimate: on the very edge of the support, unless that is infinite."""
-    chart, centre = estimate.surface.chart, estimate.centre[None]
+    chart, centre = estimate.chart, estimate.mle[None]
     at_edge = expression(chart.to_z_limit(centre))[0]
     return np.where(np.isfinite(at_edge), at_edge, expression(chart.to_z(centre))[0])
 

@@ -25,7 +25,7 @@ from pymc_im.expressions.hypotheses import Reader
 from pymc_im.expressions.points import points_to_coordinates
 from pymc_im.expressions.selection import select
 from pymc_im.fit import fit_im
-from pymc_im.likelihoods.build import faithfully
+from pymc_im.likelihoods.build import with_adjustments
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
@@ -127,7 +127,7 @@ def calibrate(
         return linked.with_coordinates(is_identified=True), z
 
     with quiet_numerics():
-        linked, z = faithfully(checked, model, options["initvals"], compile_options(extra))
+        linked, z = with_adjustments(checked, model, options["initvals"], compile_options(extra))
         features = Features(model, linked)
         elements = select(features, options["var_names"], 1).marginals
         claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
@@ -162,11 +162,9 @@ def _as_fitted(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a result's estimate, and the keywords with which it was fitted."""
     with quiet_numerics():
-        settings, saved, estimates = (
-            Fitted.open(idata, model).settings,
-            Saved(idata),
-            group(idata, "mle"),
-        )
+        settings = Fitted.open(idata, model).settings
+        saved = Saved(idata)
+        estimates = group(idata, "mle")
     if estimates is None:
         raise ValueError("The result has lost its `mle` group. Give the truth as a dict.")
     keywords = {

@@ -54,7 +54,7 @@ class Study:
 
     @property
     def _quantiles(self) -> Array:
-        """Where the ends lie in a posterior, or in Wald's normal law."""
+        """Where the ends lie in a posterior, or in Wald's normal distribution."""
         alpha = self.settings.alpha
         one_sided = {"upper": [0, 1 - alpha], "lower": [alpha, 1]}
         return np.array(one_sided.get(self.tails, [alpha / 2, 1 - alpha / 2]))
@@ -96,7 +96,7 @@ class Study:
             for h in self.hypotheses
         ]
         record.possibility = np.array(possibility)
-        truth = inference.estimate.surface.chart.from_z(self.truth[None])
+        truth = inference.estimate.chart.from_z(self.truth[None])
         record.contour = float(approximation.contour(truth)[0])
         record.failed_share = inference.simulation.failed / max(inference.simulation.replicates, 1)
         marginals = [m.with_tails(self.tails) for m in inference.marginals]

@@ -1,1 +1,1 @@
-"""Check a model against its data, by residuals whose law is simulated."""
+"""Check a model against its data, by residuals whose distribution is simulated."""

@@ -15,7 +15,7 @@ from pymc_im.engine.stages import Stage, watcher
 from pymc_im.errors import ModelError, warn
 from pymc_im.inference.fitting import front_of
 from pymc_im.inference.front import ObservedFit
-from pymc_im.likelihoods.build import faithfully
+from pymc_im.likelihoods.build import with_adjustments
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.starts import InitialValues
 
@@ -52,7 +52,7 @@ def _linked(name: str, model: Any, initvals: InitialValues) -> LinkedModel:
         return linked
 
     try:
-        linked = faithfully(checked, model, initvals)
+        linked = with_adjustments(checked, model, initvals)
     except ModelError as error:
         raise ModelError(f"In `{name}`: {error}") from error
     if linked.roles.losses:
@@ -97,7 +97,7 @@ def piloted_comparison(
     if null.estimate.higher_points:
         own = _observed_fit("null", ours, null.estimate.higher_points).maximiser(THOROUGH)
     other = _observed_fit("alternative", theirs)
-    observed = 2 * (other.estimate.maximum - own.estimate.maximum)
+    observed = 2 * (other.estimate.max_log_likelihood - own.estimate.max_log_likelihood)
     try:
         if observed >= FAR_APART:
             # One of the null's data sets shows the alternative's edges near those. Past an edge

@@ -77,7 +77,7 @@ class Checker(Statistic):
                 "A model with pim.Loss has no distribution of the data, so there is none to check. "
                 "Plot its residuals against its inputs."
             )
-        bare, centre = cls(maximiser, linked, own, [], []), maximiser.estimate.centre
+        bare, centre = cls(maximiser, linked, own, [], []), maximiser.estimate.mle
         size = int(np.clip(PILOT_NUMBERS // linked.problem.cost.row_size, FEWEST, PILOT))
         request, rng = Request(centre, size, np.random.SeedSequence(0)), np.random.default_rng(0)
         pilot = bare._arguments(np.tile(centre, (size, 1)), bare.simulate(request, rng).raw, rng)
@@ -95,7 +95,7 @@ class Checker(Statistic):
         return np.unique((count * ndtr(np.linspace(-reach, reach, QUANTILES))).astype(int))
 
     def observed(self, rng: np.random.Generator) -> tuple[Findings, list[Residuals]]:
-        return self._findings(self.estimate.centre[None], self.linked.outcomes, rng)
+        return self._findings(self.estimate.mle[None], self.linked.outcomes, rng)
 
     def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
         try:
@@ -126,7 +126,7 @@ class Checker(Statistic):
         return int(np.clip(BATCH_NUMBERS // numbers, 1, TASK_SIZE))
 
     def _arguments(self, points: Array, raw: Data, rng: np.random.Generator) -> Arguments:
-        linked, z = self.linked, self.estimate.surface.chart.to_z(points)
+        linked, z = self.linked, self.estimate.chart.to_z(points)
         u, latents = np.empty((len(z), 0)), []
         if laplace := linked.laplace:
             u = laplace.conditional.mode(z, laplace.prepare(raw).arrays, None, ROUGH_AIM)[1].u

@@ -36,10 +36,8 @@ def tabulated(
             )
             for variable, x in columns.items()
         }
-        found[name], worst = (
-            combined(list(each.values()), failed),
-            min(each, key=lambda v: each[v][0]),
-        )
+        found[name] = combined(list(each.values()), failed)
+        worst = min(each, key=lambda v: each[v][0])
         is_high = bool(columns[worst][0] > np.median(np.nan_to_num(columns[worst])))
         faults[name] = Fault(name, worst, is_high, *by_variable.get(worst, (None, {})))
     found = {"overall": combined(list(found.values()), failed), **found}

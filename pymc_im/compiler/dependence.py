@@ -91,10 +91,8 @@ class _Tracer:
 
     def _meets_design(self, node: Apply, place: int) -> bool:
         """Whether an input is a column that a fixed matrix multiplies."""
-        shape, is_product = (
-            np.shape(self.known[node.inputs[place]]),
-            operation(node.outputs[0]) == Ops.Dot,
-        )
+        shape = np.shape(self.known[node.inputs[place]])
+        is_product = operation(node.outputs[0]) == Ops.Dot
         return (
             is_product
             and place == 1

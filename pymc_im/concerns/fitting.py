@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.probing import has_walls
+from pymc_im.engine.observed.probing import has_moving_support
 from pymc_im.engine.replicates.simulation import Simulation
 from pymc_im.errors import FREQUENCY_WEIGHTS, listed, logger
 from pymc_im.inference.fitting import Inference
@@ -74,8 +74,8 @@ def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
         yield from _spike_concerns(estimate)
     else:
         yield from _tied_peak_concerns(estimate, linked)
-    chart = estimate.surface.chart
-    if factors := falsely_peaked(linked, chart.to_z(estimate.centre)):
+    chart = estimate.chart
+    if factors := falsely_peaked(linked, chart.to_z(estimate.mle)):
         yield (
             f"At the estimate, Laplace's method is far from the integral over {names(factors)}, so "
             "this is probably a false peak at a steep loading. The estimate means little, and "
@@ -83,7 +83,7 @@ def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
             "standard normal factor, which is summed on a grid."
         )
     mismatch = inference.mismatched
-    if mismatch and linked.simulator.rounds_to_edge(chart.to_z(estimate.centre)):
+    if mismatch and linked.simulator.rounds_to_edge(chart.to_z(estimate.mle)):
         yield (
             f"Many simulated values of {linked.data_names} round to the edge of their support, "
             f"which distorts the calibration of {listed(mismatch)}. Numbers are far finer near 0 "
@@ -100,15 +100,17 @@ def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
     # A mixture has spikes too, but those matter only where an interval meets them.
     is_open = any(m.contour[[0, -1]].max() > OPEN for m in inference.marginals)
     yield from refit_concerns(
-        inference.simulation, linked, estimate.unbounded and (has_walls(estimate) or is_open)
+        inference.simulation,
+        linked,
+        estimate.unbounded and (has_moving_support(estimate) or is_open),
     )
 
 
 def _tied_peak_concerns(estimate: Estimate, linked: LinkedModel) -> Iterator[str]:
     # The round trip folds the copies of an angle into one.
-    chart, space, terrain = estimate.surface.chart, linked.space, estimate.survey.terrain
+    chart, space, maxima = estimate.chart, linked.space, estimate.survey.maxima
     peaks = chart.from_z(
-        space.coordinates(space.natural(np.r_[terrain.peaks[:1], terrain.tied_peaks]))
+        space.coordinates(space.natural(np.r_[maxima.peaks[:1], maxima.tied_peaks]))
     )
     differing = listed(
         np.array(linked.problem.labels)[np.any(np.abs(peaks - peaks[0]) > estimate.scale, axis=0)]

@@ -11,7 +11,7 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import STAND_IN
-from pymc_im.engine.observed.identified import agree_at_twins, is_identified
+from pymc_im.engine.observed.identified import agree_in_pairs, is_identified
 from pymc_im.errors import listed
 from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.linked import LinkedModel
@@ -35,13 +35,11 @@ def range_concerns(
     capped: Array,
 ) -> Iterator[str]:
     """Report infinite estimates and intervals, and intervals that a prior's bound cuts short."""
-    if linked.problem.coordinates.twins is not None:
+    if linked.problem.coordinates.equivalents is not None:
         yield _redundancy_concern(linked)
         marginals = [pair for pair in marginals if is_identified(linked.problem, pair[0])]
-    labels, infinite = (
-        np.array(linked.problem.labels),
-        _infinite_estimates(estimate, linked, marginals),
-    )
+    labels = np.array(linked.problem.labels)
+    infinite = _infinite_estimates(estimate, linked, marginals)
     unbounded = [
         element.label
         for element, marginal in marginals
@@ -69,14 +67,15 @@ def range_concerns(
 
 
 def _unidentified(linked: LinkedModel) -> list[str]:
-    if linked.problem.coordinates.twins is None:
+    if linked.problem.coordinates.equivalents is None:
         return []
-    first, second, found = *map(linked.space.natural, linked.problem.coordinates.twins), list[str]()
+    first, second, found = (
+        *map(linked.space.natural, linked.problem.coordinates.equivalents),
+        list[str](),
+    )
     for block in linked.space.blocks:
-        differs, labels = (
-            ~agree_at_twins(first[block.name], second[block.name]).ravel(),
-            linked.whole_labels[block.place],
-        )
+        differs = ~agree_in_pairs(first[block.name], second[block.name]).ravel()
+        labels = linked.whole_labels[block.place]
         found += (
             compress(labels, differs)
             if len(labels) == len(differs)
@@ -100,7 +99,7 @@ def _infinite_estimates(
     estimate: Estimate, linked: LinkedModel, marginals: Sequence[tuple[Element, Marginal]]
 ) -> list[str]:
     """Name the parameters whose estimate is infinite on their own scale."""
-    space, z = linked.space, estimate.surface.chart.to_z_limit(estimate.centre[None])[0]
+    space, z = linked.space, estimate.chart.to_z_limit(estimate.mle[None])[0]
     near = estimate.z[None][0]
     blocks = {block.name for block in space.blocks}
     own = {e.label: m for e, m in marginals if e.variable in blocks}
@@ -111,8 +110,8 @@ def _infinite_estimates(
         if np.any(np.isinf(m.limits) & (m.contour[[0, -1]] > AT_THE_TOP) & ~m.doubtful[[0, -1]])
     ]
     # Without a marginal, a coordinate that runs away is followed to its end alone.
-    plausible = estimate.survey.terrain.known_points
-    tops = plausible.points[plausible.values > estimate.maximum - STAND_IN**2]
+    plausible = estimate.survey.maxima.known_points
+    tops = plausible.points[plausible.values > estimate.max_log_likelihood - STAND_IN**2]
     for j in np.flatnonzero(estimate.infinite | np.isinf(z)):
         outward = z[j] if np.isinf(z[j]) else max(tops[:, j] - near[j], key=abs, default=near[j])
         end = np.where(np.arange(len(z)) == j, np.copysign(np.inf, outward), near)
@@ -176,11 +175,11 @@ def _bound_concerns(
     marginals: Sequence[tuple[Element, Marginal]],
     alpha: float,
 ) -> Iterator[str]:
-    chart, space = estimate.surface.chart, linked.space
+    chart, space = estimate.chart, linked.space
     point = {
-        name: value[0] for name, value in space.natural(chart.to_z(estimate.centre[None])).items()
+        name: value[0] for name, value in space.natural(chart.to_z(estimate.mle[None])).items()
     }
-    at_edge = space.natural(chart.to_z_limit(estimate.centre[None]))
+    at_edge = space.natural(chart.to_z_limit(estimate.mle[None]))
     intervals = {(e.variable, e.index): marginal.interval(alpha) for e, marginal in marginals}
     for block in space.blocks:
         support = block.support

@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.discrete.cells import Cells
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import WithinBounds
-from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import Optimum
 from pymc_im.engine.optimisers.curvature import spanning_axes
@@ -26,19 +26,22 @@ def penalised_maxima(objective: WithinBounds, starts: Array, axes: Array) -> Opt
     return ascend(objective, box, starts, spanning_axes(metric))
 
 
-def spreads(target: Target, points: Array, axes: Array) -> Array:
+def spreads(constraint: Constraint, points: Array, axes: Array) -> Array:
     """Return each level's change over one standard deviation, at each point."""
-    return np.linalg.norm(finite_or_zero(target.jacobian(points) @ axes), axis=2)
+    return np.linalg.norm(finite_or_zero(constraint.jacobian(points) @ axes), axis=2)
 
 
 def bounded_maxima(
-    cells: Cells, target: Target, starts: Array, axes: Array, lower: Array, upper: Array
+    cells: Cells, constraint: Constraint, starts: Array, axes: Array, lower: Array, upper: Array
 ) -> Optimum:
     """Return points that all but meet the bounds. None that does is higher than the value."""
-    units = spreads(target, starts, axes)
-    units, points = np.where(units > 0, np.minimum(units, target.spread), target.spread), starts
+    units = spreads(constraint, starts, axes)
+    units, points = (
+        np.where(units > 0, np.minimum(units, constraint.spread), constraint.spread),
+        starts,
+    )
     for width in WIDTHS:
-        objective = WithinBounds(cells.surface, target, lower, upper, width * units)
+        objective = WithinBounds(cells.surface, constraint, lower, upper, width * units)
         best = penalised_maxima(objective, points, axes)
         points = best.points
     return best

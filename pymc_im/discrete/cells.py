@@ -1,7 +1,8 @@
 """The observed maximum in every cell.
 
 1. Climb from many starts in a few cells, and from the best of those ends in all.
-2. Keep a ladder only if the likelihood has one hill along it. Add rungs where that changes.
+2. Keep a geometric grid only if the likelihood has one hill along it. Add grid values where that
+   changes.
 3. Give the best cells more starts. A cell's lower peaks are kept beside its highest.
 """
 
@@ -19,10 +20,10 @@ from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.axes import LOG_SPREAD, coordinate_units
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.information import gradient_is_right
+from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.search import DISTINCT_HEIGHT, EQUAL_HEIGHT, PLAUSIBLE_DROP
 from pymc_im.engine.observed.starts import SCATTERED_STARTS, finite_starts, scattered
 from pymc_im.engine.observed.survey import Survey
-from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.curvature import measured_axes
@@ -31,9 +32,9 @@ from pymc_im.errors import ModelError, listed
 
 SAMPLED = 8  # cells that get many starts: first some of all kinds, and at last the best
 NUDGE = 0.3  # moves the model's start, so that no two parameters are equal
-LADDER_REACH = 2**16  # a geometric grid ends so many times beyond its first plausible value
-RUNG_ROOTS = 0.0, 1.2, 2.8, 4.0  # roots at which the steps below hold; none are added beyond 4
-RUNG_STEPS = 0.15, 0.04, 0.04, 0.3  # the root's greatest change between grid values
+GRID_REACH = 2**16  # a geometric grid ends so many times beyond its first plausible value
+GRID_ROOTS = 0.0, 1.2, 2.8, 4.0  # roots at which the steps below hold; none are added beyond 4
+GRID_STEPS = 0.15, 0.04, 0.04, 0.3  # the root's greatest change between grid values
 DIP = 0.05  # a smaller one is the climbs' error, and no second hill
 NEAR = 2.0  # cells within this of the highest show how far the discrete parameters range
 
@@ -64,12 +65,12 @@ class Cells(Estimate):
     @cached_property
     def statistics(self) -> Array:
         """That of each branch's peak."""
-        drops = self.maximum - self.branches.values
+        drops = self.max_log_likelihood - self.branches.values
         return np.where(drops > EQUAL_HEIGHT / 10, 2 * drops, 0.0)
 
     def axes_at(self, points: Array) -> Array:
         """Whiten the curvature in the continuous coordinates. A flat axis has a moderate length."""
-        return _moderate_axes(self.surface, points, self.axes[:, self.free])
+        return _moderate_axes(self.surface, points, self.covariance_root[:, self.free])
 
     def corners(self, points: Array) -> Array:
         """Return copies of the points at the low ends of their runs, and then at the high ends."""
@@ -89,7 +90,7 @@ def find_cells(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Ce
     coarse = find_axes(problem, climber.ordinary)
     ends = climber.first(cells_of(problem, coarse, climber.ordinary))
     for number, axis in enumerate(coarse):
-        if axis.ladder:
+        if axis.is_geometric:
             coarse[number] = _confirmed(problem, axis, ends)
             ends = climber.completed(ends, coarse)
     lattice = coarse
@@ -210,31 +211,31 @@ def _profile(axis: Axis, ends: Optimum) -> Array:
 
 
 def _confirmed(problem: Problem, axis: Axis, ends: Optimum) -> Axis:
-    """Cut a ladder to length; or list all values, if the likelihood is not one hill along it."""
+    """Cut a geometric grid to length; or list all values, unless the likelihood is one hill."""
     roots, lower = _profile(axis, ends), axis.discrete.lower
     first = axis.values[np.argmax(roots**2 < 2 * PLAUSIBLE_DROP)]
-    kept = axis.values - lower <= LADDER_REACH * max(first - lower, 1)
+    kept = axis.values - lower <= GRID_REACH * max(first - lower, 1)
     squares = roots[kept] ** 2
     hill = np.maximum(np.minimum.accumulate(squares), np.minimum.accumulate(squares[::-1])[::-1])
     if not np.any(squares > hill + DIP):
-        return Axis.at(axis.discrete, axis.values[kept], ladder=True)
+        return Axis.at(axis.discrete, axis.values[kept], is_geometric=True)
     if axis.discrete.upper - lower > MOST_CELLS:
         raise too_many(problem, f"{axis.discrete.upper - lower + 1:,.0f}".replace("inf", "endless"))
     return axis.in_full()
 
 
 def _finer(axis: Axis, ends: Optimum) -> Axis:
-    if not axis.ladder:
+    if not axis.is_geometric:
         return axis
     roots = _profile(axis, ends)
     inner, rise = np.minimum(roots[1:], roots[:-1]), np.abs(np.diff(roots))
-    wanted = (inner < RUNG_ROOTS[-1]) & (rise > np.interp(inner, RUNG_ROOTS, RUNG_STEPS))
-    # The peak is found exactly, unless it is at the end of a ladder that has none.
+    wanted = (inner < GRID_ROOTS[-1]) & (rise > np.interp(inner, GRID_ROOTS, GRID_STEPS))
+    # The peak is found exactly, unless it is at the end of a geometric grid that has none.
     if roots[-1] ** 2 > 2 * EQUAL_HEIGHT or axis.values[-1] == axis.discrete.upper:
         best = int(np.argmin(roots))
         wanted[max(best - 1, 0) : best + 1] = True
     middles = np.floor((axis.values[1:] + axis.values[:-1]) / 2)[wanted]
-    return Axis.at(axis.discrete, np.union1d(axis.values, middles), ladder=True)
+    return Axis.at(axis.discrete, np.union1d(axis.values, middles), is_geometric=True)
 
 
 def _moderate_axes(surface: Surface, points: Array, axes: Array) -> Array:
@@ -257,13 +258,13 @@ def _as_estimate(
         step = np.median(np.diff(axis.values)) if axis.is_threshold and len(axis.values) > 1 else 1
         distances = np.abs(near[:, axis.index] - centre[axis.index])
         axes[axis.index, axis.index] = max(np.median(distances), step)
-        is_endless = axis.ladder and np.isinf(axis.discrete.upper)
+        is_endless = axis.is_geometric and np.isinf(axis.discrete.upper)
         infinite[axis.index] = is_endless and _profile(axis, branches)[-1] ** 2 < 2 * EQUAL_HEIGHT
     nowhere = np.empty((0, len(centre)))
-    terrain = Terrain(surface, centre[None], top, axes, nowhere, plausible, False, True, False)
-    # One law may serve a whole profile only if every plausible cell has a proper peak.
+    maxima = KnownMaxima(surface, centre[None], top, axes, nowhere, plausible, False, True, False)
+    # One distribution may serve a whole profile only if every plausible cell has a proper peak.
     deviations = np.linalg.norm(_moderate_axes(surface, near, climber.axes), axis=2)
     regular = np.all(deviations[:, surface.logarithmic] < LOG_SPREAD) and not infinite.any()
-    parts = surface, centre, top, axes, bool(regular), infinite, nowhere, Survey(terrain)
+    parts = surface, centre, top, axes, bool(regular), infinite, nowhere, Survey(maxima)
     cells = Cells(*parts, lattice=lattice, coarse=coarse, branches=branches, spikes=spikes)
     return replace(cells, surface=cells.scaled().surface)

@@ -8,9 +8,9 @@ import numpy as np
 from pymc_im.arrays import Array, evenly, finite_or_zero
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.geometry.constrained import maximise_constrained, onto_levels, tangent_metric
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.geometry.targets import Feature, Target
-from pymc_im.engine.observed.probing import COMPARED_AT, make_target, probe_points
+from pymc_im.engine.observed.probing import COMPARED_AT, constraint_on, probe_points
 from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
@@ -21,14 +21,14 @@ SAME_VALUE = 1e-12  # two values of a discrete feature are one if they differ by
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellTarget(Target):
+class CellConstraint(Constraint):
     """One feature, which may change from cell to cell. If it `is_discrete`, it does only that."""
 
     follows_cell: bool
     is_discrete: bool
 
     @classmethod
-    def probed(cls, cells: Cells, function: Feature) -> "CellTarget":
+    def probed(cls, cells: Cells, function: Feature) -> "CellConstraint":
         points = cells.branches.points
         points = points[evenly(len(points), TRIED_CELLS)]
         tried = np.where(cells.free, probe_points(cells, TRIED_POINTS)[:, None], points)
@@ -36,10 +36,10 @@ class CellTarget(Target):
         follows, moves = (
             bool(np.any(np.fmax.reduce(values, k) > np.fmin.reduce(values, k))) for k in (1, 0)
         )
-        target = Target((function,), cells.surface.chart, cells.scale, np.arange(0), np.ones(1))
+        constraint = Constraint((function,), cells.chart, cells.scale, np.arange(0), np.ones(1))
         if moves:
-            target = (curved_target if follows else _in_best_cell)(cells, [function])
-        return cls(**vars(target), follows_cell=follows, is_discrete=not moves)
+            constraint = (curved_constraint if follows else _in_best_cell)(cells, [function])
+        return cls(**vars(constraint), follows_cell=follows, is_discrete=not moves)
 
     @property
     def function(self) -> Feature:
@@ -53,36 +53,36 @@ class CellTarget(Target):
         return np.zeros(points[:, None].shape) if self.is_discrete else super().jacobian(points)
 
 
-def curved_target(cells: Cells, functions: Sequence[Feature]) -> Target:
+def curved_constraint(cells: Cells, functions: Sequence[Feature]) -> Constraint:
     """In other cells, features may rest on other coordinates and have other level sets."""
-    target = _in_best_cell(cells, functions)
+    constraint = _in_best_cell(cells, functions)
     changes = np.abs(
-        target.values(probe_points(cells, COMPARED_AT)) - target.values(cells.centre[None])
+        constraint.values(probe_points(cells, COMPARED_AT)) - constraint.values(cells.mle[None])
     )
     spread = np.median(finite_or_zero(changes), axis=0)
     return replace(
-        target,
+        constraint,
         moving=np.flatnonzero(cells.free),
         normals=None,
         spread=np.where(spread > 0, spread, 1.0),
     )
 
 
-def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Target:
-    pinned = [lambda z, f=f: f(np.where(cells.free, z, cells.centre)) for f in functions]
-    return replace(make_target(cells, *pinned), features=tuple(functions))
+def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Constraint:
+    pinned = [lambda z, f=f: f(np.where(cells.free, z, cells.mle)) for f in functions]
+    return replace(constraint_on(cells, *pinned), features=tuple(functions))
 
 
 @dataclass(frozen=True)
-class Constraint:
+class Restriction:
     """A feature held, for each data set, at its value at that one's row of `points`; or nothing."""
 
-    feature: CellTarget | None = None
+    feature: CellConstraint | None = None
     points: Array | None = None
     tolerance: float = FULL_TOLERANCE
 
     @property
-    def target(self) -> Target | None:
+    def constraint(self) -> Constraint | None:
         return self.feature if self.feature and self.feature.rank else None
 
     def admitted(
@@ -91,17 +91,17 @@ class Constraint:
         """Move points onto the constraint within their cells, and say which of them are on it."""
         if self.feature is None or self.points is None:
             return points, np.ones(len(points), bool)
-        if self.target is None:
+        if self.constraint is None:
             values, wanted = np.split(self.feature.function(np.r_[points, self.points[rows]]), 2)
             return points, np.isclose(values, wanted, SAME_VALUE, 0)
-        levels = self.target.levels(self.points[rows])
-        return onto_levels(self.target, surface.box, points, levels, metric)
+        levels = self.constraint.levels(self.points[rows])
+        return onto_levels(self.constraint, surface.box, points, levels, metric)
 
     def within(self, points: Array, metric: Array) -> Array:
         """Return the metric of the moves that keep to the constraint."""
-        if self.target is None:
+        if self.constraint is None:
             return metric
-        return tangent_metric(metric, np.nan_to_num(self.target.jacobian(points)))
+        return tangent_metric(metric, np.nan_to_num(self.constraint.jacobian(points)))
 
     def climbed(
         self,
@@ -113,8 +113,10 @@ class Constraint:
     ) -> Optimum:
         """Maximise these data sets, from admitted starts."""
         own = surface.fork(rows)
-        if self.target is not None and self.target.normals is None:
-            return maximise_constrained(own, self.target, starts, metric, tolerance=self.tolerance)
+        if self.constraint is not None and self.constraint.normals is None:
+            return maximise_constrained(
+                own, self.constraint, starts, metric, tolerance=self.tolerance
+            )
         within = self.within(starts, metric)
         return maximise(own, own.box, starts, within, tolerance=self.tolerance, first=first)
 

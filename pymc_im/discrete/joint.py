@@ -5,18 +5,18 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import Array, evenly, unit_vectors
 from pymc_im.discrete.cells import Cells
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, State
-from pymc_im.families.joint_anchors import spread_levels
-from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_law
+from pymc_im.families.joint_design import spread_levels
+from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_null
 
-ANCHORS = 32  # design points, beside the one at the estimate
+DESIGN_POINTS = 32  # design points, beside the one at the estimate
 BUDGET = 2  # the multiple of `replicates` that they share
 FIRST_SHARE = 4  # the one at the estimate has this many times fewer than `replicates`
-MOST_ANCHORED = 100  # cells that get all replicates each, where no parameter is continuous
+MOST_SIMULATED = 100  # cells that get all replicates each, where no parameter is continuous
 FAINT = 1e-4  # a cell with a lower contour gets none
 CELL_DRAW_CAP = 4.0  # times its large-sample distance; short, as a cell may leave a parameter free
 DRAW_PRECISION = 0.01  # the relative error of a draw's distance
@@ -24,11 +24,11 @@ BATCH_NUMBERS = 2**22  # in a batch of draws that choose among their branches
 
 
 class CellApproximation(Approximation):
-    """The likelihood ratio, read against laws simulated in many cells, and blended."""
+    """The likelihood ratio, read against distributions simulated in many cells, and blended."""
 
-    def __init__(self, cells: Cells, law: BlendedLaw, state: State) -> None:
+    def __init__(self, cells: Cells, null: NullDistribution, state: State) -> None:
         self.estimate = self.cells = cells
-        self.law, self.state = law, state
+        self.null, self.state = null, state
 
     def positions(self, points: Array) -> Array:
         """A parameter that its cell leaves free can be any distance away, and a size too."""
@@ -42,7 +42,9 @@ class CellApproximation(Approximation):
 
     def read(self, points: Array, statistics: Array) -> Array:
         """Return the contour of points that have these statistics."""
-        return self.law.survival(self.positions(points), np.where(statistics > 1e-3, statistics, 0))
+        return self.null.survival(
+            self.positions(points), np.where(statistics > 1e-3, statistics, 0)
+        )
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         points, capped = self.at_levels(rng.uniform(LOWEST_DRAW, 1, count), rng)
@@ -57,10 +59,8 @@ class CellApproximation(Approximation):
         cells, freedom = self.cells, int(self.cells.free.sum())
         heights = self.read(cells.branches.points, cells.statistics)
         heights[0] = 1
-        peaks, heights = (
-            cells.branches.points[heights > levels.min()],
-            heights[heights > levels.min()],
-        )
+        peaks = cells.branches.points[heights > levels.min()]
+        heights = heights[heights > levels.min()]
         parts = np.array_split(levels, 1 + len(levels) * len(heights) // BATCH_NUMBERS)
         chosen = np.concatenate([_branches(heights, part, freedom, rng) for part in parts])
         origins = peaks[chosen]
@@ -98,33 +98,29 @@ def _branches(heights: Array, levels: Array, freedom: int, rng: np.random.Genera
 def tuned(
     cells: Cells, alpha: float, replicates: int, seed: np.random.SeedSequence
 ) -> Procedure[CellApproximation]:
-    rough, anchors = (
-        CellApproximation(cells, BlendedLaw.chi_square(cells.dimension), {}),
-        list[Anchor](),
-    )
+    rough = CellApproximation(cells, NullDistribution.chi_square(cells.dimension), {})
+    design = list[DesignPoint]()
 
-    def simulated(points: Array, size: int) -> Procedure[list[Anchor]]:
+    def simulated(points: Array, size: int) -> Procedure[list[DesignPoint]]:
         observed = cells.statistic(points)
         outcomes = yield requests_at(points, size, seed, observed=observed)
         return list(
-            map(Anchor, rough.positions(points), (o.statistics for o in outcomes), observed)
+            map(DesignPoint, rough.positions(points), (o.statistics for o in outcomes), observed)
         )
 
     if replicates:
-        anchors = yield from simulated(cells.centre[None], -(-replicates // FIRST_SHARE))
-        rough.law = BlendedLaw.from_anchors(anchors, cells.dimension, pool=True)
+        design = yield from simulated(cells.mle[None], -(-replicates // FIRST_SHARE))
+        rough.null = NullDistribution.from_design(design, cells.dimension, pool=True)
         if cells.free.any():
-            levels = spread_levels(ANCHORS)
-            points, size = (
-                rough.at_levels(levels, np.random.default_rng(0))[0],
-                -(-BUDGET * replicates // ANCHORS),
-            )
+            levels = spread_levels(DESIGN_POINTS)
+            points = rough.at_levels(levels, np.random.default_rng(0))[0]
+            size = -(-BUDGET * replicates // DESIGN_POINTS)
         else:
             points, size = cells.branches.points[1:], replicates
             points = points[rough.read(points, cells.statistics[1:]) > FAINT]
-            points = points[evenly(len(points), MOST_ANCHORED)]
-        anchors += (yield from simulated(points, size)) if len(points) else []
-    law = BlendedLaw.from_anchors(
-        anchors, cells.dimension, bool(cells.free.any() and anchors) and can_pool(anchors)
+            points = points[evenly(len(points), MOST_SIMULATED)]
+        design += (yield from simulated(points, size)) if len(points) else []
+    null = NullDistribution.from_design(
+        design, cells.dimension, bool(cells.free.any() and design) and can_pool(design)
     )
-    return CellApproximation(cells, law, saved_law(law) | history(anchors, law, alpha))
+    return CellApproximation(cells, null, saved_null(null) | history(design, null, alpha))

@@ -15,7 +15,7 @@ from pymc_im.errors import ModelError, listed
 MOST_CELLS = 20_000  # since every replicate is screened in each
 MOST_LISTED = 10**6  # cells before a constraint cuts some out
 SHORT_RANGE = 64  # a size with more values, such as a binomial's N, goes on a geometric grid
-RUNGS = 41  # values on that grid at most, beyond which a log-factorial is all rounding
+GRID_VALUES = 41  # values on that grid at most, beyond which a log-factorial is all rounding
 LOCAL_SHARE = 0.25  # a step that changes fewer of the terms moves a change point, and is no size's
 
 
@@ -23,18 +23,19 @@ LOCAL_SHARE = 0.25  # a step that changes fewer of the terms moves a change poin
 class Axis:
     """Each of the `values` has the same likelihood from its entry of `lows` to that of `highs`.
 
-    If it is a `ladder`, there are other values in between, along which the likelihood is smooth.
+    If it is a `is_geometric`, there are other values in between, along which the likelihood is
+    smooth.
     """
 
     discrete: Discrete
     values: Array
     lows: Array
     highs: Array
-    ladder: bool = False
+    is_geometric: bool = False
 
     @classmethod
-    def at(cls, discrete: Discrete, values: Array, ladder: bool = False) -> "Axis":
-        return cls(discrete, values, values, values, ladder)
+    def at(cls, discrete: Discrete, values: Array, is_geometric: bool = False) -> "Axis":
+        return cls(discrete, values, values, values, is_geometric)
 
     @property
     def index(self) -> int:
@@ -93,7 +94,7 @@ def _axis(problem: Problem, discrete: Discrete, point: Array) -> Axis:
     if upper - lower < SHORT_RANGE:
         return Axis.at(discrete, np.arange(lower, upper + 1))
     changes = _Changes(problem, discrete.index, point)
-    far = 2.0 ** (RUNGS - 1)
+    far = 2.0 ** (GRID_VALUES - 1)
     first, last = max(lower, -far), min(upper, far)
     # Beyond the data, all change points are one.
     first, last = changes.last_like(first, last), changes.last_like(last, first)
@@ -104,8 +105,8 @@ def _axis(problem: Problem, discrete: Discrete, point: Array) -> Axis:
         return replace(axis, lows=np.r_[lower, axis.lows[1:]], highs=np.r_[axis.highs[:-1], upper])
     if np.isinf(lower):
         raise too_many(problem, "endless")
-    rungs = lower + np.r_[0, 2.0 ** np.arange(RUNGS)]
-    return Axis.at(discrete, np.unique(np.minimum(rungs, upper)), ladder=True)
+    rungs = lower + np.r_[0, 2.0 ** np.arange(GRID_VALUES)]
+    return Axis.at(discrete, np.unique(np.minimum(rungs, upper)), is_geometric=True)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero, joined
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import CellTarget, Constraint
-from pymc_im.discrete.ladders import Ladder
+from pymc_im.discrete.features import CellConstraint, Restriction
+from pymc_im.discrete.geometric import GeometricGrid
 from pymc_im.discrete.plans import Guides, Plan
 from pymc_im.discrete.search import Part, Search
 from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
@@ -26,7 +26,7 @@ from pymc_im.engine.replicates.statistic import LikelihoodRatio
 
 SCREENED_NUMBERS = 2**19  # slopes in a screen at most, which then stay in the CPU's cache
 FEW_CELLS = 6  # with this few, all are climbed
-OPTIMISMS = 1.4, 2.0, 4.0, 10.0  # the multiples of the predicted gain that the pilot tries
+BOUND_FACTORS = 1.4, 2.0, 4.0, 10.0  # the multiples of the predicted gain that the pilot tries
 PILOT_CLIMBS = 6000  # pairs of a data set and a cell that it climbs, about
 PILOT_SIZES = 6, 100  # its least and most data sets
 PILOT_STATISTICS = 0.0, 3.0, 7.0  # it simulates in the branches nearest these
@@ -38,22 +38,22 @@ class EnumeratedMaximiser(Maximiser):
     estimate: Cells
 
     def piloted(self) -> "EnumeratedMaximiser":
-        """Return the maximiser with the least optimism that misses next to nothing."""
+        """Return the maximiser with the least bound factor that misses next to nothing."""
         cells, count = self.estimate, len(self._guides.points)
         size = int(np.clip(PILOT_CLIMBS // count, *PILOT_SIZES))
         rows = np.unique([np.argmin(np.abs(cells.statistics - t)) for t in PILOT_STATISTICS])
         requests = requests_at(cells.branches.points[rows], size, np.random.SeedSequence(0))
 
-        def with_optimism(optimism: float) -> tuple[EnumeratedMaximiser, Array]:
+        def with_factor(bound_factor: float) -> tuple[EnumeratedMaximiser, Array]:
             other = copy.copy(self)
-            other.strategy = Strategy(optimism=optimism)
+            other.strategy = Strategy(bound_factor=bound_factor)
             outcomes = run_task(LikelihoodRatio(other), copy.deepcopy(requests))[0]
             return other, Replicates.join(outcomes).statistics
 
         is_large = count > FEW_CELLS and count * cells.problem.cost.row_size > THOROUGH_NUMBERS
-        thorough, best = with_optimism(OPTIMISMS[-1] if is_large else np.inf)
-        for optimism in OPTIMISMS if count > FEW_CELLS else ():
-            other, found = with_optimism(optimism)
+        thorough, best = with_factor(BOUND_FACTORS[-1] if is_large else np.inf)
+        for bound_factor in BOUND_FACTORS if count > FEW_CELLS else ():
+            other, found = with_factor(bound_factor)
             if np.sum(np.maximum(finite_or_zero(best - found), 0)) <= OPTIONS.missed * len(best):
                 return other
         return thorough
@@ -61,13 +61,13 @@ class EnumeratedMaximiser(Maximiser):
     def __call__(
         self,
         sets: Sequence[Drawn],
-        targets: Sequence[Target | None] = (),
+        constraints: Sequence[Constraint | None] = (),
         observed: Array | float = np.nan,
         tolerance: float = np.inf,
         is_exact: bool = False,
     ) -> Refits:
         batch, parts = Batch.of(self.estimate, sets), parts_of(sets)
-        target = cast(CellTarget | None, targets[0] if targets else None)
+        constraint = cast(CellConstraint | None, constraints[0] if constraints else None)
         plans = [
             Plan(self._guides, own.point, own.raw, batch.first[1][part.start])
             for own, part in zip(sets, parts, strict=True)
@@ -80,15 +80,15 @@ class EnumeratedMaximiser(Maximiser):
             size = max(SCREENED_NUMBERS // self._guides.points.size, 1)
             for own in (rows[first : first + size] for first in range(0, len(rows), size)):
                 data = tuple(array[own] for array in raw)
-                found = self._one_batch(batch.take(own), owners[own], data, target, precision)
+                found = self._one_batch(batch.take(own), owners[own], data, constraint, precision)
                 statistics[own], maxima[own] = found
 
         tolerance = FULL_TOLERANCE if is_exact else min(tolerance, ROUGH)
         fit(np.arange(len(owners)), tolerance)
         if tolerance > FULL_TOLERANCE:
             fit(np.flatnonzero(self.may_tie(statistics, observed) & (observed > 0)), FULL_TOLERANCE)
-        if target is not None:
-            is_true = target.function(maxima) == target.function(batch.starts)
+        if constraint is not None:
+            is_true = constraint.function(maxima) == constraint.function(batch.starts)
             statistics[is_true & np.isfinite(statistics)] = 0
         return Refits(batch, statistics, maxima)
 
@@ -97,26 +97,33 @@ class EnumeratedMaximiser(Maximiser):
         return Guides(self.estimate)
 
     def _one_batch(
-        self, batch: Batch, plans: Array, raw: Data, target: CellTarget | None, tolerance: float
+        self,
+        batch: Batch,
+        plans: Array,
+        raw: Data,
+        constraint: CellConstraint | None,
+        tolerance: float,
     ) -> tuple[Array, Array]:
         """Each data set has the plan of the point that it was simulated at."""
-        guides, optimism, parts = self._guides, self.strategy.optimism, list[Part]()
-        ceilings = guides.centres.ceilings(raw, optimism) if guides.centres else np.inf
+        guides, bound_factor, parts = self._guides, self.strategy.bound_factor, list[Part]()
+        ceilings = guides.centres.ceilings(raw, bound_factor) if guides.centres else np.inf
         ceilings = np.broadcast_to(ceilings, (len(guides.points), len(plans)))
         for plan in dict.fromkeys(plans):
             rows = np.flatnonzero(plans == plan)
             own = tuple(array[rows] for array in raw)
-            screens = plan.screens(batch.surface, rows, own, np.isinf(optimism))
+            screens = plan.screens(batch.surface, rows, own, np.isinf(bound_factor))
             parts += [Part(rows, screen, ceilings[:, rows]) for screen in screens]
         metric, heights = np.array([plan.metric for plan in plans]), batch.first[0]
-        search = Search(batch.surface, parts, metric, optimism, Ladder.all_of(self.estimate))
+        search = Search(
+            batch.surface, parts, metric, bound_factor, GeometricGrid.all_of(self.estimate)
+        )
         status = np.full(len(plans), Status.EXHAUSTED, np.int8)
         best = Optimum(batch.starts.copy(), heights.copy(), status)
-        if target is not None:
-            search.raise_to_maximum(best, Constraint(target, batch.starts, tolerance), False)
+        if constraint is not None:
+            search.raise_to_maximum(best, Restriction(constraint, batch.starts, tolerance), False)
             heights = best.values.copy()
-        is_peak = target is not None and target.is_discrete
-        search.raise_to_maximum(best, Constraint(tolerance=tolerance), is_peak)
+        is_peak = constraint is not None and constraint.is_discrete
+        search.raise_to_maximum(best, Restriction(tolerance=tolerance), is_peak)
         gains = np.where(best.values - heights > TIE / 10, best.values - heights, 0)
         is_sound = (best.status == Status.CONVERGED) & np.isfinite(best.values)
         return np.where(is_sound, 2 * gains, np.inf), best.points

@@ -20,7 +20,7 @@ class Guides:
     """A start and a metric in each cell, from the nearest in which the data have a peak."""
 
     def __init__(self, cells: Cells) -> None:
-        points = cells_of(cells.problem, cells.coarse, cells.centre)
+        points = cells_of(cells.problem, cells.coarse, cells.mle)
         spikes = set(map(tuple, cells.spikes[:, cells.columns].tolist()))
         points = points[[tuple(cell) not in spikes for cell in points[:, cells.columns].tolist()]]
         highest = np.unique(cells.branches.points[:, cells.columns], axis=0, return_index=True)[1]

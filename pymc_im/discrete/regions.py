@@ -10,17 +10,17 @@ from pymc_im.arrays import Array
 from pymc_im.discrete.bounded import bounded_maxima
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.envelope import Envelope
-from pymc_im.discrete.features import CellTarget, curved_target
+from pymc_im.discrete.features import CellConstraint, curved_constraint
 from pymc_im.discrete.joint import CellApproximation
 from pymc_im.discrete.lattice import Axis
 from pymc_im.discrete.steps import Steps
-from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
+from pymc_im.engine.calibration.design import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import NEGATIVE, POSITIVE, Formula, clauses, holds
 from pymc_im.engine.observed.probing import probe_points
-from pymc_im.engine.observed.tracing.path import DEPTH
+from pymc_im.engine.observed.tracing.path import MAX_ROOT
 from pymc_im.engine.optimisers.base import Status
 
 FAINT = 1e-5  # a cell whose peak has a lower contour is not climbed in
@@ -44,10 +44,8 @@ def cell_possibility(
     )
     best, cases = 0.0, []
     for clause in clauses(formula):
-        bounds, met = (
-            np.outer([-np.inf, np.inf], np.ones(len(features))),
-            np.ones(values.shape, bool),
-        )
+        bounds = np.outer([-np.inf, np.inf], np.ones(len(features)))
+        met = np.ones(values.shape, bool)
         for k, allowed in clause:
             bounds[:, k] = -np.inf if allowed & NEGATIVE else 0, np.inf if allowed & POSITIVE else 0
             met[k] = holds(values[k], allowed)
@@ -75,10 +73,10 @@ def _highest(
     """Return the contour at each row's maximum within its bounds, and whether that was found."""
     cells = approximation.cells
     found = bounded_maxima(
-        cells, curved_target(cells, features), starts, cells.axes_at(starts), lower, upper
+        cells, curved_constraint(cells, features), starts, cells.axes_at(starts), lower, upper
     )
     heights = approximation.read(found.points, cells.statistic(found.points, found.values))
-    return heights, np.isin(found.status, (Status.CONVERGED, Status.WALL, Status.INVALID))
+    return heights, np.isin(found.status, (Status.CONVERGED, Status.BOUNDARY, Status.INVALID))
 
 
 def _candidates(
@@ -95,31 +93,31 @@ def _candidates(
     ]
     is_peak = np.ones(len(points), bool)
     for axis in cells.lattice:
-        if not axis.ladder and np.array_equal(axis.lows, axis.highs):
+        if not axis.is_geometric and np.array_equal(axis.lows, axis.highs):
             continue
         values = _telling_values(cells, axis, features)
         runs, places = axis.place(values), axis.place(points[:, axis.index])
-        # A value in a gap starts from the rungs on both sides, and the higher bounds it.
+        # A value in a gap starts from the grid values on both sides, and the higher bounds it.
         row, column = np.nonzero(
-            (places[:, None] == runs) | axis.ladder & (places[:, None] == runs + 1)
+            (places[:, None] == runs) | axis.is_geometric & (places[:, None] == runs + 1)
         )
         others = points[row]
         others[:, axis.index] = values[column]
         before, after = (cells.surface.value(x) for x in (points[row], others))
-        kept = cells.problem.coordinates.allows(others) & (axis.ladder | (before == after))
+        kept = cells.problem.coordinates.allows(others) & (axis.is_geometric | (before == after))
         points, heights = np.r_[points, others[kept]], np.r_[heights, heights[row][kept]]
-        is_peak = np.r_[is_peak, (is_peak[row] & (not axis.ladder))[kept]]
+        is_peak = np.r_[is_peak, (is_peak[row] & (not axis.is_geometric))[kept]]
     return points, heights, is_peak
 
 
 def _telling_values(cells: Cells, axis: Axis, features: Sequence[Feature]) -> Array:
     """Return the ends of the runs, and each value at which a feature would be zero if linear."""
-    pair = np.array([cells.centre, cells.centre + np.eye(cells.dimension)[axis.index]])
+    pair = np.array([cells.mle, cells.mle + np.eye(cells.dimension)[axis.index]])
     heights = np.array([feature(pair) for feature in features]).T
     roots = pair[0, axis.index] - heights[0] / (heights[1] - heights[0])
     if not np.isfinite(roots).any():
         return np.empty(0)
-    values = np.r_[roots, *(() if axis.ladder else (axis.lows, axis.highs))]
+    values = np.r_[roots, *(() if axis.is_geometric else (axis.lows, axis.highs))]
     values = values[np.isfinite(values)]
     if axis.is_threshold:
         # A root is also tried as it was typed, without the rounding of its slope.
@@ -131,7 +129,7 @@ def _telling_values(cells: Cells, axis: Axis, features: Sequence[Feature]) -> Ar
 
 
 def joint_cell_marginal(
-    approximation: CellApproximation, feature: CellTarget, alpha: float
+    approximation: CellApproximation, feature: CellConstraint, alpha: float
 ) -> Marginal:
     """Maximise the joint contour at each value of a feature."""
     cells = approximation.cells
@@ -141,9 +139,9 @@ def joint_cell_marginal(
         places = np.searchsorted(steps.values, feature.function(cells.branches.points))
         np.maximum.at(table[0], places, approximation.read(cells.branches.points, cells.statistics))
         return replace(steps.marginal(table, alpha), tails=None)
-    factor = approximation.law.xi(np.zeros((1, cells.dimension)), SMALLEST_CONTOUR)[0]
+    factor = approximation.null.xi(np.zeros((1, cells.dimension)), SMALLEST_CONTOUR)[0]
     profile = Envelope(
-        cells, feature, max(DEPTH, factor * np.sqrt(chdtri(cells.dimension, SMALLEST_CONTOUR)))
+        cells, feature, max(MAX_ROOT, factor * np.sqrt(chdtri(cells.dimension, SMALLEST_CONTOUR)))
     )
     return as_marginal(
         profile, approximation.read(profile.between(profile.levels), profile.roots**2), alpha
@@ -154,10 +152,8 @@ def cell_surface(
     approximation: CellApproximation, elements: Sequence[Feature], alpha: float
 ) -> tuple[list[Array], Array, int]:
     """Maximise the joint contour over two features' grids. Also count the discrete ones."""
-    cells, features = (
-        approximation.cells,
-        [CellTarget.probed(approximation.cells, e) for e in elements],
-    )
+    cells = approximation.cells
+    features = [CellConstraint.probed(approximation.cells, e) for e in elements]
     heights = approximation.read(cells.branches.points, cells.statistics)
     peaks, heights = cells.branches.points[heights > SURFACE_EDGE], heights[heights > SURFACE_EDGE]
     grids, smooth = [], [k for k, feature in enumerate(features) if not feature.is_discrete]
@@ -182,7 +178,7 @@ def cell_surface(
     return grids, contour, len(features) - len(smooth)
 
 
-def _filled(feature: CellTarget, cells: Cells, peaks: Array) -> Array:
+def _filled(feature: CellConstraint, cells: Cells, peaks: Array) -> Array:
     """Return a discrete feature's values from just below its least at the peaks to just above."""
     values, own = np.unique(feature.function(cells.branches.points)), feature.function(peaks)
     first, last = np.searchsorted(values, [own.min(), own.max()])

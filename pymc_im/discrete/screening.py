@@ -158,7 +158,7 @@ def _fingerprints(cells: Cells, points: Array) -> Array | None:
     """Return a number for each term in each cell, which is equal only where the terms are."""
     problem, rng = cells.problem, np.random.default_rng(0)
     try:
-        raw = problem.simulate(cells.centre, 2, rng)
+        raw = problem.simulate(cells.mle, 2, rng)
     except SimulationError:
         return None
     terms = problem.likelihood.by_element(
@@ -177,9 +177,9 @@ def _fingerprints(cells: Cells, points: Array) -> Array | None:
     return np.array(table)
 
 
-def allowance(optimism: float, gains: Array) -> Array:
+def allowance(bound_factor: float, gains: Array) -> Array:
     """Bound what a climb gains, from what Newton's step predicts."""
-    return np.full(gains.shape, np.inf) if np.isinf(optimism) else optimism * gains + SLACK
+    return np.full(gains.shape, np.inf) if np.isinf(bound_factor) else bound_factor * gains + SLACK
 
 
 @dataclass(frozen=True)
@@ -198,8 +198,11 @@ class Centres:
     def chosen(cls, shared: SharedTerms) -> "Centres":
         """Each group has a centre, the cells that it serves, and their metrics there."""
         cells, raw = shared.cells, shared.cells.problem.outcomes
-        tops, units = cells.surface.value(shared.points), np.linalg.norm(cells.axes, axis=1)
-        deficits, gains = cells.maximum - tops, tops - shared.heights(raw, cells.centre)
+        tops, units = (
+            cells.surface.value(shared.points),
+            np.linalg.norm(cells.covariance_root, axis=1),
+        )
+        deficits, gains = cells.max_log_likelihood - tops, tops - shared.heights(raw, cells.mle)
         # A deficit's variance is about twice its mean.
         is_doubtful = (gains > NEAR_CENTRE) & (gains / 2 + 2 * np.sqrt(2 * deficits) > deficits)
         least, groups = SERVED * (1 + cells.free.sum()), list[tuple[Array, Array, Array]]()
@@ -207,10 +210,8 @@ class Centres:
             return cls(shared, units, groups)
         candidates = np.random.default_rng(0).permutation(shared.points[is_doubtful])[:CANDIDATES]
         shortfalls = np.array([tops - shared.heights(raw, point) for point in candidates])
-        serves, picked = (
-            is_doubtful & (shortfalls < np.maximum(NEAR_CENTRE, deficits / 2)),
-            list[int](),
-        )
+        serves = is_doubtful & (shortfalls < np.maximum(NEAR_CENTRE, deficits / 2))
+        picked = list[int]()
         while len(picked) < MOST_CENTRES and (counts := serves.sum(axis=1)).max() >= least:
             picked.append(int(np.argmax(counts)))
             serves &= ~serves[picked[-1]]
@@ -220,13 +221,13 @@ class Centres:
             groups.append((point, own, shared.metric(raw, point, units)[own]))
         return cls(shared, units, groups)
 
-    def ceilings(self, raw: Data, optimism: float) -> Array:
+    def ceilings(self, raw: Data, bound_factor: float) -> Array:
         found = np.full((len(self.shared.points), len(raw[0]) if self.groups else 1), np.inf)
-        for point, own, metric in self.groups if np.isfinite(optimism) else ():
+        for point, own, metric in self.groups if np.isfinite(bound_factor) else ():
             heights, slopes = self.shared.expansion(raw, point, self.units, own)
             gains = np.einsum("cjr,cjr->cr", slopes, metric @ slopes) / 2
             # The metric is that of the data, and a point may rule out what its cell allows.
             found[own] = np.where(
-                np.isfinite(heights), heights + allowance(optimism, gains) + 1 / 2, np.inf
+                np.isfinite(heights), heights + allowance(bound_factor, gains) + 1 / 2, np.inf
             )
         return found

@@ -3,9 +3,10 @@
 1. Bound each cell's maximum by its height, plus a multiple of the gain that Newton's step predicts.
 2. Climb in the likeliest cell.
 3. Take that step in the others whose bound is higher, bound them again, and climb in those left.
-4. On a ladder, halve the gaps beside the best rung for as long as that gains anything.
+4. On a geometric grid, halve the gaps beside the best grid value for as long as that gains
+   anything.
 
-A pilot chooses the multiple, the *optimism*, against climbs in every cell.
+A pilot chooses the multiple, the *bound factor*, against climbs in every cell.
 """
 
 from dataclasses import dataclass
@@ -13,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import Array, dot, finite_or_zero, times
-from pymc_im.discrete.features import Constraint, keep_higher
-from pymc_im.discrete.ladders import Ladder
+from pymc_im.discrete.features import Restriction, keep_higher
+from pymc_im.discrete.geometric import GeometricGrid
 from pymc_im.discrete.screening import SLACK, Screened, allowance
 from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.geometry.surface import Surface
@@ -40,13 +41,13 @@ class Search:
         surface: Surface,
         parts: list[Part],
         metric: Array,
-        optimism: float,
-        ladders: list[Ladder],
+        bound_factor: float,
+        grids: list[GeometricGrid],
     ) -> None:
         self.surface, self.parts, self.metric = surface, parts, metric
-        self.optimism, self.ladders = optimism, ladders
+        self.bound_factor, self.grids = bound_factor, grids
 
-    def raise_to_maximum(self, best: Optimum, constraint: Constraint, is_peak: bool) -> None:
+    def raise_to_maximum(self, best: Optimum, restriction: Restriction, is_peak: bool) -> None:
         """`best` holds admitted points, which may each be their own cell's peak already."""
         begun = best.take(np.arange(len(best.values)))
         is_settled = is_peak & (best.status == Status.CONVERGED)
@@ -57,52 +58,54 @@ class Search:
             for part in self.parts
             if (
                 own := self._bounded(
-                    part, constraint, begun.points[part.rows[0]] if is_peak else None
+                    part, restriction, begun.points[part.rows[0]] if is_peak else None
                 )
             )
         ]
         for is_first in (True, False) if bounded else ():
             trials = zip(*(own.trials(best.values, is_first) for own in bounded), strict=True)
-            self._try(best, constraint, *map(np.concatenate, trials))
-        # The true cell may lie between two rungs, and the screen may have failed in it.
-        rows = np.flatnonzero((best.values < begun.values) | bool(self.ladders) & ~is_settled)
+            self._try(best, restriction, *map(np.concatenate, trials))
+        # The true cell may lie between two grid values, and the screen may have failed in it.
+        rows = np.flatnonzero((best.values < begun.values) | bool(self.grids) & ~is_settled)
         if rows.size:
             keep_higher(
                 best,
                 rows,
-                constraint.climbed(self.surface, rows, begun.points[rows], self.metric[rows]),
+                restriction.climbed(self.surface, rows, begun.points[rows], self.metric[rows]),
             )
-        for ladder in self.ladders:
-            ladder.refine(self.surface, constraint, self.metric, best)
+        for grid in self.grids:
+            grid.refine(self.surface, restriction, self.metric, best)
         best.values = np.maximum(best.values, begun.values)
 
-    def _bounded(self, part: Part, constraint: Constraint, done: Array | None) -> "_Bounded | None":
+    def _bounded(
+        self, part: Part, restriction: Restriction, done: Array | None
+    ) -> "_Bounded | None":
         """`done` is a point in a cell that needs no further climb."""
         screen, one = part.screened, np.full(len(part.screened.points), part.rows[0])
-        points, admitted = constraint.admitted(self.surface, one, screen.points, screen.metric)
+        points, admitted = restriction.admitted(self.surface, one, screen.points, screen.metric)
         if not admitted.any():
             return None
         if not admitted.all():
             screen = Screened(*(array[admitted] for array in vars(screen).values()))
         if np.abs(points[admitted] - screen.points).max() > UNMOVED:
             screen = Screened.evaluated(self.surface, part.rows, points[admitted], screen.metric)
-        within = constraint.within(screen.points, screen.metric)
+        within = restriction.within(screen.points, screen.metric)
         steps, ceilings = within @ screen.slopes, part.ceilings[admitted]
         gains = np.einsum("cjr,cjr->cr", screen.slopes, steps) / 2
         likeliest = np.argmax(np.minimum(screen.heights + gains / 2, ceilings), axis=0)
-        bounds = np.minimum(screen.heights + allowance(self.optimism, gains), ceilings)
+        bounds = np.minimum(screen.heights + allowance(self.bound_factor, gains), ceilings)
         if done is not None:
             bounds[np.all((screen.points == done) | screen.metric.any(axis=1), axis=1)] = -np.inf
         return _Bounded(part.rows, screen, within, steps, bounds, likeliest)
 
-    def _try(self, best: Optimum, constraint: Constraint, rows: Array, *trials: Array) -> None:
+    def _try(self, best: Optimum, restriction: Restriction, rows: Array, *trials: Array) -> None:
         if not rows.size:
             return
         surface, (starts, before, steps, metric, within) = self.surface, trials
         steps /= np.maximum(np.abs(steps / surface.box.reach).max(axis=1, keepdims=True), 1)
         points, arrived = starts + steps, np.ones(len(rows), bool)
-        if constraint.target is not None and constraint.target.normals is None:
-            points, arrived = constraint.admitted(surface, rows, points, metric)
+        if restriction.constraint is not None and restriction.constraint.normals is None:
+            points, arrived = restriction.admitted(surface, rows, points, metric)
         heights, slopes = surface.with_gradient(points, rows)
         if (fell := np.flatnonzero(~arrived | ~(heights >= before - SLACK))).size:
             points[fell] = starts[fell]
@@ -112,12 +115,12 @@ class Search:
         gains = finite_or_zero(dot(slopes, times(within, slopes))) / 2
         # Where the likelihood flattens, as towards a rate of zero, the old metric says too little.
         onwards = np.maximum(finite_or_zero(dot(slopes, points - starts)), 0)
-        if (left := heights + onwards + allowance(self.optimism, gains) > floors[rows]).any():
+        if (left := heights + onwards + allowance(self.bound_factor, gains) > floors[rows]).any():
             first = heights[left], slopes[left]
             keep_higher(
                 best,
                 rows[left],
-                constraint.climbed(surface, rows[left], points[left], metric[left], first),
+                restriction.climbed(surface, rows[left], points[left], metric[left], first),
             )
 
 

@@ -1,4 +1,4 @@
-"""The marginal of a feature that the cell alone decides. Each plausible value gets its own law."""
+"""The marginal of a feature that the cell alone decides. Each plausible value is simulated."""
 
 from dataclasses import dataclass, replace
 
@@ -7,11 +7,11 @@ from scipy.special import chdtrc, chdtri, ndtr
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import CellTarget
-from pymc_im.engine.calibration.bootstrap import ProfileSampler
-from pymc_im.engine.calibration.laws import Anchor
+from pymc_im.discrete.features import CellConstraint
+from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.marginals import StepMarginal
 from pymc_im.engine.calibration.nuisance import NullSample
+from pymc_im.engine.calibration.null import DesignPoint
 from pymc_im.engine.calibration.tails import SIDES, tail_value
 from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
@@ -40,7 +40,7 @@ class Steps:
     unbounded: Array
 
     @classmethod
-    def of(cls, cells: Cells, feature: CellTarget) -> "Steps":
+    def of(cls, cells: Cells, feature: CellConstraint) -> "Steps":
         points = np.r_[cells.spikes, cells.branches.points]
         statistics = np.r_[np.full(len(cells.spikes), -1), cells.statistics]
         everywhere = feature.function(points)
@@ -50,8 +50,8 @@ class Steps:
         np.fmin.at(runs[0], owners, np.fmin(*ends))
         np.fmax.at(runs[1], owners, np.fmax(*ends))
         gaps = np.zeros(len(values), bool)
-        for axis in (axis for axis in cells.lattice if axis.ladder):
-            # The feature is taken to lie between its values on two neighbouring rungs.
+        for axis in (axis for axis in cells.lattice if axis.is_geometric):
+            # The feature is taken to lie between its values on two neighbouring grid values.
             beyond, place = points.copy(), axis.place(points[:, axis.index])
             following = np.r_[axis.values[1:], axis.discrete.upper][place]
             is_last, beyond[:, axis.index] = place == len(axis.values) - 1, following
@@ -64,7 +64,7 @@ class Steps:
             for low, high in set(zip(lows.tolist(), highs.tolist(), strict=True)):
                 gaps[low : min(high, len(values) - 1)] = True
         runs = np.where(np.abs(runs - values) > ENDLESS, np.copysign(np.inf, runs), runs)
-        mle, own = float(feature.function(cells.centre[None])[0]), statistics[first]
+        mle, own = float(feature.function(cells.mle[None])[0]), statistics[first]
         return cls(
             values, points[first], np.maximum(own, 0), runs.T, np.flatnonzero(gaps), mle, own < 0
         )
@@ -93,7 +93,7 @@ class Steps:
         return np.r_[[chdtrc(1, self.statistics)], tails, np.zeros((3, len(self.values)))]
 
 
-def calibrated(steps: Steps, sampler: ProfileSampler, replicates: int) -> Procedure[Array]:
+def calibrated(steps: Steps, sampler: ParametricBootstrap, replicates: int) -> Procedure[Array]:
     """Return the table for `Steps.marginal`."""
     cut = chdtri(2, OPTIONS.negligible / len(steps.values))
     plausible = np.flatnonzero((steps.statistics < cut) & ~steps.unbounded)
@@ -138,8 +138,8 @@ def calibrated(steps: Steps, sampler: ProfileSampler, replicates: int) -> Proced
 
 def read(sample: NullSample, root: float) -> Array:
     """Return the contour and the tails at an observed root, and then their errors."""
-    anchor = Anchor(np.zeros(1), sample.statistics, root**2, True, sample.roots, np.sign(root))
-    chances = np.array([anchor.contour, *(tail_value(anchor, side) for side in SIDES)])
+    point = DesignPoint(np.zeros(1), sample.statistics, root**2, True, sample.roots, np.sign(root))
+    chances = np.array([point.contour, *(tail_value(point, side) for side in SIDES)])
     return np.r_[chances, np.sqrt(chances * (1 - chances) / len(sample.statistics))]
 
 

@@ -9,14 +9,14 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.bootstrap import ProfileSampler
-from pymc_im.engine.calibration.laws import BlendedLaw
+from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.null import NullDistribution
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import DIFFERENCE_STEP, Surface
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.maxima import PRECISE, KnownMaxima
 from pymc_im.engine.observed.survey import Survey
-from pymc_im.engine.observed.terrain import PRECISE, Terrain
 from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import Objective
 from pymc_im.engine.replicates.simulation import Procedure
@@ -42,7 +42,7 @@ class Tuning:
     alpha: float
     replicates: int
     seed: np.random.SeedSequence
-    line: ProfileSampler | None
+    line: ParametricBootstrap | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,23 +105,23 @@ class Approximation(ABC):
         estimate = self.estimate
         if self.potential is estimate.surface:
             return estimate
-        problem, chart = estimate.problem, estimate.surface.chart
+        problem, chart = estimate.problem, estimate.chart
         surface = _Potential(
             problem, chart, penalised=False, objective=self.potential, own_chart=chart
         )
         peak = maximise(
-            surface, surface.box, estimate.centre[None], estimate.covariance, tolerance=PRECISE
+            surface, surface.box, estimate.mle[None], estimate.covariance, tolerance=PRECISE
         )
         nowhere = np.empty((0, estimate.dimension))
-        terrain = Terrain.known(surface.unbounded(), chart.to_z(peak.points), nowhere, nowhere)
+        maxima = KnownMaxima.known(surface.unbounded(), chart.to_z(peak.points), nowhere, nowhere)
         centre, maximum = peak.points[0], peak.values[0]
         return replace(
             estimate,
             surface=surface,
-            centre=centre,
-            maximum=maximum,
+            mle=centre,
+            max_log_likelihood=maximum,
             lower_peaks=nowhere,
-            survey=Survey(terrain),
+            survey=Survey(maxima),
         )
 
     @property
@@ -130,8 +130,8 @@ class Approximation(ABC):
         return True
 
     @property
-    def line_law(self) -> BlendedLaw | None:
-        """The law along a single coordinate, which monotone features can reuse."""
+    def line_null(self) -> NullDistribution | None:
+        """The distribution along a single coordinate, which monotone features can reuse."""
         return None
 
     @property

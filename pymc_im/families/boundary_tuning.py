@@ -25,10 +25,8 @@ def tune_boundary(tuning: Tuning, axes: Array, schedule: Schedule) -> Procedure[
     xis, residuals = [], []
     for iteration in range(1, schedule.max_iterations + 1):
         ends = radius * (axes * xi).T[live]
-        points = estimate.centre + np.concatenate([ends, -ends])
-        observed = np.where(
-            estimate.surface.box.contains(points), estimate.statistic(points), np.inf
-        )
+        points = estimate.mle + np.concatenate([ends, -ends])
+        observed = np.where(estimate.box.contains(points), estimate.statistic(points), np.inf)
         contour, _ = yield from exact_contour(points, observed, tuning.replicates, tuning.seed)
         level = contour.reshape(2, -1).max(axis=0)
         reversals[live] += (level - alpha) * residual[live] < 0

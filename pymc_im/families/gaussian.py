@@ -52,7 +52,7 @@ class Gaussian(Schedule, Family):
 
     def tune(self, tuning: Tuning) -> Procedure[Approximation]:
         estimate = tuning.estimate
-        stuck = estimate.infinite | estimate.surface.box.on_bound(estimate.centre)
+        stuck = estimate.infinite | estimate.box.on_bound(estimate.mle)
         if stuck.any():
             raise ModelError(
                 f"The estimate of {listed(np.array(estimate.problem.labels)[stuck])} is on "
@@ -62,7 +62,7 @@ class Gaussian(Schedule, Family):
         axes = _principal_axes(estimate)
 
         def draw(xi: float, count: int, rng: np.random.Generator) -> Array:
-            return estimate.centre + xi * rng.normal(size=(count, estimate.dimension)) @ axes.T
+            return estimate.mle + xi * rng.normal(size=(count, estimate.dimension)) @ axes.T
 
         if not tuning.replicates:
             tuned = Tuned(np.ones(estimate.dimension), [], [], True)
@@ -115,7 +115,7 @@ def _principal_axes(estimate: Estimate) -> Array:
     if np.abs(correlation - np.eye(estimate.dimension)).max() < UNCORRELATED:
         # Equal variances leave the eigenvectors open, so take the parameters' own axes.
         return np.diag(deviation)
-    vectors, lengths, _ = np.linalg.svd(estimate.axes)
+    vectors, lengths, _ = np.linalg.svd(estimate.covariance_root)
     largest = vectors[np.argmax(np.abs(vectors), axis=0), np.arange(estimate.dimension)]
     return vectors * np.sign(largest) * lengths
 
@@ -130,7 +130,7 @@ class _Ellipsoid(Approximation):
         return self.with_gradient(points)[0]
 
     def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        whitened = (points - self.estimate.centre) @ self._whitener.T
+        whitened = (points - self.estimate.mle) @ self._whitener.T
         return -np.sum(whitened**2, axis=1) / 2, -whitened @ self._whitener
 
     def contour(self, points: Array) -> Array:
@@ -138,6 +138,6 @@ class _Ellipsoid(Approximation):
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         points = (
-            self.estimate.centre + rng.normal(size=(count, self.estimate.dimension)) @ self._axes.T
+            self.estimate.mle + rng.normal(size=(count, self.estimate.dimension)) @ self._axes.T
         )
-        return self.estimate.surface.box.clip(points), np.zeros(count, bool)
+        return self.estimate.box.clip(points), np.zeros(count, bool)

@@ -1,4 +1,4 @@
-"""The default family: the observed likelihood ratio, read against its simulated law."""
+"""The default family: the observed likelihood ratio, read against its simulated distribution."""
 
 from dataclasses import dataclass
 
@@ -6,18 +6,18 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.anchors import profile_law, tails_of
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
+from pymc_im.engine.calibration.design import grid_bootstrap, tails_of
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.optimisers.base import Objective
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
-from pymc_im.families.joint_anchors import (
+from pymc_im.families.joint_design import (
     DRAW_CAP,
-    anchored_peaks,
-    joint_anchors,
+    design_peaks,
+    joint_design,
     joint_positions,
     pivot_at,
 )
@@ -37,11 +37,12 @@ FIELD_AXES = {
 
 @dataclass(frozen=True)
 class Likelihood(Family):
-    """Approximate the contour by the simulated law of the likelihood-ratio statistic.
+    """Approximate the contour by the simulated distribution of the likelihood-ratio statistic.
 
-    The law is simulated at the 2d ends of the axes of the cut at `alpha`. If these agree they
-    are pooled. If not, more points are added and the laws are blended. The result follows the
-    shape of the likelihood and is calibrated at every level, up to Monte Carlo and blending
+    The distribution is simulated at the 2d ends of the axes of the cut at `alpha`. If these agree
+    they
+    are pooled. If not, more points are added and the distributions are blended. The result follows
+    the shape of the likelihood and is calibrated at every level, up to Monte Carlo and blending
     error, which `check` measures.
     """
 
@@ -50,29 +51,29 @@ class Likelihood(Family):
     def tune(self, tuning: Tuning) -> Procedure[Approximation]:
         estimate, state = tuning.estimate, State()
         if tuning.line is not None:
-            traced = TracedProfile.of(estimate, tuning.line.target.features[0])
-            profile, law, anchors = yield from profile_law(traced, tuning.line, tuning.replicates)
-            places = estimate.surface.chart.from_z(profile.levels[:, None])[:, 0]
+            traced = TracedProfile.of(estimate, tuning.line.constraint.features[0])
+            profile, null, design = yield from grid_bootstrap(
+                traced, tuning.line, tuning.replicates
+            )
+            places = estimate.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
-            tails = yield from tails_of(profile, tuning.line, anchors, tuning.replicates)
+            tails = yield from tails_of(profile, tuning.line, design, tuning.replicates)
             state["line_tails"] = ("line_measure", "side", "line_point"), tails
         else:
-            anchors, pool = yield from joint_anchors(tuning)
-            law = BlendedLaw.from_anchors(anchors, estimate.dimension, pool)
-            state["law_peaks"] = (), len(anchored_peaks(estimate))
-        state |= saved_law(law) | history(anchors, law, tuning.alpha)
+            design, pool = yield from joint_design(tuning)
+            null = NullDistribution.from_design(design, estimate.dimension, pool)
+            state["law_peaks"] = (), len(design_peaks(estimate))
+        state |= saved_null(null) | history(design, null, tuning.alpha)
         return self.restore(estimate, tuning.scale, state)
 
     def restore(self, estimate: Estimate, scale: NaturalScale, state: State) -> Approximation:
-        return _Blend(estimate, restored_law(state, estimate.dimension), state)
+        return _Blend(estimate, restored_null(state, estimate.dimension), state)
 
 
 class _Blend(Approximation):
-    def __init__(self, estimate: Estimate, law: BlendedLaw, state: State) -> None:
-        self.estimate, self.law, self.state = estimate, law, state
-        self._peaks = anchored_peaks(estimate)[
-            : 1 if "line" in state else int(state["law_peaks"][1])
-        ]
+    def __init__(self, estimate: Estimate, null: NullDistribution, state: State) -> None:
+        self.estimate, self.null, self.state = estimate, null, state
+        self._peaks = design_peaks(estimate)[: 1 if "line" in state else int(state["law_peaks"][1])]
 
     @property
     def potential(self) -> Objective:
@@ -87,11 +88,11 @@ class _Blend(Approximation):
 
     @property
     def follows_potential(self) -> bool:
-        return self.law.pooled
+        return self.null.pooled
 
     @property
-    def line_law(self) -> BlendedLaw | None:
-        return self.law if "line" in self.state else None
+    def line_null(self) -> NullDistribution | None:
+        return self.null if "line" in self.state else None
 
     @property
     def line_tails(self) -> tuple[Array, Array] | None:
@@ -107,25 +108,26 @@ class _Blend(Approximation):
             positions = np.interp(points, *self.state["line"][1])
         else:
             positions = joint_positions(self.estimate, self._peaks, points, statistics)
-        return self.law.survival(positions, statistics)
+        return self.null.survival(positions, statistics)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        estimate, law = self.estimate, self.law
+        estimate, null = self.estimate, self.null
         levels = rng.uniform(LOWEST_DRAW, 1, count)
         directions = estimate.rays(unit_vectors(rng.normal(size=(count, estimate.dimension))))
         large_sample = np.sqrt(chdtri(estimate.dimension, levels))
         origins = self._origins(levels, rng)
-        # With one law the wanted statistic is known, and the ray's smooth statistic finds it.
-        guess = law.roots(levels) if law.pooled else large_sample
-        wanted = np.log(guess) if law.pooled else _log_radius(levels, estimate.dimension)
+        # With one distribution the wanted statistic is known, and the ray's smooth statistic finds
+        # it.
+        guess = null.roots(levels) if null.pooled else large_sample
+        wanted = np.log(guess) if null.pooled else _log_radius(levels, estimate.dimension)
 
-        smooth = law.pooled and estimate.allows_controls and estimate.regular
+        smooth = null.pooled and estimate.allows_controls and estimate.regular
         surface = estimate.surface.with_tolerance(DRAW_PRECISION).for_climbs(count)
 
         def excess(lengths: Array, rows: Array) -> Array:
             points = estimate.along(directions[rows], lengths, origins[rows])
             statistics = self._statistic(points, surface.value(points, rows))
-            if law.pooled:
+            if null.pooled:
                 return np.log(statistics) / 2 - wanted[rows]
             return _log_radius(self._contour(points, statistics), estimate.dimension) - wanted[rows]
 
@@ -139,9 +141,9 @@ class _Blend(Approximation):
     def _origins(self, levels: Array, rng: np.random.Generator) -> Array:
         """Give each draw a peak that rises above its level, by the volume of the cut around it."""
         estimate = self.estimate
-        peaks = np.r_[[estimate.centre], estimate.lower_peaks]
+        peaks = np.r_[[estimate.mle], estimate.lower_peaks]
         if len(peaks) == 1:
-            return np.broadcast_to(estimate.centre, (len(levels), estimate.dimension))
+            return np.broadcast_to(estimate.mle, (len(levels), estimate.dimension))
         squares = chdtri(estimate.dimension, np.r_[1, self.contour(estimate.lower_peaks)])
         room = np.maximum(chdtri(estimate.dimension, levels)[:, None] - squares, 0)
         shares = np.cumsum((room / room[:, :1]) ** (estimate.dimension / 2), axis=1)
@@ -166,27 +168,27 @@ def _log_radius(contour: Array, freedom: int) -> Array:
     return 1.5 * np.arcsinh(-ndtri(contour) * _radius_spread(freedom))
 
 
-def saved_law(law: BlendedLaw) -> State:
-    return {f"law_{name}": (axes, getattr(law, name)) for name, axes in FIELD_AXES.items()}
+def saved_null(null: NullDistribution) -> State:
+    return {f"law_{name}": (axes, getattr(null, name)) for name, axes in FIELD_AXES.items()}
 
 
-def restored_law(state: State, dimension: int) -> BlendedLaw:
+def restored_null(state: State, dimension: int) -> NullDistribution:
     if "law_table" not in state:
-        return BlendedLaw.chi_square(dimension)
-    return BlendedLaw(dimension, *(state[f"law_{name}"][1] for name in FIELD_AXES))
+        return NullDistribution.chi_square(dimension)
+    return NullDistribution(dimension, *(state[f"law_{name}"][1] for name in FIELD_AXES))
 
 
-def history(anchors: list[Anchor], law: BlendedLaw, alpha: float) -> State:
-    if not anchors:
+def history(design: list[DesignPoint], null: NullDistribution, alpha: float) -> State:
+    if not design:
         return {"xi": ((), 1.0)}
-    positions = np.array([anchor.position for anchor in anchors])
-    xi = np.broadcast_to(law.xi(positions[: 1 if law.pooled else None], alpha), len(anchors))
-    if anchors[0].pointwise:
-        radii = [chdtri(1, np.clip(anchor.contour, *XI_LEVELS)) for anchor in anchors]
-        xi = np.sqrt([anchor.observed for anchor in anchors] / np.array(radii))
+    positions = np.array([point.position for point in design])
+    xi = np.broadcast_to(null.xi(positions[: 1 if null.pooled else None], alpha), len(design))
+    if design[0].pointwise:
+        radii = [chdtri(1, np.clip(point.contour, *XI_LEVELS)) for point in design]
+        xi = np.sqrt([point.observed for point in design] / np.array(radii))
     return {
         "xi": (("anchor",), xi.copy()),
-        "anchor_statistic": (("anchor",), np.array([a.observed for a in anchors])),
-        "anchor_contour": (("anchor",), np.array([a.contour for a in anchors])),
-        "anchor_replicates": (("anchor",), np.array([len(a.statistics) for a in anchors])),
+        "anchor_statistic": (("anchor",), np.array([a.observed for a in design])),
+        "anchor_contour": (("anchor",), np.array([a.contour for a in design])),
+        "anchor_replicates": (("anchor",), np.array([len(a.statistics) for a in design])),
     }

@@ -74,7 +74,7 @@ def _in_cut(tuning: Tuning, points: Array) -> Procedure[Array]:
     """
     estimate = tuning.estimate
     total = round(EXCEEDANCES / tuning.alpha) - 1
-    allowed = estimate.surface.box.contains(points)
+    allowed = estimate.box.contains(points)
     observed = np.where(allowed, estimate.statistic(np.nan_to_num(points)), np.inf)
     counts = np.zeros(len(points))
     live = np.flatnonzero(np.isfinite(observed))

@@ -1,4 +1,4 @@
-"""Rescale a penalised statistic, point by point, so that its law is nearly the same everywhere.
+"""Rescale a penalised statistic, point by point, so that it is nearly a pivot.
 
 Shrinkage makes the statistic larger wherever the penalty pulls. An increasing map at each point
 leaves the contour as it is, so a rough model of that pull is enough; simulation does the rest.
@@ -24,7 +24,7 @@ def pivoted(estimate: Estimate, points: Array, statistics: Array) -> Array:
     if penalty is None:
         return statistics
     mean, variance = np.zeros((2, len(points)))
-    z, slope = estimate.surface.chart.to_z_with_slope(points)
+    z, slope = estimate.chart.to_z_with_slope(points)
     scale = np.broadcast_to(estimate.scale * slope, z.shape)
     ridge = np.maximum(penalty.stiffness - penalty.l1**2 / 2, 0)
     # Each coordinate is modelled alone, as a normal mean in its own standard deviations.

@@ -98,13 +98,13 @@ class _Transform(Approximation):
         self.family, self.estimate, self.scale, self.state = family, estimate, scale, state
         self.xi = float(state["xi"][1][0])
         slopes = estimate.slopes(self._flat)
-        z = estimate.surface.chart.to_z_limit(estimate.centre[None])
+        z = estimate.chart.to_z_limit(estimate.mle[None])
         self.fit = FitSummary(
             {name: value[0] for name, value in scale.natural(z).items()}, slopes.T @ slopes
         )
 
     def _natural(self, points: Array) -> dict[str, Array]:
-        return self.scale.natural(self.estimate.surface.chart.to_z(points))
+        return self.scale.natural(self.estimate.chart.to_z(points))
 
     def _flat(self, points: Array) -> Array:
         return np.concatenate(
@@ -120,7 +120,7 @@ class _Transform(Approximation):
                     f"{self.family.name}.draw must return {name} with shape "
                     f"{(count, *estimate.shape)}."
                 )
-        return self.estimate.surface.chart.from_z(self.scale.coordinates(point))
+        return self.estimate.chart.from_z(self.scale.coordinates(point))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         points = self.sample(count, rng)

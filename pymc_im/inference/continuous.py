@@ -6,11 +6,11 @@ from typing import Self
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import Problem
-from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import find_estimate
 from pymc_im.engine.observed.identified import is_identified
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
@@ -24,7 +24,7 @@ from pymc_im.inference.front import ObservedFit, Simulate
 from pymc_im.inference.marginals import (
     calibrated_marginal,
     from_the_only_coordinate,
-    profile_sampler,
+    profile_bootstrap,
     unidentified,
 )
 from pymc_im.inference.projection import joint_marginal, pair_contour
@@ -51,50 +51,58 @@ class ContinuousFit(ObservedFit):
     def piloted(self, alpha: float) -> Maximiser:
         return self.maximiser(pilot_strategy(self.estimate, alpha))
 
-    def target(self, feature: Feature) -> Target:
-        return make_target(self.estimate, feature)
+    def constraint(self, feature: Feature) -> Constraint:
+        return constraint_on(self.estimate, feature)
 
     def tuned(
-        self, settings: Settings, scale: NaturalScale, targets: list[Target], simulate: Simulate
+        self,
+        settings: Settings,
+        scale: NaturalScale,
+        constraints: list[Constraint],
+        simulate: Simulate,
     ) -> tuple[Approximation, list[Marginal]]:
         estimate, seed, line = self.estimate, stream(settings.seed, "joint"), None
         if estimate.dimension == 1:
             # With no nuisance, the profile IM of the coordinate itself is the joint one.
-            axis = Target.coordinate(estimate.surface.chart, 0, estimate.scale[0])
-            line = profile_sampler(estimate, axis, 0, settings, seed)
+            axis = Constraint.coordinate(estimate.chart, 0, estimate.scale[0])
+            line = profile_bootstrap(estimate, axis, 0, settings, seed)
         tuning = Tuning(estimate, scale, settings.alpha, settings.replicates, seed, line)
         if line is not None:
-            (joint,) = simulate([settings.family.tune(tuning)], [line.target])
-            return joint, simulate(self.marginals(targets, settings, joint), targets)
-        procedures = [settings.family.tune(tuning), *self.marginals(targets, settings, None)]
-        joint, *marginals = simulate(procedures, targets)
+            (joint,) = simulate([settings.family.tune(tuning)], [line.constraint])
+            return joint, simulate(self.marginals(constraints, settings, joint), constraints)
+        procedures = [settings.family.tune(tuning), *self.marginals(constraints, settings, None)]
+        joint, *marginals = simulate(procedures, constraints)
         return joint, marginals
 
     def marginals(
-        self, targets: Sequence[Target], settings: Settings, joint: Approximation | None
+        self, constraints: Sequence[Constraint], settings: Settings, joint: Approximation | None
     ) -> list[Procedure[Marginal]]:
         estimate = self.estimate
-        known = [is_identified(estimate.problem, target.features[0]) for target in targets]
-        moving = [k for k, target in enumerate(targets) if target.moving.size and known[k]]
-        traced = estimate.survey.paths([targets[k].features[0] for k in moving])
+        known = [
+            is_identified(estimate.problem, constraint.features[0]) for constraint in constraints
+        ]
+        moving = [
+            k for k, constraint in enumerate(constraints) if constraint.moving.size and known[k]
+        ]
+        traced = estimate.survey.paths([constraints[k].features[0] for k in moving])
         paths = dict(zip(moving, traced, strict=True))
 
-        def procedure(index: int, target: Target) -> Procedure[Marginal]:
+        def procedure(index: int, constraint: Constraint) -> Procedure[Marginal]:
             if not known[index]:
-                return unidentified(estimate, target.features[0])
-            if not target.moving.size:
-                return Marginal.constant(float(target.values(estimate.centre[None])[0, 0]))
+                return unidentified(estimate, constraint.features[0])
+            if not constraint.moving.size:
+                return Marginal.constant(float(constraint.values(estimate.mle[None])[0, 0]))
             profile = TracedProfile(estimate, paths[index])
             shared = from_the_only_coordinate(joint, profile, settings)
-            return shared or (yield from calibrated_marginal(profile, target, index, settings))
+            return shared or (yield from calibrated_marginal(profile, constraint, index, settings))
 
-        return [procedure(index, target) for index, target in enumerate(targets)]
+        return [procedure(index, constraint) for index, constraint in enumerate(constraints)]
 
     def constrained_maxima(
         self, features: Sequence[Feature], values: Array
-    ) -> tuple[Target, Array, Array]:
-        target = make_target(self.estimate, *features)
-        return target, *constrained_maxima(Regions(self.estimate, target, values, values))
+    ) -> tuple[Constraint, Array, Array]:
+        constraint = constraint_on(self.estimate, *features)
+        return constraint, *constrained_maxima(Regions(self.estimate, constraint, values, values))
 
     joint_marginal = staticmethod(joint_marginal)
     pair = staticmethod(pair_contour)

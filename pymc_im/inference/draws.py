@@ -40,5 +40,5 @@ def _draw_part(
     approximation, draw_latents = context
     estimate, rng = approximation.estimate, np.random.default_rng(task[1])
     points, capped = approximation.draw(task[0], rng)
-    z = estimate.surface.chart.to_z(points)
+    z = estimate.chart.to_z(points)
     return points, capped, draw_latents(z, estimate.problem.observed, rng)

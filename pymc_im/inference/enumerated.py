@@ -9,14 +9,14 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells, find_cells
 from pymc_im.discrete.envelope import Envelope
-from pymc_im.discrete.features import TRIED_CELLS, CellTarget
+from pymc_im.discrete.features import TRIED_CELLS, CellConstraint
 from pymc_im.discrete.joint import CellApproximation, tuned
 from pymc_im.discrete.maximiser import EnumeratedMaximiser
 from pymc_im.discrete.regions import cell_possibility, cell_surface, joint_cell_marginal
 from pymc_im.discrete.steps import Steps, calibrated
 from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
 from pymc_im.engine.core.problem import Problem
-from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.logic import Formula
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
@@ -24,9 +24,9 @@ from pymc_im.engine.replicates.maximiser import Maximiser, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, stream
 from pymc_im.errors import ModelError, listed
 from pymc_im.families.base import Approximation, Family, NaturalScale, State
-from pymc_im.families.likelihood import Likelihood, restored_law
+from pymc_im.families.likelihood import Likelihood, restored_null
 from pymc_im.inference.front import IM, Bound, Integrand, ObservedFit, PairContour, Simulate
-from pymc_im.inference.marginals import calibrated_marginal, profile_sampler
+from pymc_im.inference.marginals import calibrated_marginal, profile_bootstrap
 from pymc_im.settings import Settings
 
 DIED_AWAY = 2e-3  # a marginal whose grid ends with a higher contour does not close on that side
@@ -44,10 +44,10 @@ class EnumeratedFit(ObservedFit):
     def restored(
         cls, saved: Estimate, family: Family, scale: NaturalScale, state: State
     ) -> tuple[Self, Approximation]:
-        """Find the branches again. The saved centre and axes stay, since they place the laws."""
-        cells = find_cells(saved.problem, [saved.centre])[0]
-        cells = replace(cells, centre=saved.centre, axes=saved.axes)
-        return cls(cells), CellApproximation(cells, restored_law(state, cells.dimension), state)
+        """Find the branches again. The saved estimate and its axes stay: they place the design."""
+        cells = find_cells(saved.problem, [saved.mle])[0]
+        cells = replace(cells, mle=saved.mle, covariance_root=saved.covariance_root)
+        return cls(cells), CellApproximation(cells, restored_null(state, cells.dimension), state)
 
     def maximiser(self, strategy: Strategy) -> EnumeratedMaximiser:
         return EnumeratedMaximiser(self.estimate, strategy)
@@ -55,8 +55,8 @@ class EnumeratedFit(ObservedFit):
     def piloted(self, alpha: float) -> Maximiser:
         return self.maximiser(Strategy()).piloted()
 
-    def target(self, feature: Feature) -> CellTarget:
-        return CellTarget.probed(self.estimate, feature)
+    def constraint(self, feature: Feature) -> CellConstraint:
+        return CellConstraint.probed(self.estimate, feature)
 
     @property
     def probe_points(self) -> Array:
@@ -67,7 +67,11 @@ class EnumeratedFit(ObservedFit):
         return np.where(cells.free, probe_points(cells, count), places)
 
     def tuned(
-        self, settings: Settings, scale: NaturalScale, targets: list[Target], simulate: Simulate
+        self,
+        settings: Settings,
+        scale: NaturalScale,
+        constraints: list[Constraint],
+        simulate: Simulate,
     ) -> tuple[Approximation, list[Marginal]]:
         cells = self.estimate
         if not isinstance(settings.family, Likelihood):
@@ -77,46 +81,55 @@ class EnumeratedFit(ObservedFit):
                 'family="likelihood".'
             )
         tuning = tuned(cells, settings.alpha, settings.replicates, stream(settings.seed, "joint"))
-        joint, *marginals = simulate([tuning, *self.marginals(targets, settings, None)], targets)
+        joint, *marginals = simulate(
+            [tuning, *self.marginals(constraints, settings, None)], constraints
+        )
         return joint, marginals
 
     def marginals(
-        self, targets: Sequence[Any], settings: Settings, joint: Approximation | None
+        self, constraints: Sequence[Any], settings: Settings, joint: Approximation | None
     ) -> list[Procedure[Marginal]]:
-        return [self._marginal(target, index, settings) for index, target in enumerate(targets)]
+        return [
+            self._marginal(constraint, index, settings)
+            for index, constraint in enumerate(constraints)
+        ]
 
-    def _marginal(self, target: CellTarget, index: int, settings: Settings) -> Procedure[Marginal]:
+    def _marginal(
+        self, constraint: CellConstraint, index: int, settings: Settings
+    ) -> Procedure[Marginal]:
         cells, alpha = self.estimate, settings.alpha
-        if not target.is_discrete:
+        if not constraint.is_discrete:
             return (
-                yield from calibrated_marginal(Envelope(cells, target), target, index, settings)
+                yield from calibrated_marginal(
+                    Envelope(cells, constraint), constraint, index, settings
+                )
             )
-        steps = Steps.of(cells, target)
+        steps = Steps.of(cells, constraint)
         table = wilks = steps.large_sample()
         if settings.replicates and len(steps.values) > 1:
-            sampler = profile_sampler(
-                cells, target, index, settings, stream(settings.seed, "marginal")
+            sampler = profile_bootstrap(
+                cells, constraint, index, settings, stream(settings.seed, "marginal")
             )
             table = yield from calibrated(steps, sampler, settings.replicates)
         return replace(steps.marginal(table, alpha), wilks=steps.marginal(wilks, alpha))
 
     def constrained_maxima(
         self, features: Sequence[Feature], values: Array
-    ) -> tuple[Target, Array, Array]:
+    ) -> tuple[Constraint, Array, Array]:
         if len(features) > 1:
             raise ValueError(
                 "With discrete parameters, `exact` points need a single feature. Leave it out."
             )
-        if (target := self.target(features[0])).is_discrete:
-            steps = Steps.of(self.estimate, target)
+        if (constraint := self.constraint(features[0])).is_discrete:
+            steps = Steps.of(self.estimate, constraint)
             nearest = np.argmin(np.abs(np.clip(values, *steps.runs.T) - values), axis=1)
-            return target, steps.points[nearest], steps.statistics[nearest]
-        profile = Envelope(self.estimate, target)
+            return constraint, steps.points[nearest], steps.statistics[nearest]
+        profile = Envelope(self.estimate, constraint)
         levels = np.interp(values[:, 0], profile.values_and_limits()[0], profile.levels)
-        return target, *profile.solve(levels)
+        return constraint, *profile.solve(levels)
 
     def joint_marginal(self, approximation: Any, feature: Feature, alpha: float) -> Marginal:
-        return joint_cell_marginal(approximation, self.target(feature), alpha)
+        return joint_cell_marginal(approximation, self.constraint(feature), alpha)
 
     def pair(self, im: IM, features: Sequence[Feature], method: str) -> PairContour:
         joint = cast(CellApproximation, im.approximation)

@@ -8,13 +8,13 @@ from scipy.special import chdtrc
 
 from pymc_im.arrays import TINY, finite_or_zero
 from pymc_im.engine.core.p_values import monte_carlo_p_value
-from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import NEGATIVE, POSITIVE, ZERO, Formula, Sign, all_of, clauses
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.simulation import stream
 from pymc_im.inference.front import IM, Bound
-from pymc_im.inference.marginals import profile_sampler
+from pymc_im.inference.marginals import profile_bootstrap
 from pymc_im.inference.verified import joint_possibility
 
 DEPENDENT = 1e-5  # an equality follows from the others if less of its gradient is its own
@@ -42,19 +42,21 @@ def _all_zero(im: IM, features: Sequence[Feature]) -> Bound:
     if not features:
         return Bound(1.0)
     estimate, settings, zeros = im.approximation.estimate, im.settings, np.zeros((1, len(features)))
-    target = make_target(estimate, *features)
-    points, observed = constrained_maxima(Regions(estimate, target, zeros, zeros))
+    constraint = constraint_on(estimate, *features)
+    points, observed = constrained_maxima(Regions(estimate, constraint, zeros, zeros))
     if np.isinf(observed[0]) or estimate.surface.is_cut_short(points)[0]:
         # Finding no point, or one beyond a cap, proves nothing, so the joint test decides.
         formula = all_of(Sign(k, ZERO) for k in range(len(features)))
         return joint_possibility(im.approximation, list(features), formula)
-    normals = finite_or_zero(target.jacobian(estimate.centre[None])[0] @ estimate.axes)
+    normals = finite_or_zero(constraint.jacobian(estimate.mle[None])[0] @ estimate.covariance_root)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + TINY
     triangle, order = linalg.qr(normals.T, mode="r", pivoting=True)
     rank = max(np.count_nonzero(np.abs(np.diag(triangle)) > DEPENDENT), 1)
     if not settings.replicates:
         return Bound(float(chdtrc(rank, observed[0])))
-    target = make_target(estimate, *(features[k] for k in order[:rank]))
-    sampler = profile_sampler(estimate, target, 0, settings, stream(settings.seed, "equalities"))
-    ((sample,),) = im.simulate([sampler.sample(points, FACTOR * settings.replicates)], [target])
+    constraint = constraint_on(estimate, *(features[k] for k in order[:rank]))
+    sampler = profile_bootstrap(
+        estimate, constraint, 0, settings, stream(settings.seed, "equalities")
+    )
+    ((sample,),) = im.simulate([sampler.sample(points, FACTOR * settings.replicates)], [constraint])
     return Bound(float(monte_carlo_p_value(sample.statistics, observed[0])))

@@ -31,14 +31,14 @@ def choquet_integral(im: IM, integrand: Integrand, side: int) -> Bound:
     (differences, pieces), estimate = integrand.pieces(), im.approximation.estimate
     feature = integrand.feature
     features = [*differences, *(piece for _, piece in pieces)]
-    probes = estimate.surface.chart.to_z(probe_points(estimate, COMPARED_AT))
+    probes = estimate.chart.to_z(probe_points(estimate, COMPARED_AT))
     geometry = Geometry(im.approximation, features)
     cells = [
         (len(differences) + number, bounds)
         for number, (condition, _) in enumerate(pieces)
         for bounds in geometry.bounds(condition)
     ]
-    chart, centre = estimate.surface.chart, geometry.estimate.centre[None]
+    chart, centre = estimate.chart, geometry.estimate.mle[None]
     at_edge, near_edge = feature(chart.to_z_limit(centre))[0], feature(chart.to_z(centre))[0]
     origin = at_edge if np.isfinite(at_edge) else near_edge
     if not np.isfinite(origin):

@@ -9,11 +9,11 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import Problem
-from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identified import telling_values
 from pymc_im.engine.observed.probing import same_values
-from pymc_im.engine.replicates.audit import simulator_mismatch
+from pymc_im.engine.replicates.bartlett_identities import simulator_mismatch
 from pymc_im.engine.replicates.maximiser import THOROUGH, Maximiser, Strategy
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
@@ -65,13 +65,15 @@ def infer(
         fit = front_of(problem).find(problem, higher)
         seen = fit.estimate.higher_points
         # A higher point that leads to no higher peak is on the side of a spike.
-        is_final = len(higher) == MOST_RESTARTS or fit.estimate.maximum <= maximum + LEAST_RISE
+        is_final = (
+            len(higher) == MOST_RESTARTS or fit.estimate.max_log_likelihood <= maximum + LEAST_RISE
+        )
         fit, maximiser, mismatched = _piloted(fit, settings)
         if is_final or not seen:
             inference = _tuned(fit, maximiser, scale, features, settings, resources)
             if is_final or not seen:
                 return replace(inference, mismatched=mismatched)
-        higher, maximum = higher + seen, fit.estimate.maximum
+        higher, maximum = higher + seen, fit.estimate.max_log_likelihood
 
 
 def _piloted(fit: ObservedFit, settings: Settings) -> tuple[ObservedFit, Maximiser, list[str]]:
@@ -102,11 +104,13 @@ def _tuned(
     keys, simulation = _identities(fit, features), Simulation(resources)
     distinct = dict(zip(keys, features, strict=True))
 
-    def simulate(procedures: Sequence[Procedure[Any]], targets: Sequence[Target]) -> list[Any]:
-        return simulation.run(LikelihoodRatio(maximiser, targets), procedures)
+    def simulate(
+        procedures: Sequence[Procedure[Any]], constraints: Sequence[Constraint]
+    ) -> list[Any]:
+        return simulation.run(LikelihoodRatio(maximiser, constraints), procedures)
 
-    targets = list(map(fit.target, distinct.values()))
-    approximation, marginals = fit.tuned(settings, scale, targets, simulate)
+    constraints = list(map(fit.constraint, distinct.values()))
+    approximation, marginals = fit.tuned(settings, scale, constraints, simulate)
     by_key = dict(zip(distinct, marginals, strict=True))
     return Inference(
         fit, approximation, [by_key[k] for k in keys], simulation, maximiser.strategy, []
@@ -115,7 +119,7 @@ def _tuned(
 
 def _identities(fit: ObservedFit, features: Sequence[Feature]) -> list[int]:
     """Return keys that equal features share, such as the two halves of a correlation matrix."""
-    probes = fit.estimate.surface.chart.to_z(fit.probe_points)
+    probes = fit.estimate.chart.to_z(fit.probe_points)
     values = [telling_values(fit.estimate.problem, f, probes) for f in features]
     # Features that have saturated around the estimate look equal, and need not be.
     varied = [i for i, v in enumerate(values) if len(set(v)) > len(v) / 2]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import Problem
-from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.logic import (
     FALSE,
     NEGATIVE,
@@ -29,8 +29,8 @@ from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, Family, NaturalScale, State
 from pymc_im.settings import Settings
 
-Simulate = Callable[[Sequence[Procedure[Any]], Sequence[Target]], list[Any]]
-"""Runs procedures against the likelihood ratios of some targets."""
+Simulate = Callable[[Sequence[Procedure[Any]], Sequence[Constraint]], list[Any]]
+"""Runs procedures against the likelihood ratios of some constraints."""
 
 
 class IM(NamedTuple):
@@ -95,7 +95,7 @@ class ObservedFit(ABC):
         """Return a maximiser that takes as much care as a few trial refits show to be needed."""
 
     @abstractmethod
-    def target(self, feature: Feature) -> Target: ...
+    def constraint(self, feature: Feature) -> Constraint: ...
 
     @property
     def probe_points(self) -> Array:
@@ -104,20 +104,24 @@ class ObservedFit(ABC):
 
     @abstractmethod
     def tuned(
-        self, settings: Settings, scale: NaturalScale, targets: list[Target], simulate: Simulate
+        self,
+        settings: Settings,
+        scale: NaturalScale,
+        constraints: list[Constraint],
+        simulate: Simulate,
     ) -> tuple[Approximation, list[Marginal]]:
-        """Return the joint contour, and each target's marginal."""
+        """Return the joint contour, and each constraint's marginal."""
 
     @abstractmethod
     def marginals(
-        self, targets: Sequence[Target], settings: Settings, joint: Approximation | None
+        self, constraints: Sequence[Constraint], settings: Settings, joint: Approximation | None
     ) -> list[Procedure[Marginal]]:
-        """Return a procedure for each target's profile marginal. `joint` may save simulation."""
+        """Return a procedure for each profile marginal. `joint` may save simulation."""
 
     @abstractmethod
     def constrained_maxima(
         self, features: Sequence[Feature], values: Array
-    ) -> tuple[Target, Array, Array]:
+    ) -> tuple[Constraint, Array, Array]:
         """Return the highest point at each row of the features' values, and its statistic."""
 
     @abstractmethod

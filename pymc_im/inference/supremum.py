@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.chart import Chart
-from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import (
     FALSE,
     NEGATIVE,
@@ -24,10 +24,10 @@ from pymc_im.engine.logic import (
     signs_in,
     substituted,
 )
-from pymc_im.engine.observed.probing import COMPARED_AT, make_target
+from pymc_im.engine.observed.probing import COMPARED_AT, constraint_on
 from pymc_im.engine.observed.regions import TRIES, Regions, local_maxima, seed_points
 from pymc_im.families.base import Approximation
-from pymc_im.families.joint_anchors import DRAW_CAP
+from pymc_im.families.joint_design import DRAW_CAP
 
 TRIALS = 12  # random steps of each length
 FEW_TRIALS = 4  # the same in many regions
@@ -69,7 +69,7 @@ def polished(
         moves = (
             rng.normal(size=(width // 2, estimate.dimension)) * step / np.sqrt(estimate.dimension)
         )
-        trials = points[live, None] + np.concatenate([moves, -moves]) @ estimate.axes.T
+        trials = points[live, None] + np.concatenate([moves, -moves]) @ estimate.covariance_root.T
         trials, inside = repeated.restore(trials.reshape(-1, estimate.dimension))
         reached = np.where(inside, approximation.contour(trials), 0.0).reshape(-1, width)
         choice = np.argmax(reached, axis=1)
@@ -90,9 +90,9 @@ class Geometry:
         estimate = self.estimate = approximation.landscape
         self.features = list(features)
         self._points = seed_points(
-            estimate, replace(make_target(estimate, *features), normals=None)
+            estimate, replace(constraint_on(estimate, *features), normals=None)
         )
-        z = estimate.surface.chart.to_z(self._points)
+        z = estimate.chart.to_z(self._points)
         self._values = [feature(z) for feature in self.features]
         self._faces: dict[tuple[int, float], int] = {}
 
@@ -109,11 +109,13 @@ class Geometry:
     def regions(self, bounds: Sequence[dict[int, tuple[float, float]]]) -> Regions:
         used = sorted({k for row in bounds for k in row})
         ends = np.array([[row.get(k, (-np.inf, np.inf)) for k in used] for row in bounds])
-        target = make_target(self.estimate, *(self.features[k] for k in used))
-        if not target.moving.size:
-            target = replace(target, moving=np.arange(self.estimate.dimension))
+        constraint = constraint_on(self.estimate, *(self.features[k] for k in used))
+        if not constraint.moving.size:
+            constraint = replace(constraint, moving=np.arange(self.estimate.dimension))
         spread = np.array([self.spread(k) for k in used])
-        return Regions(self.estimate, replace(target, spread=spread), ends[..., 0], ends[..., 1])
+        return Regions(
+            self.estimate, replace(constraint, spread=spread), ends[..., 0], ends[..., 1]
+        )
 
     def spread(self, feature: int) -> float:
         values = self._values[feature][np.isfinite(self._values[feature])]
@@ -147,14 +149,14 @@ class Geometry:
 
     def may_move(self, feature: int) -> bool:
         """Whether a feature that is constant around the estimate changes further out."""
-        far = self.estimate.surface.box.clip(
-            self.estimate.centre + DRAW_CAP * (self._points - self.estimate.centre)
+        far = self.estimate.box.clip(
+            self.estimate.mle + DRAW_CAP * (self._points - self.estimate.mle)
         )
-        return np.ptp(self.features[feature](self.estimate.surface.chart.to_z(far))) > MOVED
+        return np.ptp(self.features[feature](self.estimate.chart.to_z(far))) > MOVED
 
     def _edges(self, sign: Sign) -> list[Formula]:
         """Return the edges on which the sign holds but fails just inside, as `sd == 0` does."""
-        chart, feature, edges = self.estimate.surface.chart, self.features[sign.feature], []
+        chart, feature, edges = self.estimate.chart, self.features[sign.feature], []
         for side, ends in enumerate(chart.bounds):
             for j in map(int, np.flatnonzero(np.isfinite(ends))):
                 face = self._points[:COMPARED_AT].copy()
@@ -170,6 +172,6 @@ class Geometry:
         if (index, end) not in self._faces:
             self._faces[index, end] = len(self.features)
             inside = end + HAIR * np.sign(np.mean(self._points[:, index]) - end)
-            self.features.append(partial(_coordinate, self.estimate.surface.chart, index, inside))
+            self.features.append(partial(_coordinate, self.estimate.chart, index, inside))
             self._values.append(self._points[:, index] - inside)
         return self._faces[index, end]

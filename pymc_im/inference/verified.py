@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.anchors import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.contours import as_marginal
+from pymc_im.engine.calibration.design import SMALLEST_CONTOUR
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.geometry.targets import Feature
+from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import (
     Formula,
     satisfied,
 )
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.profile import Profile, TracedProfile
 from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima
 from pymc_im.engine.optimisers.base import Optimum
@@ -23,26 +23,26 @@ from pymc_im.families.base import Approximation
 from pymc_im.inference.front import Bound
 from pymc_im.inference.supremum import Geometry, highest
 
-DEEPEST = 30.0  # the root beyond which no joint marginal is followed
+LARGEST_ROOT = 30.0  # the root beyond which no joint marginal is followed
 ON_PROFILE = 0.05  # a point stands for its level if its root is within this of the profile's
 NEGLIGIBLE = 2e-3  # a doubt that changes a possibility by less is not worth a warning
 GRID_ERROR = 1.02  # the factor by which interpolation may put a marginal contour off
-FIRST_DEPTH = 1.3  # a profile is first traced this factor past the large-sample root
-DEEPER = 1.5  # and then on by this factor, while needed
+FIRST_FACTOR = 1.3  # a profile is first traced this factor past the large-sample root
+FURTHER_FACTOR = 1.5  # and then on by this factor, while needed
 NO_CONTOUR = 1e-9  # a bound below this is zero
 
 
 def joint_profile(approximation: Approximation, feature: Feature) -> TracedProfile:
     """Trace a feature until the joint contour has died away on each side that closes."""
     estimate = approximation.landscape
-    depth = FIRST_DEPTH * np.sqrt(chdtri(estimate.dimension, SMALLEST_CONTOUR))
-    profile = TracedProfile.of(estimate, feature, depth)
-    while profile.depth < DEEPEST:
-        ends = estimate.surface.chart.from_z(profile.between(profile.levels[[0, -1]]))
-        closed = profile.roots[[0, -1]] >= profile.depth
+    max_root = FIRST_FACTOR * np.sqrt(chdtri(estimate.dimension, SMALLEST_CONTOUR))
+    profile = TracedProfile.of(estimate, feature, max_root)
+    while profile.max_root < LARGEST_ROOT:
+        ends = estimate.chart.from_z(profile.between(profile.levels[[0, -1]]))
+        closed = profile.roots[[0, -1]] >= profile.max_root
         if approximation.contour(ends)[closed].max(initial=0) <= SMALLEST_CONTOUR:
             break
-        profile = profile.deepened(DEEPER * profile.depth)
+        profile = profile.extended(FURTHER_FACTOR * profile.max_root)
     return profile
 
 
@@ -69,9 +69,9 @@ class Supremum:
 
     def __call__(self, regions: Regions, tries: int = TRIES) -> Array:
         heights, points = highest(self.approximation, regions, tries)
-        estimate, terrain = regions.estimate, regions.estimate.survey.terrain
-        best = Optimum(estimate.surface.chart.to_z(points), estimate.surface.value(points), heights)
-        settled = terrain.is_quadratic(best) | (heights < SMALLEST_CONTOUR)
+        estimate, maxima = regions.estimate, regions.estimate.survey.maxima
+        best = Optimum(estimate.chart.to_z(points), estimate.surface.value(points), heights)
+        settled = maxima.is_quadratic(best) | (heights < SMALLEST_CONTOUR)
         settled &= estimate.survey.is_plain and not estimate.problem.traits.has_caps
         for row in np.flatnonzero((heights < 1) & ~settled).tolist():
             region = regions.take(np.array([row]))
@@ -112,25 +112,25 @@ class Supremum:
         """Return about the highest point that meets one feature's bounds."""
         marginal, profile = self._trace(region, number)
         if profile is None:
-            return region.estimate.centre[None]
+            return region.estimate.mle[None]
         values = np.clip(marginal.values, region.lower[0, number], region.upper[0, number])
         value = values[np.argmax(marginal.at(values))]
         return profile.solve(np.interp([value], marginal.values, profile.levels))[0]
 
     def _trace(self, region: Regions, number: int) -> tuple[Marginal, Profile | None]:
-        estimate, feature = region.estimate, region.target.features[number]
+        estimate, feature = region.estimate, region.constraint.features[number]
         if id(feature) in self._traced:
             return self._traced[id(feature)][1:]
         profile = None
         marginal = Marginal.constant(float(feature(estimate.z[None])[0]))
-        if make_target(estimate, feature).moving.size:
+        if constraint_on(estimate, feature).moving.size:
             profile = joint_profile(self.approximation, feature)
-            points = estimate.surface.chart.from_z(profile.between(profile.levels))
+            points = estimate.chart.from_z(profile.between(profile.levels))
             marginal = as_marginal(
                 profile, filled(profile, points, self.approximation.contour(points)), 1 / 2
             )
             # Beyond a side that has closed, the contour has died away.
-            closed = profile.roots[[0, -1]] >= profile.depth
+            closed = profile.roots[[0, -1]] >= profile.max_root
             marginal = replace(
                 marginal, limits=np.where(closed, marginal.values[[0, -1]], marginal.limits)
             )
@@ -141,7 +141,7 @@ class Supremum:
 def joint_possibility(
     approximation: Approximation, features: Sequence[Feature], formula: Formula
 ) -> Bound:
-    z = approximation.estimate.surface.chart.to_z_limit(approximation.landscape.centre[None])
+    z = approximation.estimate.chart.to_z_limit(approximation.landscape.mle[None])
     if satisfied(formula, [feature(z)[0] for feature in features]):
         return Bound(1.0)
     geometry = Geometry(approximation, features)

@@ -42,7 +42,8 @@ class Adjustments:
         found = {"evaluator_mismatch": self.mismatch, "latent_cap": self.cap}
         found["latent_grid"] = int(bool(self.on_grid))
         if self.pins:
-            found["pins"] = json.dumps(vars(self.pins), default=np.ndarray.tolist)
+            saved = {k.replace("equivalents", "twins"): x for k, x in vars(self.pins).items()}
+            found["pins"] = json.dumps(saved, default=np.ndarray.tolist)
         return {key: value for key, value in found.items() if value}
 
 

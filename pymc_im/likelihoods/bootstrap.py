@@ -2,7 +2,7 @@
 
 A data set is a count for each row, and a shift of the coordinates. A bootstrap sample's true
 minimiser is the estimate. Shifting moves that to any point, so the engine can simulate anywhere,
-and finds the bootstrap law of the statistic everywhere.
+and finds the bootstrap distribution of the statistic everywhere.
 """
 
 from collections.abc import Mapping, Sequence

@@ -92,10 +92,10 @@ def pinned(linked: LinkedModel, pins: Pins, options: Mapping[str, Any]) -> Linke
     other = _linked(data, [labels[k] for k in space.kept], options, linked.adjustments.on_grid)
     other = replace(other, whole_labels=labels, adjustments=replace(linked.adjustments, pins=pins))
     is_identified = linked.problem.coordinates.is_identified
-    return other.with_coordinates(twins=pins.twins, is_identified=is_identified)
+    return other.with_coordinates(equivalents=pins.equivalents, is_identified=is_identified)
 
 
-def faithfully(
+def with_adjustments(
     work: Callable[[LinkedModel], Result],
     model: Any,
     initvals: InitialValues,

@@ -29,14 +29,14 @@ TRIED_NUMBERS = 2**22  # numbers that it looks at, at most
 
 
 @dataclass(frozen=True)
-class CensoringLaw:
-    """A discrete law. An infinite limit, which censors nothing, takes any mass left over."""
+class CensoringDistribution:
+    """It is discrete. An infinite limit, which censors nothing, takes any mass left over."""
 
     support: Array
     mass: Array
 
     @classmethod
-    def estimate(cls, values: Array, limits: Array, left: bool) -> "CensoringLaw":
+    def estimate(cls, values: Array, limits: Array, left: bool) -> "CensoringDistribution":
         """Apply Kaplan-Meier with the labels swapped, on the reversed axis for left censoring."""
         sign = -1.0 if left else 1.0
         curve = stats.ecdf(stats.CensoredData.right_censored(sign * values, values != limits)).sf
@@ -87,11 +87,13 @@ class ModelData:
         return {rv: self.data_values[rv] for rv in self.roles.observed}
 
     @cached_property
-    def censoring(self) -> dict[Variable, CensoringLaw]:
-        """The law of the limits of each randomly censored variable."""
+    def censoring(self) -> dict[Variable, CensoringDistribution]:
+        """The distribution of the limits of each randomly censored variable."""
         values = self.data_values
         return {
-            rv: CensoringLaw.estimate(values[rv], values[limits], is_marked(limits, LeftLimits))
+            rv: CensoringDistribution.estimate(
+                values[rv], values[limits], is_marked(limits, LeftLimits)
+            )
             for limits, rv in self.roles.limits
         }
 

@@ -45,19 +45,19 @@ class PinnedSpace(Space):
         return self.whole.join(parts)[:, self.kept]
 
     def narrowed(self, z: Array, fallback: Array | None = None) -> Array:
-        """Return the rows' twins. One that has none gets the `fallback`, or only loses the pins."""
-        twins, possible = z.copy(), ~np.isnan(z).any(axis=1)
-        found = self.pins.twin_of(self._surface, z[possible])
-        twins[possible] = np.where(
+        """Return the rows' equivalents; failing that, the `fallback` or the row less its pins."""
+        equivalents, possible = z.copy(), ~np.isnan(z).any(axis=1)
+        found = self.pins.equivalent_of(self._surface, z[possible])
+        equivalents[possible] = np.where(
             np.isnan(found), z[possible] if fallback is None else self.widened(fallback), found
         )
-        return np.where(possible[:, None], twins[:, self.kept], np.nan)
+        return np.where(possible[:, None], equivalents[:, self.kept], np.nan)
 
     def coordinates(self, point: Mapping[str, Array], check: bool = True) -> Array:
         return self.narrowed(self.whole.coordinates(point, check))
 
     def scattered(self, z: Array, rng: np.random.Generator) -> Array:
-        """Move draws to random twins, where those lie on straight lines, so that no pin shows."""
+        """Move draws to random equivalents, where those lie on lines, so that no pin shows."""
         z, drift = self.widened(z), self.pins.drift
         if drift is None:
             return z

@@ -33,10 +33,8 @@ class ModelSimulator(Simulator):
     def of(cls, data: ModelData, keeps_latents: bool = False) -> "ModelSimulator":
         compiled, latents = data.compiled, None
         if keeps_latents and compiled.joint is not None:
-            inputs, drawn = (
-                data.space.inputs,
-                [*compiled.outcomes.values(), *compiled.joint.natural],
-            )
+            inputs = data.space.inputs
+            drawn = [*compiled.outcomes.values(), *compiled.joint.natural]
             flags = [False] * len(inputs) + [True] * len(drawn)
             coordinates = Program([*inputs, *drawn], compiled.joint.coordinates, data.fixed, flags)
             latents = data.sampler_of(compiled.full_draws), coordinates
@@ -73,7 +71,8 @@ class ModelSimulator(Simulator):
         """Return the outcomes, the limits, and any further outputs of the `sampler`."""
         observed = self.data.observed_values
         limits = [
-            law.draw((size, *observed[rv].shape), rng) for rv, law in self.data.censoring.items()
+            censoring.draw((size, *observed[rv].shape), rng)
+            for rv, censoring in self.data.censoring.items()
         ]
         try:
             raw = sampler(self.data.space.split(z), limits, size, rng)

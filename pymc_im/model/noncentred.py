@@ -138,10 +138,8 @@ class _Reader:
 
     def verdict(self, rv: Variable, rows: Collection[int]) -> tuple[bool, list[Variable]] | None:
         trail, named = self.trails[rv], self.named(self.trails[rv].factors)
-        scales, joined = (
-            [self.inputs[v] for v in named],
-            self.named(trail.addends + trail.neighbours),
-        )
+        scales = [self.inputs[v] for v in named]
+        joined = self.named(trail.addends + trail.neighbours)
         if (
             not named
             or any(map(is_random, ancestors(trail.products)))

@@ -10,22 +10,22 @@ import pytensor.tensor as pt
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import as_tensor, is_random, typed_like, without_compiler
 from pymc_im.engine.core.problem import SimulationError
-from pymc_im.engine.observed.identified import agree_at_twins
+from pymc_im.engine.observed.identified import agree_in_pairs
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.scenario import Scenario, core_axes
 
 
 def identified_rows(linked: LinkedModel, scenario: Scenario) -> Array:
-    """Mark the elements that are the same at twins, when drawn with the same random numbers."""
+    """Mark the elements that equivalent points draw alike from the same random numbers."""
     variable, shape = scenario.variable, scenario.shapes[scenario.variable]
-    if (twins := linked.problem.coordinates.twins) is None:
+    if (equivalents := linked.problem.coordinates.equivalents) is None:
         return np.ones(shape, bool).ravel()
 
-    def at_twins(graph: Any) -> Array:
+    def in_pairs(graph: Any) -> Array:
         simulator = linked.sampler_of(linked.compiled.drawing([graph]))
         limits = linked.outcomes[len(linked.observed_values) :]
         values = []
-        for pair in twins.swapaxes(0, 1):
+        for pair in equivalents.swapaxes(0, 1):
             with suppress(SimulationError):
                 values.append(
                     [
@@ -37,10 +37,10 @@ def identified_rows(linked: LinkedModel, scenario: Scenario) -> Array:
                 )
         return np.array(values).swapaxes(0, 1)
 
-    values = at_twins(variable)
+    values = in_pairs(variable)
     if is_random(variable) and not core_axes(variable):
         # A count may come out the same by chance, and one that differs upsets the stream for all.
         value = typed_like(variable, pt.constant(values[1, 0].reshape(shape)))
         with suppress(NotImplementedError), without_compiler():
-            values = at_twins(as_tensor(pm.logp(variable, value, warn_rvs=False)))
-    return agree_at_twins(*values)
+            values = in_pairs(as_tensor(pm.logp(variable, value, warn_rvs=False)))
+    return agree_in_pairs(*values)

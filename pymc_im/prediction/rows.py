@@ -20,7 +20,7 @@ from pymc_im.model.space import Space
 
 @dataclass(frozen=True)
 class Effects:
-    """The normal law of the few numbers through which the latents act on a row."""
+    """The normal distribution of the few numbers through which the latents act on a row."""
 
     mean: Array
     covariance: Array

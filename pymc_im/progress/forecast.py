@@ -44,12 +44,10 @@ class Forecast(Watcher):
 
     def began(self, stage: Stage) -> None:
         if stage != self._stage:
-            self._stage, self._stage_began, self._planned, self._done = (
-                stage,
-                time.monotonic(),
-                0,
-                0,
-            )
+            self._stage = stage
+            self._stage_began = time.monotonic()
+            self._planned = 0
+            self._done = 0
             self._began = (
                 self._stage_began if stage == Stage.SEARCH and not self._counted else self._began
             )

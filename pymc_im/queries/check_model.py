@@ -38,7 +38,7 @@ def check_model(
     """Test whether the model fits its data, by quantile residuals and refitted replicates.
 
     If the model is right, each p-value is at most α with probability about α or less. That is
-    exact where the statistic's law is the same at all parameters, as in normal regression.
+    exact where the statistic's distribution is the same at all parameters, as in normal regression.
     Elsewhere it is a parametric bootstrap at the estimate. A small p-value refutes the model, and
     with it every guarantee of the fit. A large one proves nothing.
 
@@ -79,7 +79,7 @@ def check_model(
         rows = sum(one.values.size for one in residuals)
         size = replicates or int(np.clip(MOST_NUMBERS // rows, FEWEST, REPLICATES))
         checker = replace(checker, width=observed.table.shape[1])
-        (outcome,) = fitted.run(checker, [served(Request(fitted.estimate.centre, size, seed))])
+        (outcome,) = fitted.run(checker, [served(Request(fitted.estimate.mle, size, seed))])
         failed = np.isinf(outcome.statistics)
         findings = observed.followed_by(outcome.summaries[~failed])
         result = tabulated(checker, findings, residuals, int(failed.sum()))

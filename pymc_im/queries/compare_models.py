@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_im.checking.comparison import linked_models, piloted_comparison
 from pymc_im.concerns.fitting import model_concerns, refit_concerns
-from pymc_im.engine.calibration.racing import RacingSampler
+from pymc_im.engine.calibration.halving import SuccessiveHalving
 from pymc_im.engine.core.p_values import monte_carlo_p_value, tie_margin
 from pymc_im.engine.replicates.simulation import Simulation, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
@@ -65,19 +65,17 @@ def compare_models(
     ModelError
         If the models have different data, or one cannot be fitted.
     """
-    size, supremum = (
-        whole("replicates", replicates, 1, MOST_REPLICATES),
-        one_of("nuisance", nuisance, "sup", "plugin") == "sup",
-    )
+    size = whole("replicates", replicates, 1, MOST_REPLICATES)
+    supremum = one_of("nuisance", nuisance, "sup", "plugin") == "sup"
     seed, resources = stream(seed_from(random_seed), "comparison"), resources_from(cores, executor)
     models = {"null": null, "alternative": alternative}
     with replicate_bar(progressbar), quiet_numerics():
         ours, theirs = linked_models(models, initvals)
         comparison, statistic = piloted_comparison(ours, theirs, ALPHA)
         estimate, root = comparison.estimate, float(np.sign(statistic) * np.sqrt(abs(statistic)))
-        sampler = RacingSampler(estimate, ALPHA, size, supremum, seed, 1, observed=root)
+        sampler = SuccessiveHalving(estimate, ALPHA, size, supremum, seed, 1, observed=root)
         simulation = Simulation(resources)
-        ((sample,),) = simulation.run(comparison, [sampler.sample([estimate.centre[None]], size)])
+        ((sample,),) = simulation.run(comparison, [sampler.sample([estimate.mle[None]], size)])
     gains = sample.kept * np.abs(sample.kept)
     p_value = monte_carlo_p_value(gains, statistic, tie_margin(statistic, TIE))
     concerns = (

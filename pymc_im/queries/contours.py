@@ -68,7 +68,8 @@ def contour(
         points, inside, batch = fitted.points(point)
         if (
             len(points)
-            and 2 * (fitted.estimate.surface.value(points).max() - fitted.estimate.maximum)
+            and 2
+            * (fitted.estimate.surface.value(points).max() - fitted.estimate.max_log_likelihood)
             > BETTER_BY
         ):
             warn(

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.laws import Anchor
 from pymc_im.engine.calibration.marginals import tail_contour
+from pymc_im.engine.calibration.null import DesignPoint
 from pymc_im.engine.calibration.tails import SIDES, tail_value
 from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.expressions.features import Element
-from pymc_im.inference.marginals import profile_sampler
+from pymc_im.inference.marginals import profile_bootstrap
 from pymc_im.queries.contours import DEFAULT_REPLICATES
 from pymc_im.queries.fitted import Fitted
 
@@ -33,26 +33,27 @@ def exact_marginal(
     if not all(is_identified(fitted.problem, element) for element in elements):
         return contour + 1, contour
     seed = stream(settings.seed, "exact marginal")
-    target, points, observed = fitted.fit.constrained_maxima(elements, values)
+    constraint, points, observed = fitted.fit.constrained_maxima(elements, values)
     possible = np.isfinite(observed)
     if method == "joint":
         contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
-        sampler = profile_sampler(
-            replace(estimate, allows_controls=False), target, 0, settings, seed
+        sampler = profile_bootstrap(
+            replace(estimate, allows_controls=False), constraint, 0, settings, seed
         )
         sampler = replace(sampler, is_exact=True)
-        samples = fitted.simulate([sampler.sample(points[possible], size)], [target])[0]
+        samples = fitted.simulate([sampler.sample(points[possible], size)], [constraint])[0]
         contour[possible] = list(
             map(monte_carlo_p_value, (s.statistics for s in samples), observed[possible])
         )
         if tails != "likelihood":
             signs = np.sign(elements[0](estimate.z[None]) - values[possible, 0])
             rows = zip(samples, observed[possible], signs, strict=True)
-            anchors = [
-                Anchor(np.zeros(1), s.statistics, t, True, s.roots, sign) for s, t, sign in rows
+            design = [
+                DesignPoint(np.zeros(1), s.statistics, t, True, s.roots, sign)
+                for s, t, sign in rows
             ]
-            low, high = (np.array([tail_value(a, side) for a in anchors]) for side in SIDES)
+            low, high = (np.array([tail_value(a, side) for a in design]) for side in SIDES)
             contour[possible] = tail_contour(low, high, tails)
     contour[possible] = fitted.beyond_caps(points[possible], contour[possible])
     # An equal-tailed contour is twice a share of the replicates.

@@ -12,8 +12,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pymc_im.arrays import Array
 from pymc_im.concerns.fitting import refit_concerns
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import CAP_STRAIN
-from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.identified import is_identified, telling_values
 from pymc_im.engine.observed.probing import same_values
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
@@ -40,11 +40,9 @@ class Fitted:
     def __init__(
         self, saved: Saved, features: Features, settings: Settings, resources: Resources
     ) -> None:
-        self.features, self.linked, self.problem = (
-            features,
-            features.linked,
-            features.linked.problem,
-        )
+        self.features = features
+        self.linked = features.linked
+        self.problem = features.linked.problem
         self.fit, self.approximation = front_of(self.problem).restored(
             saved.estimate(self.problem), settings.family, self.linked.space, saved.state
         )
@@ -88,7 +86,7 @@ class Fitted:
             self.estimate.z,
         )
         inside = ~np.isnan(z).any(axis=1) & self.problem.coordinates.allows(np.nan_to_num(z))
-        return self.estimate.surface.chart.from_z(z[inside]), inside, batch
+        return self.estimate.chart.from_z(z[inside]), inside, batch
 
     def beyond_caps(self, points: Array, contour: Array) -> Array:
         """Where a sum stops too soon, give the greatest contour known near any such point."""
@@ -107,9 +105,9 @@ class Fitted:
         return np.where(short, np.fmax(contour, self.approximation.contour(known).max()), contour)
 
     def simulate(
-        self, procedures: Sequence[Procedure[Any]], targets: Sequence[Target] = ()
+        self, procedures: Sequence[Procedure[Any]], constraints: Sequence[Constraint] = ()
     ) -> list[Any]:
-        return self.run(LikelihoodRatio(self.maximiser, targets), procedures)
+        return self.run(LikelihoodRatio(self.maximiser, constraints), procedures)
 
     def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
         simulation = Simulation(self.resources)
@@ -130,7 +128,7 @@ class Fitted:
 
     @cached_property
     def probes(self) -> Array:
-        return self.estimate.surface.chart.to_z(self.fit.probe_points)
+        return self.estimate.chart.to_z(self.fit.probe_points)
 
     def profiles(self, features: Sequence[Element], tails: str = "likelihood") -> list[Marginal]:
         """Return profile marginals: the stored one for a feature that has it, else a new one."""
@@ -154,12 +152,12 @@ class Fitted:
         return self.fit.joint_marginal(self.approximation, element, self.settings.alpha)
 
     def _simulated(self, features: Sequence[Element], tails: str) -> list[Marginal]:
-        targets = list(map(self.fit.target, features))
+        constraints = list(map(self.fit.constraint, features))
         # Before format 4, the joint contour kept no tails.
         serves = tails == "likelihood" or self.approximation.line_tails is not None
         joint = self.approximation if serves else None
-        procedures = self.fit.marginals(targets, self.settings, joint)
-        return self.simulate(procedures, targets)
+        procedures = self.fit.marginals(constraints, self.settings, joint)
+        return self.simulate(procedures, constraints)
 
 
 def _require_same_data(saved: Saved, model: Any) -> None:
@@ -199,7 +197,8 @@ def _require_same_likelihood(saved: Saved, linked: LinkedModel) -> None:
         estimate = saved.estimate(linked.problem)
         expected = saved.im["probe_log_likelihood"].to_numpy()
         heights = estimate.surface.value(saved.im["probe_points"].to_numpy())
-        # The first probe can lie on a wall, where rounding decides between finite and not.
+        # The first probe can lie on a support boundary, where rounding decides between finite and
+        # not.
         if np.isclose(heights, expected, *SAME_LIKELIHOOD)[1 - estimate.regular :].all():
             return
         reason = "its likelihood, its inputs or the support of a prior differ, or the data changed"

@@ -14,7 +14,7 @@ from pymc_im.expressions.features import FeatureLike, not_a_scalar
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.prediction.new_data import NewData
 from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.unknowns import Rows, scenario_at
+from pymc_im.queries.rows import Rows, scenario_at
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
 from pymc_im.settings import RandomSeed, one_of

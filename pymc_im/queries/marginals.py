@@ -161,10 +161,8 @@ def region(
         If an outer end could not be verified, and was moved outwards.
     """
     saved = Saved(idata)
-    level, access = (
-        level_of(saved, ci_prob),
-        Access(model, random_seed, resources_from(cores, executor)),
-    )
+    level = level_of(saved, ci_prob)
+    access = Access(model, random_seed, resources_from(cores, executor))
     label, result = one_marginal(idata, feature, method, access, tails)
     warn_of_ends([(label, result)], level, saved)
     return result.region(level)

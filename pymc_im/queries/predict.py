@@ -21,7 +21,7 @@ from pymc_im.progress.replicates import replicate_bar
 from pymc_im.queries.backdrop import with_backdrop
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.marginals import level_of
-from pymc_im.queries.unknowns import Rows, scenario_at
+from pymc_im.queries.rows import Rows, scenario_at
 from pymc_im.result.containers import labelled
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, one_of, resources_from

@@ -14,10 +14,10 @@ from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.observed.survey import Survey
-from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.replicates.maximiser import Strategy
 from pymc_im.families.base import Family, State
 from pymc_im.inference.fitting import Inference
@@ -36,31 +36,31 @@ def im_group(
     inference: Inference, linked: LinkedModel, settings: Settings, concerns: list[str]
 ) -> xr.Dataset:
     estimate, simulation = inference.estimate, inference.simulation
-    chart, state = estimate.surface.chart, loss_state(estimate.problem)
-    terrain = estimate.survey.terrain
-    probes = np.concatenate([estimate.centre[None], probe_points(estimate, PROBES - 1)])
+    chart, state = estimate.chart, loss_state(estimate.problem)
+    maxima = estimate.survey.maxima
+    probes = np.concatenate([estimate.mle[None], probe_points(estimate, PROBES - 1)])
     variables: State = {
         **inference.approximation.state,
-        "max_log_likelihood": ((), estimate.maximum / state.get("temperature", 1)),
+        "max_log_likelihood": ((), estimate.max_log_likelihood / state.get("temperature", 1)),
         "refits": ((), simulation.refits),
         "failed_refits": ((), simulation.failed),
         "simulated_datasets": ((), simulation.replicates),
-        "centre": (("coordinate",), estimate.centre),
-        "whitening_axes": (("coordinate", "direction"), estimate.axes),
+        "centre": (("coordinate",), estimate.mle),
+        "whitening_axes": (("coordinate", "direction"), estimate.covariance_root),
         "runaway": (("coordinate",), estimate.infinite.astype(np.int8)),
         "rivals": (("rival", "coordinate"), estimate.lower_peaks),
-        "twins": (("twin", "coordinate"), terrain.tied_peaks),
-        "landmarks": (("landmark", "coordinate"), terrain.known_points.points),
+        "twins": (("twin", "coordinate"), maxima.tied_peaks),
+        "landmarks": (("landmark", "coordinate"), maxima.known_points.points),
         "chart_kind": (("coordinate",), chart.kind),
         "chart_rate": (("coordinate",), chart.rate),
         "chart_knees": (("edge", "coordinate"), chart.knees),
         "probe_points": (("probe", "coordinate"), probes),
         "probe_log_likelihood": (("probe",), estimate.surface.value(probes)),
     }
-    for rv, law in linked.censoring.items():
+    for rv, censoring in linked.censoring.items():
         axis = (f"{rv.name}_censoring",)
-        variables[f"{rv.name}_censoring_limit"] = axis, law.support
-        variables[f"{rv.name}_censoring_mass"] = axis, law.mass
+        variables[f"{rv.name}_censoring_limit"] = axis, censoring.support
+        variables[f"{rv.name}_censoring_mass"] = axis, censoring.mass
     # netCDF reads an axis of length zero as unlimited, so empty arrays are left out.
     return xr.Dataset(
         {name: entry for name, entry in variables.items() if np.size(entry[1])},
@@ -73,12 +73,12 @@ def im_group(
             "nuisance": settings.nuisance,
             "seed": str(settings.seed),
             "regular": int(estimate.regular),
-            "rugged": int(terrain.rugged),
-            "unbounded": int(terrain.unbounded),
+            "rugged": int(maxima.rugged),
+            "unbounded": int(maxima.unbounded),
             "controls": int(estimate.allows_controls),
             "restarts": int(inference.strategy.restarts),
             "refit_tolerance": inference.strategy.tolerance,
-            "optimism": inference.strategy.optimism,
+            "optimism": inference.strategy.bound_factor,
             "finite_differences": int(estimate.surface.use_differences),
             "validity": linked.validity if settings.replicates else UNCALIBRATED,
             "warnings": json.dumps(concerns),
@@ -207,8 +207,8 @@ class Saved:
 
     @property
     def strategy(self) -> Strategy:
-        tolerance, optimism = self.attrs["refit_tolerance"], self.attrs["optimism"]
-        return Strategy(bool(self.attrs["restarts"]), float(tolerance), float(optimism))
+        tolerance, bound_factor = self.attrs["refit_tolerance"], self.attrs["optimism"]
+        return Strategy(bool(self.attrs["restarts"]), float(tolerance), float(bound_factor))
 
     @property
     def state(self) -> State:
@@ -228,18 +228,16 @@ class Saved:
             arrays.get(name, np.empty((0, problem.dimension)))
             for name in ("rivals", "twins", "landmarks")
         )
-        centre, top = (
-            arrays["centre"],
-            float(arrays["max_log_likelihood"]) * state.get("temperature", 1),
-        )
+        centre = arrays["centre"]
+        top = float(arrays["max_log_likelihood"]) * state.get("temperature", 1)
         peaks = chart.to_z(np.r_[[centre], lower_peaks])
         flags = (bool(self.attrs[name]) for name in ("rugged", "unbounded"))
-        terrain = replace(
-            Terrain.known(surface.unbounded(), peaks, tied_peaks, plausible, *flags), top=top
+        maxima = replace(
+            KnownMaxima.known(surface.unbounded(), peaks, tied_peaks, plausible, *flags), top=top
         )
         regular, infinite = bool(self.attrs["regular"]), arrays["runaway"].astype(bool)
-        axes, surface = arrays["whitening_axes"], replace(terrain.surface, chart=chart)
+        axes, surface = arrays["whitening_axes"], replace(maxima.surface, chart=chart)
         estimate = Estimate(
-            surface, centre, top, axes, regular, infinite, lower_peaks, Survey(terrain)
+            surface, centre, top, axes, regular, infinite, lower_peaks, Survey(maxima)
         )
         return replace(estimate, allows_controls=bool(self.attrs["controls"])).scaled()

@@ -35,7 +35,7 @@ def upgraded_contour(contour: xr.Dataset) -> xr.Dataset:
 
 def adjustments_of(attrs: Mapping[str, Any]) -> Adjustments:
     """Return how the model was read, so that the likelihood is again the one that was fitted."""
-    fields = json.loads(attrs.get("pins", "{}"))
+    fields = json.loads(attrs.get("pins", "{}").replace("twins", "equivalents"))
     kinds = {"indices": int, "followers": int}
     arrays = {k: None if x is None else np.array(x, kinds.get(k)) for k, x in fields.items()}
     pins = Pins(**cast(Any, arrays)) if arrays else None

@@ -10,7 +10,7 @@ from support import QUIET, assert_near, assert_no_nan, ends, fit, quick
 
 import pymc_im as pim
 from pymc_im.discrete.cells import find_cells
-from pymc_im.discrete.features import CellTarget
+from pymc_im.discrete.features import CellConstraint
 from pymc_im.discrete.maximiser import EnumeratedMaximiser
 from pymc_im.engine.replicates.maximiser import PLAIN
 from pymc_im.engine.replicates.requests import Request
@@ -133,7 +133,7 @@ def test_screened_refits_find_the_maxima_of_enumeration(held):
     problem, point = link_model(cases.change_point(SHORT)).problem, np.array([12, 1.0, 0.5])
     with quiet_numerics():
         cells = find_cells(problem, point[None])[0]
-        features = tuple(CellTarget.probed(cells, lambda z, k=k: z[:, k]) for k in (0, 1))
+        features = tuple(CellConstraint.probed(cells, lambda z, k=k: z[:, k]) for k in (0, 1))
         ratio = LikelihoodRatio(EnumeratedMaximiser(cells, PLAIN), features)
         found = run_task(ratio, [Request(point, 300, np.random.SeedSequence(0), held)])[0][0]
         (y,) = problem.simulate(point, 300, np.random.default_rng(np.random.SeedSequence(0)))

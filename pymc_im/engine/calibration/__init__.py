@@ -1,1 +1,1 @@
-"""Turn the replicates' statistics into laws, and an observed profile into a contour."""
+"""Turn the replicates' statistics into distributions, and an observed profile into a contour."""

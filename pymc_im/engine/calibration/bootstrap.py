@@ -20,7 +20,7 @@ from pymc_im.engine.calibration.nuisance import (
 )
 from pymc_im.engine.calibration.sampling import Sample, measure
 from pymc_im.engine.geometry.constrained import onto_levels
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.options import OPTIONS
@@ -35,11 +35,11 @@ SINGULAR = 1e-12  # scores with less variance than this are collinear
 
 
 @dataclass(frozen=True)
-class ProfileSampler:
-    """Simulates the profile statistic of target number `index` at constrained maxima."""
+class ParametricBootstrap:
+    """Simulates the profile statistic of constraint number `index` at constrained maxima."""
 
     estimate: Estimate
-    target: Target
+    constraint: Constraint
     index: int
     alpha: float
     supremum: bool
@@ -57,7 +57,7 @@ class ProfileSampler:
             own, known = np.array(list(places.values())), observed[list(places)]
             requests = requests_at(own, count, self.seed, self.index, known, self.is_exact)
             controls = Controls.MEAN_AND_SLOPES if searches and not like else Controls.MEAN
-            return measure(estimate, requests, len(self.target.features), controls, like)
+            return measure(estimate, requests, len(self.constraint.features), controls, like)
 
         def propose(near: list[Sample]) -> list[Array]:
             directions = self._heavier_directions(points, near, observed)
@@ -70,7 +70,7 @@ class ProfileSampler:
 
     @property
     def has_search(self) -> bool:
-        return self.supremum and bool(self.estimate.free.sum() > self.target.rank)
+        return self.supremum and bool(self.estimate.free.sum() > self.constraint.rank)
 
     @property
     def _plain_logs(self) -> Array:
@@ -79,7 +79,7 @@ class ProfileSampler:
         return surface.logarithmic & (surface.chart.kind == 0)
 
     def _heavier_directions(self, points: Array, samples: list[Sample], observed: Array) -> Array:
-        normals = np.nan_to_num(self.target.jacobian(points))
+        normals = np.nan_to_num(self.constraint.jacobian(points))
         longest, directions = np.where(self._plain_logs, LONGEST_LOG_UNIT, np.inf), []
         for sample, statistic, normal in zip(samples, observed, normals, strict=True):
             scores, slopes = np.clip(sample.scores, -SQUARABLE, SQUARABLE), sample.slopes
@@ -95,16 +95,16 @@ class ProfileSampler:
 
     def _plausible_edges(self, points: Array, directions: Array) -> Array:
         """Go from each point, with the feature fixed, as far as the data leave plausible."""
-        estimate, target, box = self.estimate, self.target, self.estimate.surface.box
-        levels, heights = target.levels(points), estimate.surface.value(points)
+        estimate, constraint, box = self.estimate, self.constraint, self.estimate.box
+        levels, heights = constraint.levels(points), estimate.surface.value(points)
         allowance = chdtri(1, self.alpha)
-        # Along a plateau every value is plausible, and the law stops changing.
+        # Along a plateau every value is plausible, and the distribution stops changing.
         reach = np.where(self._plain_logs, box.reach, np.inf)
 
         def move(lengths: Array, rows: Array) -> tuple[Array, Array]:
             steps = np.clip(lengths[:, None] * directions[rows], -reach, reach)
             moved = box.clip(points[rows] + steps)
-            moved, arrived = onto_levels(target, box, moved, levels[rows], estimate.covariance)
+            moved, arrived = onto_levels(constraint, box, moved, levels[rows], estimate.covariance)
             drops = 2 * (heights[rows] - estimate.surface.value(moved))
             return moved, np.where(arrived, drops, np.inf)
 

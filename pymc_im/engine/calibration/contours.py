@@ -1,35 +1,37 @@
-"""Read an observed profile against a law, and put the result on the feature's own scale."""
+"""Read an observed profile against its null distribution, on the feature's own scale."""
 
 import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
 from pymc_im.engine.calibration.marginals import Marginal, hull, pieces
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.calibration.tails import tail_contours
 from pymc_im.engine.observed.profile import GRID_SIZE, HUGE, Profile
 
 
-def profile_contour(profile: Profile, law: BlendedLaw) -> Array:
+def profile_contour(profile: Profile, null: NullDistribution) -> Array:
     """Return the chance, at each level, of a statistic at least as large as the observed one."""
-    return law.survival(profile.positions[:, None], profile.roots**2)
+    return null.survival(profile.positions[:, None], profile.roots**2)
 
 
-def profile_tails(profile: Profile, anchors: list[Anchor]) -> Array:
+def profile_tails(profile: Profile, design: list[DesignPoint]) -> Array:
     """Return what `Marginal.tails` holds."""
-    return tail_contours(anchors, profile.positions[:, None], profile.signed_roots)
+    return tail_contours(design, profile.positions[:, None], profile.signed_roots)
 
 
-def cut_ends(profile: Profile, law: BlendedLaw, alpha: float) -> Array:
+def cut_ends(profile: Profile, null: NullDistribution, alpha: float) -> Array:
     """Return the positions of the ends of the cut's pieces; for an open side, its last."""
-    found = pieces(profile.positions, profile_contour(profile, law), alpha)
+    found = pieces(profile.positions, profile_contour(profile, null), alpha)
     return profile.within(np.ravel(found))
 
 
 def as_marginal(profile: Profile, contour: Array, alpha: float) -> Marginal:
     values, limits = profile.values_and_limits()
     mle, values, ends = float(values[profile.centre]), np.clip(values, -HUGE, HUGE), [0, -1]
-    is_open = (profile.roots[ends] <= profile.depth) & (profile.centre != np.r_[0, GRID_SIZE - 1])
+    is_open = (profile.roots[ends] <= profile.max_root) & (
+        profile.centre != np.r_[0, GRID_SIZE - 1]
+    )
     values[ends] = np.where(is_open & np.isfinite(limits), limits, values[ends])
     error, xi = _standard_error(profile, values, mle), _xi(profile, contour, alpha)
     return Marginal(values, contour, limits, mle, error, xi, profile.doubtful, np.zeros(GRID_SIZE))
@@ -48,5 +50,5 @@ def _standard_error(profile: Profile, values: Array, mle: float) -> float:
         return error
     ends = np.array(hull(values, np.exp(-profile.roots), np.exp(-1)))
     reached = np.abs(ends[np.isfinite(ends)] - mle)
-    unbounded = profile.estimate.infinite[profile.target.moving].any() and len(reached) < 2
+    unbounded = profile.estimate.infinite[profile.constraint.moving].any() and len(reached) < 2
     return float(reached.mean()) if reached.size and not unbounded else np.inf

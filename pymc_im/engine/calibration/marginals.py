@@ -149,13 +149,13 @@ def pieces(places: Array, contour: Array, alpha: float) -> list[tuple[float, flo
     inside = contour > alpha
     inside[np.argmax(contour)] = True
     # On this scale a contour is close to linear.
-    depth = -ndtri(np.maximum(contour, TINY) / 2)
+    probits = -ndtri(np.maximum(contour, TINY) / 2)
 
     def crossing(inner: int, step: int) -> float:
         if not 0 <= inner + step < len(places):
             return step * np.inf
         pair = [inner, inner + step]
-        return float(np.interp(-ndtri(alpha / 2), depth[pair], places[pair]))
+        return float(np.interp(-ndtri(alpha / 2), probits[pair], places[pair]))
 
     changes = np.flatnonzero(np.diff(np.r_[False, inside, False])).reshape(-1, 2)
     return [(crossing(first, -1), crossing(after - 1, 1)) for first, after in changes]

@@ -1,11 +1,11 @@
-"""The one nuisance rule: a statistic's law at its least favourable plausible nuisance value.
+"""The one nuisance rule: simulate a statistic at its least favourable plausible nuisance value.
 
 Validity needs the supremum of the p-value over the nuisance parameters. In the spirit of Berger
 and Boos (1994), it is taken over those that the data leave plausible; here, over two of them.
 
 1. Simulate half of the replicates at the constrained estimate.
 2. Simulate the other half at a proposal on the edge of the plausible set. `bootstrap.py` proposes
-   one for a profile, and `racing.py` for a prediction or a comparison.
+   one for a profile, and `halving.py` for a prediction or a comparison.
 3. If the halves agree, pool them, since the larger of two noisy values is biased. If not, keep the
    heavier, and simulate another half beside it.
 """

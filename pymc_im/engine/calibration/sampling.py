@@ -1,9 +1,11 @@
-"""Measure the statistic's law at some points, as precisely as `size` plain replicates would.
+"""Sample the null distribution at some points, as precisely as `size` plain replicates would.
 
 1. Simulate a first few at each point, with control variates.
-2. Fit a smooth law to them (`smooth_laws.py`). Keep to it only if the controls explain much of the
-   variance, which shows that the likelihood is near quadratic, and nothing else speaks against it.
-3. Simulate as many more as the residual variance asks for; or, without such a law, all `size`.
+2. Fit a Bartlett approximation to them (`bartlett.py`). Keep to it only if the controls explain
+   much of the variance, which shows that the likelihood is near quadratic, and nothing else speaks
+   against it.
+3. Simulate as many more as the residual variance asks for; or, without such a distribution, all
+   `size`.
 """
 
 import math
@@ -13,7 +15,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.smooth_laws import FEWEST, SmoothLaw, smooth_laws
+from pymc_im.engine.calibration.bartlett import (
+    FEWEST,
+    BartlettApproximation,
+    bartlett_approximations,
+)
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, Replicates, Request
@@ -31,10 +37,11 @@ WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost s
 
 @dataclass(frozen=True)
 class Sample:
-    """A law, as a sample of the statistic's signed root.
+    """A distribution, as a sample of the statistic's signed root.
 
-    `scores` are those of the replicates. For a smooth law, `slopes` may hold the gradient of its
-    mean, along the same axes, and `needed` says how many replicates would do without those.
+    `scores` are those of the replicates. For a Bartlett approximation, `slopes` may hold the
+    gradient of its mean, along the same axes, and `needed` says how many replicates would do
+    without those.
     """
 
     roots: Array
@@ -54,9 +61,10 @@ def measure(
     controls: Controls = Controls.MEAN,
     like: Sequence[Sample] = (),
 ) -> Procedure[list[Sample]]:
-    """Serve requests of one size and target, whose statistic has `freedom` degrees of freedom.
+    """Serve requests of one size and constraint, whose statistic has `freedom` degrees of freedom.
 
-    Laws `like` theirs, one for each, tell how many replicates to begin with, which saves a round.
+    Distributions `like` theirs, one for each, tell how many replicates to begin with, which saves a
+    round.
     """
     if not requests or not _is_worthwhile(estimate, requests):
         return [Sample(outcome.roots, outcome.scores) for outcome in (yield requests)]
@@ -68,19 +76,17 @@ def measure(
     outcomes = yield [
         replace(r, size=n, controls=controls) for r, n in zip(requests, firsts, strict=True)
     ]
-    live, margin = (
-        dict(enumerate(outcomes)),
-        SLOPE_FACTOR if controls == Controls.MEAN_AND_SLOPES else 1,
-    )
+    live = dict(enumerate(outcomes))
+    margin = SLOPE_FACTOR if controls == Controls.MEAN_AND_SLOPES else 1
     for look in range(1, LOOKS + 1):
-        more, laws = {}, smooth_laws(list(live.values()), freedom)
-        for (k, outcome), law in zip(live.items(), laws, strict=True):
+        more, fits = {}, bartlett_approximations(list(live.values()), freedom)
+        for (k, outcome), fit in zip(live.items(), fits, strict=True):
             have = len(outcome.statistics)
-            if law and law.is_believed and have * law.worth >= size * margin:
-                worth = math.ceil(min(have * law.worth, MOST_WORTH * size))
-                needed = math.ceil(OVERSHOOT * size / law.worth)
-                samples[k] = Sample(law.roots(worth), outcome.scores, law.slopes(outcome), needed)
-            elif look < LOOKS and have < (total := _next_look(law, size, margin)) < size:
+            if fit and fit.is_believed and have * fit.worth >= size * margin:
+                worth = math.ceil(min(have * fit.worth, MOST_WORTH * size))
+                needed = math.ceil(OVERSHOOT * size / fit.worth)
+                samples[k] = Sample(fit.roots(worth), outcome.scores, fit.slopes(outcome), needed)
+            elif look < LOOKS and have < (total := _next_look(fit, size, margin)) < size:
                 more[k] = replace(requests[k], size=total - have, controls=controls)
             else:
                 more[k] = replace(requests[k], size=size - have)
@@ -96,13 +102,13 @@ def measure(
     return [samples[k] for k in range(len(requests))]
 
 
-def _next_look(law: SmoothLaw | None, size: int, margin: float) -> int:
-    """Return how many replicates with controls the law should have in all."""
-    if law is None or law.unexplained > HOPELESS:
+def _next_look(fit: BartlettApproximation | None, size: int, margin: float) -> int:
+    """Return how many replicates with controls the distribution should have in all."""
+    if fit is None or fit.unexplained > HOPELESS:
         return 0
     return (
-        math.ceil(OVERSHOOT * margin * size / law.worth)
-        if law.is_believed
+        math.ceil(OVERSHOOT * margin * size / fit.worth)
+        if fit.is_believed
         else size // SECOND_SHARE
     )
 

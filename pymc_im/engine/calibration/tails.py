@@ -1,4 +1,4 @@
-"""One-sided laws of the signed root, for equal tails and one-sided limits.
+"""One-sided distributions of the signed root, for equal tails and one-sided limits.
 
 The root is positive where the estimate is above the value under test. Its upper tail, of `side` 1,
 refutes low values and so gives the lower limit. Its lower tail, of `side` -1, gives the upper one.
@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import chdtri, log_ndtr, ndtri_exp
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
 from pymc_im.engine.calibration.nuisance import heavier
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.options import OPTIONS
 
 SIDES = 1, -1
@@ -24,37 +24,37 @@ COMPARED_AT = chdtri(1, 0.1)  # where two nuisance values are compared: about a 
 
 
 @dataclass(frozen=True)
-class TailLaw:
-    """The law of `side` times the root, which has about this `middle` and `spread`."""
+class TailDistribution:
+    """The distribution of `side` times the root, which has about this `middle` and `spread`."""
 
     side: int
-    law: BlendedLaw
+    null: NullDistribution
     middle: float = 0.0
     spread: float = 1.0
 
     @classmethod
-    def scaled_to(cls, anchors: list[Anchor], side: int) -> "TailLaw":
-        """Return a normal law like that of the anchors; with none, the standard one."""
-        roots = side * np.concatenate([[], *(sample for a in anchors for sample in a.roots)])
-        roots, law = roots[np.isfinite(roots)], BlendedLaw.chi_square(1)
+    def scaled_to(cls, design: list[DesignPoint], side: int) -> "TailDistribution":
+        """Return a normal distribution like the design's; with none, the standard one."""
+        roots = side * np.concatenate([[], *(sample for a in design for sample in a.roots)])
+        roots, null = roots[np.isfinite(roots)], NullDistribution.chi_square(1)
         if not roots.size:
-            return cls(side, law)
-        return cls(side, law, roots.mean(), max(roots.std(), LEAST_SPREAD))
+            return cls(side, null)
+        return cls(side, null, roots.mean(), max(roots.std(), LEAST_SPREAD))
 
     @classmethod
-    def from_anchors(cls, anchors: list[Anchor], side: int) -> "TailLaw":
-        tail, anchors = cls.scaled_to(anchors, side), [a for a in anchors if a.roots]
-        if not anchors:
+    def from_design(cls, design: list[DesignPoint], side: int) -> "TailDistribution":
+        tail, design = cls.scaled_to(design, side), [a for a in design if a.roots]
+        if not design:
             return tail
-        folded = list(map(tail.folded_anchor, anchors))
-        law = BlendedLaw.from_anchors(folded, 1, can_pool(folded))
+        folded = list(map(tail.folded_point, design))
+        null = NullDistribution.from_design(folded, 1, can_pool(folded))
         if any(a.has_atoms for a in folded) and not any(a.pointwise for a in folded):
-            law = replace(law, nugget=OPTIONS.tail_nugget / law.sizes)
-        return replace(tail, law=law)
+            null = replace(null, nugget=OPTIONS.tail_nugget / null.sizes)
+        return replace(tail, null=null)
 
     def chance(self, positions: Array, roots: Array) -> Array:
         """Return the chance, at each position, of a root at least as far to this side."""
-        return self.law.survival(positions, self._folded(roots))
+        return self.null.survival(positions, self._folded(roots))
 
     def _folded(self, roots: Array) -> Array:
         """A failed refit counts in both tails."""
@@ -62,14 +62,14 @@ class TailLaw:
         scores = (signed - self.middle) / self.spread
         return on_chi_square_scale(np.where(np.isinf(roots), np.inf, scores))
 
-    def folded_anchor(self, anchor: Anchor) -> Anchor:
-        samples = list(map(self._folded, anchor.roots))
+    def folded_point(self, point: DesignPoint) -> DesignPoint:
+        samples = list(map(self._folded, point.roots))
         kept = heavier(samples[0], samples[1], COMPARED_AT) if len(samples) > 1 else [0]
-        return Anchor(
-            anchor.position,
+        return DesignPoint(
+            point.position,
             np.concatenate([samples[place] for place in kept]),
-            float(self._folded(np.array(anchor.sign * np.sqrt(anchor.observed)))),
-            anchor.pointwise,
+            float(self._folded(np.array(point.sign * np.sqrt(point.observed)))),
+            point.pointwise,
         )
 
 
@@ -78,14 +78,14 @@ def on_chi_square_scale(scores: Array) -> Array:
     return ndtri_exp(log_ndtr(-scores) - np.log(2)) ** 2
 
 
-def tail_value(anchor: Anchor, side: int) -> float:
-    """Return an anchor's own one-sided Monte Carlo p-value."""
-    return TailLaw.scaled_to([anchor], side).folded_anchor(anchor).contour
+def tail_value(point: DesignPoint, side: int) -> float:
+    """Return a design point's own one-sided Monte Carlo p-value."""
+    return TailDistribution.scaled_to([point], side).folded_point(point).contour
 
 
-def tail_contours(anchors: list[Anchor], positions: Array, roots: Array) -> Array:
+def tail_contours(design: list[DesignPoint], positions: Array, roots: Array) -> Array:
     """Return both sides' chances at these signed roots, and then their Monte Carlo errors."""
-    tails = [TailLaw.from_anchors(anchors, side) for side in SIDES]
+    tails = [TailDistribution.from_design(design, side) for side in SIDES]
     chances = [tail.chance(positions, roots) for tail in tails]
-    errors = [t.law.error(positions, chance) for t, chance in zip(tails, chances, strict=True)]
+    errors = [t.null.error(positions, chance) for t, chance in zip(tails, chances, strict=True)]
     return np.array([chances, errors])

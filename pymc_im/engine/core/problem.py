@@ -121,7 +121,7 @@ class Coordinates:
     discrete: tuple[Discrete, ...]
     allows: Callable[[Array], Array]  # marks points whose discrete values can occur together
     is_cut_short: Callable[[Array], Array]  # marks those where a sum stops too soon
-    twins: Array | None = None  # if some are redundant: pairs of points with one distribution
+    equivalents: Array | None = None  # if some are redundant: pairs of points with one distribution
     is_identified: bool = False  # a direction that is all but flat has been found not to be
     covariance: Array | None = None  # the estimate's, where the curvature does not give it
 

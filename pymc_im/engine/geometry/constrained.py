@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_im.arrays import Array, dot, finite_or_zero, times
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.optimisers.base import SHORT_RUN, Box, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
@@ -30,22 +30,22 @@ FIRST_LEG = 5  # the first two legs of a climb get this many times fewer evaluat
 
 def maximise_constrained(
     surface: Surface,
-    target: Target,
+    constraint: Constraint,
     starts: Array,
     metric: Array,
     *,
     tolerance: float,
 ) -> Optimum:
     """Maximise each row on the curved level set through its start."""
-    levels, limit = target.levels(starts), SHORT_RUN.evaluations(starts.shape[1])
-    best = _one_leg(surface, target, levels, starts, metric, tolerance, limit // FIRST_LEG)
+    levels, limit = constraint.levels(starts), SHORT_RUN.evaluations(starts.shape[1])
+    best = _one_leg(surface, constraint, levels, starts, metric, tolerance, limit // FIRST_LEG)
     for evaluations in (limit // FIRST_LEG, limit):
         rows = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
         if not rows.size:
             break
         own = surface.fork(rows)
         leg = _one_leg(
-            own, target, levels[rows], best.points[rows], metric[rows], tolerance, evaluations
+            own, constraint, levels[rows], best.points[rows], metric[rows], tolerance, evaluations
         )
         best.improve(rows, leg)
     return best
@@ -53,7 +53,7 @@ def maximise_constrained(
 
 def _one_leg(
     surface: Surface,
-    target: Target,
+    constraint: Constraint,
     levels: Array,
     starts: Array,
     metric: Array,
@@ -61,19 +61,19 @@ def _one_leg(
     evaluations: int,
 ) -> Optimum:
     """Climb in the tangent space at the starts."""
-    jacobian = finite_or_zero(target.jacobian(starts))
+    jacobian = finite_or_zero(constraint.jacobian(starts))
     within = tangent_metric(metric, jacobian)
     box, (count, dimension) = surface.box, starts.shape
     # Solve for unrestricted coordinates where they can do the job, so that bounds stay exact.
     open_ = ~np.isin(np.arange(dimension), box.restricted)
-    if np.count_nonzero(open_[target.moving]) >= len(target.features) and _can_move(
+    if np.count_nonzero(open_[constraint.moving]) >= len(constraint.features) and _can_move(
         metric, jacobian, open_
     ):
         metric, outer = metric * np.outer(open_, open_), replace(box, l1=None)
     else:
         outer = Box(np.full(dimension, -np.inf), np.full(dimension, np.inf), box.reach)
     precision = ON_LEVEL if tolerance < ROUGH else tolerance * ROUGH_SHARE
-    on_level = _OnLevel(surface, box, target, levels, _across(metric, jacobian), precision)
+    on_level = _OnLevel(surface, box, constraint, levels, _across(metric, jacobian), precision)
     starts, reached = on_level.project(starts, np.arange(count))
     # No simplex search here: each of its many evaluations would solve an equation.
     best = bfgs(on_level, outer, starts, within, tolerance=tolerance, evaluations=evaluations)
@@ -126,14 +126,14 @@ class _OnLevel:
 
     objective: Objective
     box: Box
-    target: Target
+    constraint: Constraint
     levels: Array
     across: Array
     precision: float
 
     def project(self, points: Array, rows: Array) -> tuple[Array, Array]:
         return _project(
-            self.target, self.box, points, self.levels[rows], self.across[rows], self.precision
+            self.constraint, self.box, points, self.levels[rows], self.across[rows], self.precision
         )
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
@@ -147,7 +147,7 @@ class _OnLevel:
         values, gradients = self.objective.with_gradient(points, rows)
         if self.box.l1 is not None:
             gradients = gradients - self.box.l1 * np.sign(points)
-        across, jacobian = self.across[rows], self.target.jacobian(points)
+        across, jacobian = self.across[rows], self.constraint.jacobian(points)
         pinned = self.box.on_bound(points) & across.any(axis=2)
         gradients, jacobian = gradients * ~pinned, jacobian * ~pinned[:, None]
         pull = gradients[:, None] @ across @ _inverse(jacobian @ across) @ jacobian
@@ -155,7 +155,7 @@ class _OnLevel:
 
 
 def _project(
-    target: Target,
+    constraint: Constraint,
     box: Box,
     points: Array,
     levels: Array,
@@ -164,8 +164,8 @@ def _project(
 ) -> tuple[Array, Array]:
     """Slide points along `across` to their levels, by damped Broyden steps; say which arrived."""
     points = np.array(box.clip(points))
-    tolerance = precision * target.spread + ROUNDING * np.abs(levels)
-    error = target.values(points) - levels
+    tolerance = precision * constraint.spread + ROUNDING * np.abs(levels)
+    error = constraint.values(points) - levels
     size = np.abs(error / tolerance).max(axis=1)
     inverse = np.tile(np.eye(levels.shape[1]), (len(points), 1, 1))
     damping = np.ones(len(points))
@@ -177,7 +177,7 @@ def _project(
         longest = (np.abs(times(across[live], amounts)) / box.reach).max(axis=1, keepdims=True)
         amounts /= np.maximum(longest, 1)
         trial = box.clip(points[live] + times(across[live], amounts))
-        new_error = target.values(trial) - levels[live]
+        new_error = constraint.values(trial) - levels[live]
         new_size = np.abs(new_error / tolerance[live]).max(axis=1)
         better = new_size < size[live]
         change = (new_error - error[live])[better]
@@ -192,14 +192,14 @@ def _project(
 
 
 def onto_levels(
-    target: Target, box: Box, points: Array, levels: Array, metric: Array
+    constraint: Constraint, box: Box, points: Array, levels: Array, metric: Array
 ) -> tuple[Array, Array]:
     """Move points onto their levels by the shortest way in `metric`; say which arrived."""
-    jacobian = finite_or_zero(target.jacobian(points))
+    jacobian = finite_or_zero(constraint.jacobian(points))
     across = _across(np.broadcast_to(metric, (len(points), *metric.shape[-2:])), jacobian)
-    if target.normals is None:
-        return _project(target, box, points, levels, across)
-    moved = box.clip(points + times(across, levels - target.levels(points)))
+    if constraint.normals is None:
+        return _project(constraint, box, points, levels, across)
+    moved = box.clip(points + times(across, levels - constraint.levels(points)))
     return moved, np.all(
-        np.abs(target.levels(moved) - levels) < ARRIVED * ON_LEVEL * target.spread, axis=1
+        np.abs(constraint.levels(moved) - levels) < ARRIVED * ON_LEVEL * constraint.spread, axis=1
     )

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import Array
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.geometry.targets import Target
 
 WIDEST_SHARE = 0.17  # of the profile's own scale, for a penalty: T is then 0.1% too low at most
 LEAST_ROOT = 0.3  # near the peak, that scale counts from this root statistic
@@ -59,19 +59,19 @@ def _less(values: Array, violation: Array) -> Array:
 
 @dataclass(frozen=True)
 class WithinBounds(Penalised):
-    """Each row has its own bounds on the target's levels, and its own `widths`."""
+    """Each row has its own bounds on the constraint's levels, and its own `widths`."""
 
-    target: Target
+    constraint: Constraint
     lower: Array
     upper: Array
     widths: Array
 
     def violation(self, points: Array, rows: Array) -> Array:
-        excess = beyond(self.target.levels(points), self.lower[rows], self.upper[rows])
+        excess = beyond(self.constraint.levels(points), self.lower[rows], self.upper[rows])
         return excess / self.widths[rows]
 
     def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        return self.violation(points, rows), self.target.jacobian(points) / self.widths[
+        return self.violation(points, rows), self.constraint.jacobian(points) / self.widths[
             rows, :, None
         ]
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.surface import DIFFERENCE_STEP, Surface
-from pymc_im.engine.geometry.targets import Feature, Target
 
 FEATURE_PROBES = 24  # points at which a feature is probed
 PROBE_RADII = 0.5, 4  # their range, in standard deviations
@@ -28,57 +28,61 @@ PARALLEL = 1e-5  # two directions this close are the same
 HUGE_OFFSET = 1e8  # a feature this large may be lost in its own rounding
 
 
-def feature_range(target: Target, points: Array) -> Array:
+def feature_range(constraint: Constraint, points: Array) -> Array:
     """Return the least and greatest values of a feature that saturates; else, infinities."""
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(RANGE_PROBES, points.shape[1]))
     noise *= 10 ** rng.uniform(*RANGE_DECADES, noise.shape)
     bases = points[rng.integers(len(points), size=RANGE_PROBES)]
-    values = target.values(np.r_[points, noise, bases + noise, BESIDE_ZERO * noise])[:, 0]
+    values = constraint.values(np.r_[points, noise, bases + noise, BESIDE_ZERO * noise])[:, 0]
     values = np.sort(values[~np.isnan(values)])
     ends, nearly = values[[0, -1]], values[[SHARED_BY - 1, -SHARED_BY]]
-    saturates = np.abs(ends - nearly) < SATURATED * target.spread[0] + ROUNDING * np.abs(ends)
-    size = np.abs(np.nan_to_num(ends[saturates])).max(initial=target.spread[0])
+    saturates = np.abs(ends - nearly) < SATURATED * constraint.spread[0] + ROUNDING * np.abs(ends)
+    size = np.abs(np.nan_to_num(ends[saturates])).max(initial=constraint.spread[0])
     return np.where(saturates, np.round(ends, DIGITS - int(np.log10(size))), [-np.inf, np.inf])
 
 
-def probed_target(
+def probed_constraint(
     features: tuple[Feature, ...], surface: Surface, axes: Array, probes: Array, flat: bool = True
-) -> Target:
+) -> Constraint:
     """Learn the features' structure at `probes`, the first of which is the estimate.
 
     Unless `flat`, the level sets are taken to be curved.
     """
     dimension, deviation = probes.shape[1], np.linalg.norm(axes, axis=1)
     steps = DIFFERENCE_STEP * np.minimum(deviation, 1 + np.abs(probes[0]))
-    target = Target(features, surface.chart, steps, np.arange(dimension), np.ones(len(features)))
-    change = np.abs(target.values(probes[1:]) - target.values(probes[:1]))
+    constraint = Constraint(
+        features, surface.chart, steps, np.arange(dimension), np.ones(len(features))
+    )
+    change = np.abs(constraint.values(probes[1:]) - constraint.values(probes[:1]))
     spread = np.median(np.nan_to_num(change, nan=0, posinf=0), axis=0) / MEDIAN_PROBE
-    values, slopes, noise = _slopes(target, surface, deviation, probes)
+    values, slopes, noise = _slopes(constraint, surface, deviation, probes)
     moving = np.flatnonzero(slopes.any(axis=(0, 1)))
-    target = replace(target, moving=moving, spread=np.where(spread > 0, spread, 1.0))
+    constraint = replace(constraint, moving=moving, spread=np.where(spread > 0, spread, 1.0))
 
     direction = _common_direction(values, slopes, noise, moving) if flat else None
     if direction is None:
-        return target
+        return constraint
     normals = direction / deviation
     single = np.count_nonzero(normals, axis=1) == 1
     if surface.box.restricted.size and not single.all():
-        return target
+        return constraint
     normals = np.where(single[:, None], np.sign(normals), normals)
-    return replace(target, normals=normals, spread=np.linalg.norm(normals @ axes, axis=1))
+    return replace(constraint, normals=normals, spread=np.linalg.norm(normals @ axes, axis=1))
 
 
 def _slopes(
-    target: Target, surface: Surface, deviation: Array, probes: Array
+    constraint: Constraint, surface: Surface, deviation: Array, probes: Array
 ) -> tuple[Array, Array, Array]:
     """Return values, gradients per standard deviation, and their noise, where all are finite."""
     shape = ORDINARY_PROBES, len(deviation)
     ordinary = surface.chart.from_z(np.random.default_rng(0).normal(size=shape))
-    coarse = replace(target, steps=np.full(len(deviation), DIFFERENCE_STEP))
-    values = target.values(np.r_[probes, ordinary])
-    slopes = np.r_[target.jacobian(probes), coarse.jacobian(ordinary)] * deviation
-    steps = np.repeat([target.steps, coarse.steps], [len(probes), len(ordinary)], axis=0)[:, None]
+    coarse = replace(constraint, steps=np.full(len(deviation), DIFFERENCE_STEP))
+    values = constraint.values(np.r_[probes, ordinary])
+    slopes = np.r_[constraint.jacobian(probes), coarse.jacobian(ordinary)] * deviation
+    steps = np.repeat([constraint.steps, coarse.steps], [len(probes), len(ordinary)], axis=0)[
+        :, None
+    ]
     noise = ROUNDING * np.abs(values)[:, :, None] * deviation / steps
     usable = np.isfinite(values).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
     values, slopes, noise = values[usable], slopes[usable], noise[usable]
@@ -87,7 +91,7 @@ def _slopes(
         return values, slopes, noise
     # An offset such as that in ``a - 1e15`` hides all but long steps.
     lengths = np.where(surface.logarithmic, np.log(HUGE_OFFSET) * 2, HUGE_OFFSET)
-    slopes = finite_or_zero(replace(target, steps=lengths).jacobian(probes[:1]) * deviation)
+    slopes = finite_or_zero(replace(constraint, steps=lengths).jacobian(probes[:1]) * deviation)
     return values[:1], slopes, np.zeros(slopes.shape)
 
 

@@ -27,7 +27,7 @@ WINDOW = 3, 18  # the offsets read inside the knee and beyond it, since far ones
 
 def find_chart(surveyed: Survey, z: Array) -> Chart:
     """Scan each coordinate through `z`, a point near the maximum."""
-    surface, rng = surveyed.terrain.surface, np.random.default_rng(0)
+    surface, rng = surveyed.maxima.surface, np.random.default_rng(0)
     problem = surface.problem
     chart = Chart.identity(problem.dimension)
     units = np.eye(problem.dimension)
@@ -62,7 +62,7 @@ def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:
 
     It would on a ridge, along which other coordinates have to follow this one.
     """
-    surface, plausible = surveyed.terrain.surface, surveyed.terrain.known_points
+    surface, plausible = surveyed.maxima.surface, surveyed.maxima.known_points
     points = plausible.points[sign * plausible.points[:, j] > sign * bound]
     path = surveyed.coordinates.get(j)
     if path is not None and is_open(path, sign, NEARLY_LEVEL):
@@ -80,10 +80,8 @@ def _companions(
         data = surface.problem.simulate(z, COMPANIONS, rng)
     except SimulationError:
         return np.empty((0, len(line)))
-    rows, heights = (
-        np.arange(COMPANIONS).repeat(window.sum()),
-        np.full((COMPANIONS, len(line)), np.nan),
-    )
+    rows = np.arange(COMPANIONS).repeat(window.sum())
+    heights = np.full((COMPANIONS, len(line)), np.nan)
     values = surface.on(data).value(np.tile(line[window], (COMPANIONS, 1)), rows)
     heights[:, window] = values.reshape(COMPANIONS, -1)
     return heights

@@ -9,9 +9,11 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.cost import Work
+from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.search import EQUAL_HEIGHT
 from pymc_im.engine.observed.survey import Survey
+from pymc_im.engine.optimisers.base import Box
 from pymc_im.engine.optimisers.rays import find_crossing
 
 BETTER_BY = 3 * EQUAL_HEIGHT  # a point is higher than the estimate if its T is below minus this
@@ -26,9 +28,9 @@ class Estimate:
 
     Attributes
     ----------
-    centre
+    mle
         The estimate in working coordinates; a finite stand-in where `infinite` is set.
-    axes
+    covariance_root
         Columns one standard deviation long, which whiten the working coordinates.
     regular
         Whether `axes` come from the observed information at an interior, smooth maximum.
@@ -45,9 +47,9 @@ class Estimate:
     """
 
     surface: Surface
-    centre: Array
-    maximum: float
-    axes: Array
+    mle: Array
+    max_log_likelihood: float
+    covariance_root: Array
     regular: bool
     infinite: Array
     lower_peaks: Array
@@ -60,13 +62,21 @@ class Estimate:
         return self.surface.problem
 
     @property
+    def chart(self) -> Chart:
+        return self.surface.chart
+
+    @property
+    def box(self) -> Box:
+        return self.surface.box
+
+    @property
     def z(self) -> Array:
         """The estimate in the problem's own coordinates."""
-        return self.surface.chart.to_z(self.centre)
+        return self.surface.chart.to_z(self.mle)
 
     @property
     def dimension(self) -> int:
-        return len(self.centre)
+        return len(self.mle)
 
     @cached_property
     def free(self) -> Array:
@@ -81,11 +91,11 @@ class Estimate:
     @property
     def unbounded(self) -> bool:
         """Whether the estimate is a regular maximum beside an infinite spike."""
-        return self.survey.terrain.unbounded
+        return self.survey.maxima.unbounded
 
     @cached_property
     def known_points(self) -> Array:
-        return self.surface.chart.from_z(self.survey.terrain.known_points.points)
+        return self.surface.chart.from_z(self.survey.maxima.known_points.points)
 
     @cached_property
     def work(self) -> Work:
@@ -93,11 +103,11 @@ class Estimate:
 
     @cached_property
     def covariance(self) -> Array:
-        return self.axes @ self.axes.T
+        return self.covariance_root @ self.covariance_root.T
 
     @cached_property
     def whitener(self) -> Array:
-        return np.linalg.inv(self.axes)
+        return np.linalg.inv(self.covariance_root)
 
     @cached_property
     def scale(self) -> Array:
@@ -110,30 +120,32 @@ class Estimate:
 
     def whitened(self, points: Array) -> Array:
         """Return the moves from the estimate, in standard deviations along its axes."""
-        return (points - self.centre) @ self.whitener.T
+        return (points - self.mle) @ self.whitener.T
 
     def statistic(self, points: Array, values: Array | None = None) -> Array:
         """Return twice the drop of the observed log-likelihood from its maximum."""
-        drop = 2 * (self.maximum - (self.surface.value(points) if values is None else values))
+        drop = 2 * (
+            self.max_log_likelihood - (self.surface.value(points) if values is None else values)
+        )
         if not self.higher_points and len(drop) and drop.min() < -BETTER_BY:
             self.higher_points.append(self.surface.chart.to_z(points[np.argmin(drop)]))
         return np.maximum(drop, 0.0)
 
     def slopes(self, function: Callable[[Array], Array]) -> Array:
         """Return the change of a function of points per standard deviation along each axis."""
-        nudges = NUDGE * self.axes.T
-        return (function(self.centre + nudges) - function(self.centre - nudges)) / (2 * NUDGE)
+        nudges = NUDGE * self.covariance_root.T
+        return (function(self.mle + nudges) - function(self.mle - nudges)) / (2 * NUDGE)
 
     def along(self, directions: Array, lengths: Array, origins: Array | None = None) -> Array:
         """Return the points at these lengths on rays, by default from the centre, in the box."""
-        origins = self.centre if origins is None else origins
+        origins = self.mle if origins is None else origins
         return self.surface.box.clip(origins + lengths[:, None] * directions)
 
     def rays(self, whitened: Array) -> Array:
         """Turn whitened directions into working ones, mirrored at a bound that the centre is on."""
-        directions, box = whitened @ self.axes.T, self.surface.box
-        directions = np.where(self.centre <= box.lower, np.abs(directions), directions)
-        return np.where(self.centre >= box.upper, -np.abs(directions), directions)
+        directions, box = whitened @ self.covariance_root.T, self.surface.box
+        directions = np.where(self.mle <= box.lower, np.abs(directions), directions)
+        return np.where(self.mle >= box.upper, -np.abs(directions), directions)
 
     def reach(self, directions: Array, statistics: Array, longest: float) -> tuple[Array, Array]:
         """Return the lengths at which rays reach these statistics, and which never do."""

@@ -25,9 +25,9 @@ from pymc_im.engine.observed.identification import (
     scores_at,
 )
 from pymc_im.engine.observed.information import exact_covariance
+from pymc_im.engine.observed.maxima import PRECISE
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, find_peaks
 from pymc_im.engine.observed.survey import Survey, survey
-from pymc_im.engine.observed.terrain import PRECISE
 from pymc_im.engine.observed.tracing.path import Path
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
 from pymc_im.engine.optimisers.ascent import SETTLED, maximise
@@ -51,35 +51,35 @@ def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple
     singular = require_identified_at(peaks.surface, peaks.ends.points[0])
     watcher().began(Stage.PROFILES)
     surveyed = survey(peaks)
-    terrain, paths = surveyed.terrain, surveyed.coordinates
-    highest = terrain.known_points.take(terrain.known_points.values > terrain.top - EQUAL_HEIGHT)
+    maxima, paths = surveyed.maxima, surveyed.coordinates
+    highest = maxima.known_points.take(maxima.known_points.values > maxima.top - EQUAL_HEIGHT)
 
-    endless = {j: sides for j, path in paths.items() if (sides := _endless(path, terrain.top))}
+    endless = {j: sides for j, path in paths.items() if (sides := _endless(path, maxima.top))}
     z = _stand_in(surveyed, [paths[j] for j in endless])
     if endless:
-        axes = trust_axes(terrain.surface, z)
-        terrain = replace(terrain, peaks=np.r_[[z], terrain.peaks[1:]], axes=axes)
+        axes = trust_axes(maxima.surface, z)
+        maxima = replace(maxima, peaks=np.r_[[z], maxima.peaks[1:]], axes=axes)
 
     chart = find_chart(surveyed, z)
-    surface, (centre, infinite) = replace(terrain.surface, chart=chart), _placed(chart, z, endless)
-    axes = terrain.axes / np.reshape(chart.to_z_with_slope(chart.from_z(z))[1], (-1, 1))
+    surface, (centre, infinite) = replace(maxima.surface, chart=chart), _placed(chart, z, endless)
+    axes = maxima.axes / np.reshape(chart.to_z_with_slope(chart.from_z(z))[1], (-1, 1))
     centre, maximum = _polished(surface, centre, axes * ~infinite[:, None])
     # Only a ridge leaves height above the centre. Any other excess is the luck of rounding.
-    if not terrain.unbounded and (infinite.any() or terrain.top > maximum + EQUAL_HEIGHT):
-        maximum = max(maximum, terrain.top)
+    if not maxima.unbounded and (infinite.any() or maxima.top > maximum + EQUAL_HEIGHT):
+        maximum = max(maximum, maxima.top)
 
     smooth = replace(surface, penalised=False)
     covariance = None if singular or endless else _regular_covariance(smooth, centre, axes)
     regular = covariance is not None
     if covariance is None:
         covariance = _expected_covariance(smooth, centre, singular, axes, infinite)
-    surveyed = replace(surveyed, terrain=replace(terrain, top=maximum))
-    lower_peaks = chart.from_z(terrain.peaks[1:])
+    surveyed = replace(surveyed, maxima=replace(maxima, top=maximum))
+    lower_peaks = chart.from_z(maxima.peaks[1:])
     estimate = Estimate(
         surface, centre, maximum, square_root(covariance), regular, infinite, lower_peaks, surveyed
     )
     if not regular:
-        estimate = replace(estimate, axes=_secant_axes(estimate))
+        estimate = replace(estimate, covariance_root=_secant_axes(estimate))
     return replace(estimate.scaled(), higher_points=[]), bool(
         np.any(highest.status == Status.CONVERGED)
     )
@@ -108,10 +108,10 @@ def _endless(path: Path, top: float) -> list[int]:
 
 def _stand_in(surveyed: Survey, endless: list[Path]) -> Array:
     """Return the highest point or, if that is at infinity, a moderate one that is about as high."""
-    terrain, surface = surveyed.terrain, surveyed.terrain.surface
+    maxima, surface = surveyed.maxima, surveyed.maxima.surface
     if not endless:
-        return terrain.peaks[0]
-    floor, axes = terrain.top - STAND_IN**2 / 2, [int(path.target.moving[0]) for path in endless]
+        return maxima.peaks[0]
+    floor, axes = maxima.top - STAND_IN**2 / 2, [int(path.constraint.moving[0]) for path in endless]
     home = np.array([_inner_level(path, floor) for path in endless])
     tops = np.concatenate([path.nodes.points[path.nodes.values > floor] for path in endless])
     distances = np.abs(tops[:, axes] - home)
@@ -174,18 +174,18 @@ def _expected_covariance(
 
 def _secant_axes(estimate: Estimate) -> Array:
     """Shorten or stretch axes on which the statistic is nowhere near one at unit length."""
-    both = np.concatenate([estimate.axes.T, -estimate.axes.T])
+    both = np.concatenate([estimate.covariance_root.T, -estimate.covariance_root.T])
     lengths, capped = estimate.reach(both, np.ones(len(both)), LONGEST_AXIS)
-    ends = estimate.centre + lengths[:, None] * both
-    blocked = ~estimate.surface.box.contains(ends)
+    ends = estimate.mle + lengths[:, None] * both
+    blocked = ~estimate.box.contains(ends)
     lengths = np.where(capped | blocked, np.nan, lengths).reshape(2, -1)
-    # The longer side, since the other may end on a wall at once.
+    # The longer side, since the other may end on a support boundary at once.
     length = np.nan_to_num(np.fmax(*lengths), nan=1.0)
     # An axis along a ridge ends where something else gives way, however far that is.
     stretched = (
         (length > AXIS_ERROR) & (not estimate.survey.has_ridges) & (not estimate.infinite.any())
     )
-    return estimate.axes * np.where((length < 1 / AXIS_ERROR) | stretched, length, 1.0)
+    return estimate.covariance_root * np.where((length < 1 / AXIS_ERROR) | stretched, length, 1.0)
 
 
 def require_identified(problem: Problem) -> None:

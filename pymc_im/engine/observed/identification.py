@@ -23,7 +23,7 @@ EXACT_NULL = 1e-10  # a smaller share of the largest singular value is rounding
 ROUGH_NULL = 1e-5  # the same for an inexact gradient; a search for equivalent points then decides
 CLEARER = 1e3  # another point replaces the first if it sets flat directions off this much better
 INVOLVED = 1e-4  # a coordinate is named in the error if it has this much of a flat direction
-WALL_NUDGE = 1e-3  # an estimate is on a support boundary if this relative nudge crosses it
+BOUNDARY_NUDGE = 1e-3  # an estimate is on a support boundary if this relative nudge crosses it
 PLATEAU = 3.0  # a logarithm this far below zero, which must move as far to matter, is on one
 
 
@@ -117,6 +117,6 @@ def _off_plateaus(surface: Surface, centre: Array) -> Array:
 
 
 def _support_moves(surface: Surface, centre: Array) -> bool:
-    """Whether the estimate touches a wall, where information is not carried by the score."""
-    nudges = np.diag(WALL_NUDGE * np.maximum(np.abs(centre), WALL_NUDGE))
+    """Whether the estimate is on a support boundary, where the score lacks the information."""
+    nudges = np.diag(BOUNDARY_NUDGE * np.maximum(np.abs(centre), BOUNDARY_NUDGE))
     return not np.isfinite(surface.value(np.concatenate([centre + nudges, centre - nudges]))).all()

@@ -5,20 +5,20 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.structure import feature_range
-from pymc_im.engine.geometry.targets import Feature, Target
 
-SAME_AT_TWINS = 1e-3  # the share of their distance from other pairs by which values may differ
+SAME_IN_PAIRS = 1e-3  # the share of their distance from other pairs by which values may differ
 ROUNDING = 1e-10  # the share of their size by which they may too
 RANGE_FACTOR = 4  # that distance counts as at least so many medians: about the usual range
 
 
-def agree_at_twins(first: Array, second: Array) -> Array:
+def agree_in_pairs(first: Array, second: Array) -> Array:
     """Compare values that have a first axis for the pairs."""
     first, second = np.asarray(first, float), np.asarray(second, float)
     distances = np.abs(finite_or_zero(second) - np.median(finite_or_zero(second), axis=0))
     scales = np.maximum(distances, RANGE_FACTOR * np.median(distances, axis=0))
-    allowed = SAME_AT_TWINS * scales + ROUNDING * np.abs(second)
+    allowed = SAME_IN_PAIRS * scales + ROUNDING * np.abs(second)
     return np.all(
         (np.abs(first - second) <= allowed)
         | (first == second)
@@ -28,8 +28,8 @@ def agree_at_twins(first: Array, second: Array) -> Array:
 
 
 def is_identified(problem: Problem, feature: Feature) -> bool:
-    return problem.coordinates.twins is None or bool(
-        agree_at_twins(*map(feature, problem.coordinates.twins))
+    return problem.coordinates.equivalents is None or bool(
+        agree_in_pairs(*map(feature, problem.coordinates.equivalents))
     )
 
 
@@ -38,17 +38,17 @@ def telling_values(problem: Problem, feature: Feature, probes: Array) -> Array:
     values = feature(probes)
     return (
         values
-        if problem.coordinates.twins is None
-        else np.r_[values, feature(problem.coordinates.twins[0])]
+        if problem.coordinates.equivalents is None
+        else np.r_[values, feature(problem.coordinates.equivalents[0])]
     )
 
 
 def whole_range(problem: Problem, feature: Feature) -> Array:
     """Return the least and the greatest value that a feature can have."""
-    assert problem.coordinates.twins is not None
-    points = problem.coordinates.twins[0]
+    assert problem.coordinates.equivalents is not None
+    points = problem.coordinates.equivalents[0]
     count = points.shape[1]
     return feature_range(
-        Target((feature,), Chart.identity(count), np.ones(count), np.arange(count), np.ones(1)),
+        Constraint((feature,), Chart.identity(count), np.ones(count), np.arange(count), np.ones(1)),
         points,
     )

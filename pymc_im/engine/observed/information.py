@@ -31,7 +31,7 @@ def unit_lengths(surface: Surface, point: Array) -> Array:
     def excess(lengths: Array, rows: Array) -> Array:
         moves = lengths[:, None] * units[rows]
         ahead, behind = np.split(surface.value(point + np.r_[moves, -moves]), 2)
-        # Against a wall, the open side speaks for both.
+        # Against a support boundary, the open side speaks for both.
         bend = np.where(
             np.isfinite(ahead + behind), 2 * top - ahead - behind, top - np.maximum(ahead, behind)
         )

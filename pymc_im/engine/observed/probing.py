@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.structure import FEATURE_PROBES, PROBE_RADII, probed_target
-from pymc_im.engine.geometry.targets import Feature, Target
+from pymc_im.engine.geometry.constraints import Constraint, Feature
+from pymc_im.engine.geometry.structure import FEATURE_PROBES, PROBE_RADII, probed_constraint
 from pymc_im.engine.observed.estimate import Estimate
 
-WALL_PROBES = 200  # at which a support boundary is sought
-WALL_REACH = 2.5  # the factor by which they are pushed out
+BOUNDARY_PROBES = 200  # at which a support boundary is sought
+BOUNDARY_REACH = 2.5  # the factor by which they are pushed out
 LINE_REACH = 1.5  # jumps are sought on lines that go this much further than the probes
 LINE_POINTS = 64  # on each
 HALVINGS = 30  # of the steepest step
@@ -26,12 +26,12 @@ def probe_points(estimate: Estimate, count: int) -> Array:
     return estimate.along(estimate.rays(whitened), np.linspace(*PROBE_RADII, count))
 
 
-def has_walls(estimate: Estimate) -> bool:
+def has_moving_support(estimate: Estimate) -> bool:
     """Whether the likelihood is zero within ten standard deviations, as where the support moves."""
-    points = estimate.surface.box.clip(
-        estimate.centre + WALL_REACH * (probe_points(estimate, WALL_PROBES) - estimate.centre)
+    points = estimate.box.clip(
+        estimate.mle + BOUNDARY_REACH * (probe_points(estimate, BOUNDARY_PROBES) - estimate.mle)
     )
-    moderate = np.all(np.abs(points - estimate.centre) <= estimate.surface.box.reach, axis=1)
+    moderate = np.all(np.abs(points - estimate.mle) <= estimate.box.reach, axis=1)
     return bool(np.isinf(estimate.surface.value(points[moderate])).any())
 
 
@@ -40,14 +40,14 @@ def has_jumps(estimate: Estimate, feature: Feature) -> bool:
     ends = (
         LINE_REACH
         * np.sqrt(estimate.dimension)
-        * (probe_points(estimate, FEATURE_PROBES) - estimate.centre)
+        * (probe_points(estimate, FEATURE_PROBES) - estimate.mle)
     )
     ends[:, [discrete.index for discrete in estimate.problem.coordinates.discrete]] = 0
-    lines = estimate.centre + np.linspace(-1, 1, LINE_POINTS)[:, None, None] * ends
+    lines = estimate.mle + np.linspace(-1, 1, LINE_POINTS)[:, None, None] * ends
 
     def values(points: Array) -> Array:
-        flat = estimate.surface.box.clip(points.reshape(-1, estimate.dimension))
-        return feature(estimate.surface.chart.to_z(flat)).reshape(points.shape[:-1])
+        flat = estimate.box.clip(points.reshape(-1, estimate.dimension))
+        return feature(estimate.chart.to_z(flat)).reshape(points.shape[:-1])
 
     steps = np.nan_to_num(np.abs(np.diff(values(lines), axis=0)), nan=0, posinf=0)
     where, each = np.argmax(steps, axis=0), np.arange(len(ends))
@@ -62,10 +62,10 @@ def has_jumps(estimate: Estimate, feature: Feature) -> bool:
     return bool(np.any(steady & (sizes[-1] > LEAST_JUMP * steps.max(axis=0))))
 
 
-def make_target(estimate: Estimate, *features: Feature) -> Target:
+def constraint_on(estimate: Estimate, *features: Feature) -> Constraint:
     """Return the features as functions of the working coordinates."""
-    probes = np.concatenate([estimate.centre[None], probe_points(estimate, FEATURE_PROBES)])
-    return probed_target(features, estimate.surface, estimate.axes, probes)
+    probes = np.concatenate([estimate.mle[None], probe_points(estimate, FEATURE_PROBES)])
+    return probed_constraint(features, estimate.surface, estimate.covariance_root, probes)
 
 
 def same_values(first: Array, second: Array) -> bool:

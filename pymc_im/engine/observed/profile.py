@@ -6,10 +6,10 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from pymc_im.arrays import Array
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.surface import CAP_STRAIN
-from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.tracing.path import DEPTH, WIDEST_STEP, Path
+from pymc_im.engine.observed.tracing.path import MAX_ROOT, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.optimisers.base import Status
 
@@ -30,12 +30,12 @@ class Profile(ABC):
     """A feature's observed `roots` on a grid of `levels`, which holds the estimate's at `centre`.
 
     `positions` measure the way along it in units of the root statistic, with the sign of the side.
-    It is traced to the root `depth`, and `doubtful` where no fit could be checked.
+    It is traced to the root `max_root`, and `doubtful` where no fit could be checked.
     """
 
     estimate: Estimate
-    target: Target
-    depth: float
+    constraint: Constraint
+    max_root: float
     origin: float
     centre: int
     levels: Array
@@ -44,7 +44,7 @@ class Profile(ABC):
     doubtful: Array
 
     @abstractmethod
-    def deepened(self, depth: float) -> "Profile": ...
+    def extended(self, max_root: float) -> "Profile": ...
 
     @abstractmethod
     def between(self, levels: Array) -> Array:
@@ -83,21 +83,26 @@ class Profile(ABC):
 
     def _onto_planes(self, points: Array, levels: Array) -> Array:
         """Beyond the last node that has a point, the level itself must still be right."""
-        if self.target.normals is None:
+        if self.constraint.normals is None:
             return points
-        normal = self.target.normals[0]
+        normal = self.constraint.normals[0]
         return points + np.outer(levels - points @ normal, normal / (normal @ normal))
 
 
 class TracedProfile(Profile):
-    def __init__(self, estimate: Estimate, path: Path, depth: float = DEPTH) -> None:
-        self.estimate, self.path, self.target, self.depth = estimate, path, path.target, depth
+    def __init__(self, estimate: Estimate, path: Path, max_root: float = MAX_ROOT) -> None:
+        self.estimate, self.path, self.constraint, self.max_root = (
+            estimate,
+            path,
+            path.constraint,
+            max_root,
+        )
         if not estimate.unbounded:
             highest = path.nodes.take(np.array([path.peak]))
-            estimate.statistic(estimate.surface.chart.from_z(highest.points), highest.values)
-        self.origin = float(path.target.levels(self.estimate.z[None])[0, 0])
+            estimate.statistic(estimate.chart.from_z(highest.points), highest.values)
+        self.origin = float(path.constraint.levels(self.estimate.z[None])[0, 0])
         levels, roots, doubtful = self._nodes()
-        self.levels = grid_through(levels, roots, self.origin, depth)
+        self.levels = grid_through(levels, roots, self.origin, max_root)
         self.roots = np.zeros(GRID_SIZE)
         if len(levels) > 1:
             signed = np.where(levels < self.origin, -roots, roots)
@@ -110,30 +115,30 @@ class TracedProfile(Profile):
         self.positions = travelled - travelled[self.centre]
 
     @classmethod
-    def of(cls, estimate: Estimate, feature: Feature, depth: float = DEPTH) -> "TracedProfile":
-        return cls(estimate, estimate.survey.paths([feature], depth)[0], depth)
+    def of(
+        cls, estimate: Estimate, feature: Feature, max_root: float = MAX_ROOT
+    ) -> "TracedProfile":
+        return cls(estimate, estimate.survey.paths([feature], max_root)[0], max_root)
 
     def _nodes(self) -> tuple[Array, Array, Array]:
         """Return the levels that matter, the root statistic shown at each, and the doubts."""
         path = self.path
-        roots, doubtful = evidence(path, self.estimate.maximum, self.estimate.unbounded)
+        roots, doubtful = evidence(path, self.estimate.max_log_likelihood, self.estimate.unbounded)
         others = np.abs(path.levels - self.origin) > SAME_LEVEL * path.spread
         place = np.searchsorted(path.levels[others], self.origin)
-        # An estimate on a fence is the last node of its side.
+        # An estimate on a limit is the last node of its side.
         own = doubtful[~others].any()
         levels, roots, doubtful = (
             np.insert(array[others], place, value)
             for array, value in ((path.levels, self.origin), (roots, 0.0), (doubtful, own))
         )
-        plausible = np.flatnonzero(roots <= self.depth)
+        plausible = np.flatnonzero(roots <= self.max_root)
         kept = np.arange(max(plausible[0] - 1, 0), min(plausible[-1] + 2, len(roots)))
-        self.walled = np.isinf(roots[kept[[0, -1]]])
-        kept = kept[int(self.walled[0]) : len(kept) - int(self.walled[1])]
-        levels, roots, doubtful = (
-            levels[kept],
-            np.minimum(roots[kept], 2 * self.depth),
-            doubtful[kept],
-        )
+        self.at_boundary = np.isinf(roots[kept[[0, -1]]])
+        kept = kept[int(self.at_boundary[0]) : len(kept) - int(self.at_boundary[1])]
+        levels = levels[kept]
+        roots = np.minimum(roots[kept], 2 * self.max_root)
+        doubtful = doubtful[kept]
         # Across a jump, or a gap that was never refined, the more plausible end holds.
         gaps = np.flatnonzero(np.abs(np.diff(roots)) > 2 * WIDEST_STEP)
         low, high = np.where(roots[gaps] < roots[gaps + 1], [gaps, gaps + 1], [gaps + 1, gaps])
@@ -152,9 +157,9 @@ class TracedProfile(Profile):
                 own = side[self.roots[side] >= level]
                 self.roots[own], self.doubtful[own] = level, True
 
-    def deepened(self, depth: float) -> "TracedProfile":
-        self.estimate.survey.deepen([self.path], depth)
-        return TracedProfile(self.estimate, self.path, depth)
+    def extended(self, max_root: float) -> "TracedProfile":
+        self.estimate.survey.extend([self.path], max_root)
+        return TracedProfile(self.estimate, self.path, max_root)
 
     def between(self, levels: Array) -> Array:
         path, known = self.path, np.isfinite(self.path.nodes.values)
@@ -165,7 +170,7 @@ class TracedProfile(Profile):
     def solve(self, levels: Array) -> tuple[Array, Array]:
         best = self.estimate.survey.solve(self.path, levels)
         usable = np.isfinite(best.values) & ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
-        points = self.estimate.surface.chart.from_z(
+        points = self.estimate.chart.from_z(
             np.where(usable[:, None], best.points, self.estimate.z[None])
         )
         return points, np.where(usable, self.estimate.statistic(points), np.inf)
@@ -179,16 +184,18 @@ class TracedProfile(Profile):
     def delta_error(self) -> float:
         if not self.estimate.regular:
             return np.nan
-        to_z = self.estimate.surface.chart.to_z
-        return float(np.linalg.norm(self.estimate.slopes(lambda x: self.target.values(to_z(x)))))
+        to_z = self.estimate.chart.to_z
+        return float(
+            np.linalg.norm(self.estimate.slopes(lambda x: self.constraint.values(to_z(x))))
+        )
 
     def _feature_values(self, points: Array) -> Array:
         """Return the feature at each level, in increasing order."""
-        target, estimate, centre = self.target, self.estimate, self.centre
-        values = self.levels if target.normals is None else target.values(points)[:, 0]
+        constraint, estimate, centre = self.constraint, self.estimate, self.centre
+        values = self.levels if constraint.normals is None else constraint.values(points)[:, 0]
         values = np.clip(values, -HUGE, HUGE)
         # A coordinate on its bound stands for the edge of the support itself.
-        at_edge = target.features[0](estimate.surface.chart.to_z_limit(estimate.centre[None]))[0]
+        at_edge = constraint.features[0](estimate.chart.to_z_limit(estimate.mle[None]))[0]
         values[centre] = at_edge if np.isfinite(at_edge) else values[centre]
         values[centre:] = np.fmax.accumulate(values[centre:])
         values[centre::-1] = np.fmin.accumulate(values[centre::-1])
@@ -196,16 +203,16 @@ class TracedProfile(Profile):
 
     def _limit(self, point: Array, value: float, side: int) -> float:
         """Return what the feature tends to beyond the outermost point of side 0 or 1."""
-        target, bounds, sign = self.target, self.path.bounds, 2 * side - 1
-        if self.walled[side]:
+        constraint, bounds, sign = self.constraint, self.path.bounds, 2 * side - 1
+        if self.at_boundary[side]:
             limit = value
-        elif target.normals is None:
+        elif constraint.normals is None:
             limit = bounds[side]
         elif np.isfinite(bounds[side]):
-            limit = float(target.values(self.between(bounds[[side]]))[0, 0])
+            limit = float(constraint.values(self.between(bounds[[side]]))[0, 0])
         else:
-            far = np.where(target.normals != 0, sign * target.normals * np.inf, point)
-            limit = float(target.features[0](far)[0])
+            far = np.where(constraint.normals != 0, sign * constraint.normals * np.inf, point)
+            limit = float(constraint.features[0](far)[0])
         return sign * np.inf if np.isnan(limit) else sign * max(sign * limit, sign * value)
 
     @property
@@ -220,11 +227,11 @@ class TracedProfile(Profile):
         return np.array(peaks[1:], int)
 
 
-def grid_through(levels: Array, roots: Array, origin: float, depth: float) -> Array:
+def grid_through(levels: Array, roots: Array, origin: float, max_root: float) -> Array:
     """Return levels that are dense where the profile changes, and hit its peaks and valleys."""
     if len(levels) == 1:
         return np.full(GRID_SIZE, origin)
-    scaled = COARSENING * np.exp2(-np.minimum(roots, depth) / COARSENING)
+    scaled = COARSENING * np.exp2(-np.minimum(roots, max_root) / COARSENING)
     length = np.r_[0, np.cumsum(np.abs(np.diff(scaled)) + min(NODE_LENGTH, 2 / len(levels)))]
     turns = np.flatnonzero(np.diff(roots[:-1]) * np.diff(roots[1:]) < 0) + 1
     fixed = np.r_[origin, levels[turns[np.argsort(roots[turns])[:MOST_TURNS]]]]

@@ -1,8 +1,9 @@
 """Remove a redundancy by pinning some coordinates, without leaving out any distribution.
 
-Two points are *twins* if they give the data the same distribution: if every data set has the same
-log-likelihood at both. Pins are accepted only if far-flung points each have a twin that keeps them.
-A feature is identified if it is the same at twins.
+Two points are *equivalent points* if they give the data the same distribution: if every data set
+has the same
+log-likelihood at both. Pins are accepted only if far-flung points each have an equivalent point
+that keeps them. A feature is identified if it is the same at equivalent points.
 """
 
 from collections.abc import Iterator
@@ -45,27 +46,29 @@ class Pins:
     Attributes
     ----------
     followers
-        The other coordinates in which twins differ.
-    twins
-        Some points that break the pins, and then their twins that keep them.
+        The other coordinates in which equivalent points differ.
+    equivalents
+        Some points that break the pins, and then their equivalent points that keep them.
     drift
-        If twins lie on straight lines: how all coordinates move with each pinned one.
+        If equivalent points lie on straight lines: how all coordinates move with each pinned one.
     """
 
     indices: Array
     values: Array
     followers: Array
-    twins: Array
+    equivalents: Array
     drift: Array | None
 
-    def twin_of(self, surface: Surface, points: Array) -> Array:
-        """Return the twin of each point that keeps the pins; NaN where none is found."""
+    def equivalent_of(self, surface: Surface, points: Array) -> Array:
+        """Return each point's equivalent that keeps the pins; NaN where none is found."""
         if self.drift is not None:
             return points - (points[:, self.indices] - self.values) @ self.drift
         found = np.array(points)
         for row in np.flatnonzero(np.any(points[:, self.indices] != self.values, axis=1)):
-            twin = _Twins(surface, points[row]).find(self, found[:row][-1:], *self.twins[1])
-            found[row] = np.nan if twin is None else twin
+            equivalent = _Equivalents(surface, points[row]).find(
+                self, found[:row][-1:], *self.equivalents[1]
+            )
+            found[row] = np.nan if equivalent is None else equivalent
         return found
 
 
@@ -92,7 +95,7 @@ def find_pins(redundant: Redundant) -> Pins | None:
         ends = (point - PUSH, point + PUSH, -PUSH, PUSH) if np.any(moved & logs) else ()
         probes += [np.where(moved & logs, end, point) for end in ends]
         probes += [np.where(moved & ~logs, -point - moves, point)] * bool(np.any(moved & ~logs))
-    tried = [_Twins(surface, probe) for probe in probes]
+    tried = [_Equivalents(surface, probe) for probe in probes]
     targets = [target for target in tried if target.is_usable]
     shown = max(sum(target.is_usable for target in tried[:moderate]), PROBES)
     basis, choices = flat * involved / redundant.sizes, list(_choices(flat, logs))
@@ -139,27 +142,30 @@ def _values(own: Array, logs: Array) -> Iterator[Array]:
     yield from (np.where(logs, edge, own) for edge in (-EDGE, EDGE) if logs.any())
 
 
-def _verified(pins: Pins, targets: list["_Twins"], shown: int) -> Pins | None:
-    """Each target must have a twin. The first `shown` pairs are kept, to judge features by."""
+def _verified(pins: Pins, targets: list["_Equivalents"], shown: int) -> Pins | None:
+    """Each target must have an equivalent. The first `shown` pairs are kept, to judge features."""
     points = np.array([target.point for target in targets])
-    guesses = pins.twin_of(targets[0].surface, points)
+    guesses = pins.equivalent_of(targets[0].surface, points)
     if all(target.matches(guess) for target, guess in zip(targets, guesses, strict=True)):
-        return replace(pins, twins=np.array([points, guesses])[:, :shown])
+        return replace(pins, equivalents=np.array([points, guesses])[:, :shown])
     found = list[Array]()
     for target, guess in zip(targets, guesses, strict=True):
-        if (twin := target.find(pins, guess, *found[:1], -guess)) is None:
+        if (equivalent := target.find(pins, guess, *found[:1], -guess)) is None:
             return None
-        found.append(twin)
-    # On a plateau all points are twins, so a pair there would make every feature look arbitrary.
+        found.append(equivalent)
+    # On a plateau all points are equivalent points, so a pair there would make every feature look
+    # arbitrary.
     pairs = zip(targets[:shown], found, strict=False)
-    slopes = np.array([target.steepness(twin)[pins.followers] for target, twin in pairs])
+    slopes = np.array(
+        [target.steepness(equivalent)[pins.followers] for target, equivalent in pairs]
+    )
     is_log = targets[0].surface.logarithmic[pins.followers]
     is_sharp = np.all(slopes >= BLUNT * np.where(is_log, 1, np.median(slopes, axis=0)), axis=1)
     kept = np.flatnonzero(is_sharp | (is_sharp.sum() < 2))
-    return replace(pins, twins=np.array([points, found])[:, kept], drift=None)
+    return replace(pins, equivalents=np.array([points, found])[:, kept], drift=None)
 
 
-class _Twins:
+class _Equivalents:
     """Data sets simulated at a point, with their log-likelihoods there."""
 
     def __init__(self, surface: Surface, point: Array) -> None:
@@ -220,7 +226,7 @@ class _Twins:
             return point
 
         def gaps(followers: Array) -> Array:
-            # Far from the twin, a logarithm keeps one data set from deciding all.
+            # Far from the equivalent point, a logarithm keeps one data set from deciding all.
             return np.arcsinh(self._heights(whole(followers)) - self.heights)
 
         def slopes(followers: Array) -> Array:

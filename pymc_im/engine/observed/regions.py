@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import WithinBounds, beyond
-from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import Optimum, Status
@@ -54,15 +54,15 @@ PAST_THE_EDGE = 1.1  # the factor by which their first point lies beyond it
 
 @dataclass(frozen=True)
 class Regions:
-    """Row i is the set where ``lower[i] <= target.values(point) <= upper[i]``."""
+    """Row i is the set where ``lower[i] <= constraint.values(point) <= upper[i]``."""
 
     estimate: Estimate
-    target: Target
+    constraint: Constraint
     lower: Array
     upper: Array
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "target", replace(self.target, normals=None))
+        object.__setattr__(self, "constraint", replace(self.constraint, normals=None))
 
     def take(self, rows: Array) -> "Regions":
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
@@ -73,27 +73,27 @@ class Regions:
     def lagrangian(self, slopes: Array, multipliers: Array, weight: float) -> WithinBounds:
         shifts, widths = multipliers * slopes / weight, slopes / np.sqrt(weight)
         bounds = self.lower + shifts, self.upper + shifts
-        return WithinBounds(self.estimate.surface, self.target, *bounds, widths)
+        return WithinBounds(self.estimate.surface, self.constraint, *bounds, widths)
 
     def linearised(self, points: Array) -> tuple[Array, Array, Array]:
         """Return each feature's distance from its bounds, whitened unit normal, and slope."""
-        box, excess = self.estimate.surface.box, self.excess(self.target.values(points))
-        jacobian = finite_or_zero(self.target.jacobian(points))
-        whole = np.linalg.norm(jacobian @ self.estimate.axes, axis=2)
+        box, excess = self.estimate.box, self.excess(self.constraint.values(points))
+        jacobian = finite_or_zero(self.constraint.jacobian(points))
+        whole = np.linalg.norm(jacobian @ self.estimate.covariance_root, axis=2)
         # A way in that leads through the edge of the support is no way in.
         inward = -excess[:, :, None] * jacobian
         at_lower, at_upper = (points <= box.lower)[:, None], (points >= box.upper)[:, None]
         normals = (
             jacobian * ~(at_lower & (inward < 0) | at_upper & (inward > 0))
-        ) @ self.estimate.axes
+        ) @ self.estimate.covariance_root
         slopes = np.linalg.norm(normals, axis=2)
         distances = np.where(excess == 0, 0.0, np.nan_to_num(excess / slopes, nan=np.inf))
         units = normals / np.where(slopes > 0, slopes, 1.0)[..., None]
-        return distances, units, np.where(whole > 0, whole, self.target.spread)
+        return distances, units, np.where(whole > 0, whole, self.constraint.spread)
 
     def restore(self, points: Array) -> tuple[Array, Array]:
         """Move points into their regions by Gauss-Newton steps; say which arrived."""
-        box = self.estimate.surface.box
+        box = self.estimate.box
         points, equal = box.clip(points), self.lower == self.upper
         for attempt in range(RESTORING_STEPS + 1):
             distances, normals, _ = self.linearised(points)
@@ -105,15 +105,15 @@ class Regions:
                 np.linalg.pinv(normals, rcond=REDUNDANT),
                 np.clip(distances, -LONGEST_STEP, LONGEST_STEP),
             )
-            points = box.clip(points - steps @ self.estimate.axes.T)
+            points = box.clip(points - steps @ self.estimate.covariance_root.T)
         return points, worst < NEAR_ENOUGH
 
 
-def seed_points(estimate: Estimate, target: Target) -> Array:
+def seed_points(estimate: Estimate, constraint: Constraint) -> Array:
     """Return points in all directions and along the features' gradients, far into the tails."""
-    steepest = finite_or_zero(target.jacobian(estimate.centre[None])[0])
+    steepest = finite_or_zero(constraint.jacobian(estimate.mle[None])[0])
     scattered = np.random.default_rng(0).normal(size=(SCATTERED, estimate.dimension))
-    whitened = np.concatenate([steepest[:MOST_GRADIENTS] @ estimate.axes, scattered])
+    whitened = np.concatenate([steepest[:MOST_GRADIENTS] @ estimate.covariance_root, scattered])
     lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
     whitened = (whitened / lengths)[lengths[:, 0] > 0]
     directions = estimate.rays(np.concatenate([whitened, -whitened]))
@@ -121,21 +121,21 @@ def seed_points(estimate: Estimate, target: Target) -> Array:
     radii *= np.sqrt(chdtri(estimate.dimension, SEED_CONTOUR))
     points = estimate.along(np.tile(directions, (len(RADII), 1)), radii)
     return np.concatenate(
-        [estimate.centre[None], estimate.lower_peaks.reshape(-1, estimate.dimension), points]
+        [estimate.mle[None], estimate.lower_peaks.reshape(-1, estimate.dimension), points]
     )
 
 
 def local_maxima(regions: Regions, tries: int = TRIES) -> tuple[Array, Array]:
     """Return local maxima by region and start, and which of them lie in their region."""
     estimate, count = regions.estimate, len(regions.lower)
-    seeds = np.concatenate([seed_points(estimate, regions.target), estimate.known_points])
-    values, drops = regions.target.values(seeds), estimate.statistic(seeds)
+    seeds = np.concatenate([seed_points(estimate, regions.constraint), estimate.known_points])
+    values, drops = regions.constraint.values(seeds), estimate.statistic(seeds)
     peaks = 1 + min(len(estimate.lower_peaks), MOST_LOWER_PEAKS)
     starts = np.empty((count, tries + 1 + peaks), int)
     starts[:, tries + 1 :] = np.arange(peaks)
     positions = estimate.whitened(seeds)
     for rows in np.array_split(np.arange(count), 1 + count * values.size // SEED_NUMBERS):
-        gaps = regions.take(rows).excess(values[:, None]) / regions.target.spread
+        gaps = regions.take(rows).excess(values[:, None]) / regions.constraint.spread
         cost = np.sqrt(drops) + GAP_COST * np.arcsinh(np.linalg.norm(gaps, axis=2)).T
         cost = np.nan_to_num(cost, nan=IMPOSSIBLE, posinf=IMPOSSIBLE)
         starts[rows, tries] = np.argmin(cost + OUTSIDE_COST * gaps.any(axis=2).T, axis=1)
@@ -161,7 +161,7 @@ def checked_maxima(regions: Regions, starts: Array) -> tuple[Array, Array, Array
     estimate, points, pulls = regions.estimate, starts, np.zeros(regions.lower.shape)
     for weight in CHECKING_WEIGHTS:
         objective = regions.lagrangian(regions.linearised(points)[2], pulls, weight)
-        best = ascend(objective, estimate.surface.box, points, estimate.axes)
+        best = ascend(objective, estimate.box, points, estimate.covariance_root)
         points = best.points
         pulls = finite_or_zero(
             -np.sqrt(weight) * objective.violation(points, np.arange(len(points)))
@@ -172,10 +172,10 @@ def checked_maxima(regions: Regions, starts: Array) -> tuple[Array, Array, Array
 
 def _towards_centre(regions: Regions, points: Array) -> Array:
     """Move points that are in their regions straight towards the estimate, as far as the edge."""
-    outer = np.broadcast_to(regions.estimate.centre, points.shape)
+    outer = np.broadcast_to(regions.estimate.mle, points.shape)
     for _ in range(HALVINGS):
         middle = (points + outer) / 2
-        left = regions.excess(regions.target.values(middle)).any(axis=1, keepdims=True)
+        left = regions.excess(regions.constraint.values(middle)).any(axis=1, keepdims=True)
         points, outer = np.where(left, points, middle), np.where(left, middle, outer)
     return points
 
@@ -184,12 +184,12 @@ def _along_edge(regions: Regions, points: Array) -> Array:
     """Slide points on the edge of their regions to where it faces the estimate, if it is flat."""
     estimate = regions.estimate
     _, normals, slopes = regions.linearised(points)
-    values = regions.target.values(points)
+    values = regions.constraint.values(points)
     room = np.minimum(values - regions.lower, regions.upper - values) / slopes
     normals = normals * (room < NEAR_ENOUGH)[..., None]
     facing = times(np.linalg.pinv(normals) @ normals, estimate.whitened(points))
-    trials = estimate.surface.box.clip(estimate.centre + PAST_THE_EDGE * facing @ estimate.axes.T)
-    usable = ~regions.excess(regions.target.values(trials)).any(axis=1, keepdims=True)
+    trials = estimate.box.clip(estimate.mle + PAST_THE_EDGE * facing @ estimate.covariance_root.T)
+    usable = ~regions.excess(regions.constraint.values(trials)).any(axis=1, keepdims=True)
     trials = _towards_centre(regions, np.where(usable, trials, points))
     better = estimate.surface.value(trials) > estimate.surface.value(points)
     return np.where(better[:, None], trials, points)
@@ -197,20 +197,18 @@ def _along_edge(regions: Regions, points: Array) -> Array:
 
 def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array, Array, Array]:
     """Return the points, which are in their regions, and which went astray and were put back."""
-    estimate, box = regions.estimate, regions.estimate.surface.box
+    estimate, box = regions.estimate, regions.estimate.box
     points, pulls = starts.copy(), np.zeros(regions.lower.shape)
     distances, normals, slopes = regions.linearised(points)
     began_inside = ~distances.any(axis=1)
     live, gaps = np.arange(len(points)), np.full(len(points), np.inf)
     for attempt in range(ROUNDS):
-        weight, own = (
-            min(first_weight * WEIGHT_GROWTH**attempt, GREATEST_WEIGHT),
-            regions.take(live),
-        )
+        weight = min(first_weight * WEIGHT_GROWTH**attempt, GREATEST_WEIGHT)
+        own = regions.take(live)
         objective = own.lagrangian(slopes, pulls[live], weight)
         active = normals * ((distances != 0) | (pulls[live] != 0))[..., None]
         stiffness = np.eye(estimate.dimension) + weight * active.transpose(0, 2, 1) @ active
-        metric = estimate.axes @ np.linalg.inv(stiffness) @ estimate.axes.T
+        metric = estimate.covariance_root @ np.linalg.inv(stiffness) @ estimate.covariance_root.T
         if estimate.smooth:
             best: Optimum = bfgs(
                 objective,

@@ -10,19 +10,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.structure import (
     FEATURE_PROBES,
     PROBE_RADII,
     feature_range,
-    probed_target,
+    probed_constraint,
 )
-from pymc_im.engine.geometry.targets import Feature, Target
 from pymc_im.engine.observed.axes import LOG_SPREAD
+from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.search import Peaks
-from pymc_im.engine.observed.terrain import Terrain
 from pymc_im.engine.observed.tracing.fits import Job, solve
 from pymc_im.engine.observed.tracing.guesses import starts_at
-from pymc_im.engine.observed.tracing.path import DEPTH, SAME_HEIGHT, Path
+from pymc_im.engine.observed.tracing.path import MAX_ROOT, SAME_HEIGHT, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.observed.tracing.tracer import Tracer
 from pymc_im.engine.optimisers.ascent import ascend
@@ -40,139 +40,142 @@ ROUNDING_FALL = 1e-9  # a monotone feature may fall by this share through roundi
 
 @dataclass(frozen=True)
 class Survey:
-    """A terrain, and the paths of its coordinates where they are at hand."""
+    """The known maxima, and the paths of its coordinates where they are at hand."""
 
-    terrain: Terrain
+    maxima: KnownMaxima
     coordinates: dict[int, Path] = field(default_factory=dict)
 
     @property
     def has_ridges(self) -> bool:
         """Whether plausible points lie far from where the curvature at the peak puts them."""
-        plausible = self.terrain.known_points
+        plausible = self.maxima.known_points
         radii = np.linalg.norm(
-            (plausible.points - self.terrain.peaks[0]) @ self.terrain.whitener.T, axis=1
+            (plausible.points - self.maxima.peaks[0]) @ self.maxima.whitener.T, axis=1
         )
-        return bool(np.any(radii > RIDGE * DEPTH))
+        return bool(np.any(radii > RIDGE * MAX_ROOT))
 
     @property
     def is_plain(self) -> bool:
         """Whether all that was seen is one smooth hill."""
-        return self.terrain.regular and not self.terrain.rugged and not self.has_ridges
+        return self.maxima.regular and not self.maxima.rugged and not self.has_ridges
 
-    def paths(self, features: Sequence[Feature], depth: float = DEPTH) -> list[Path]:
+    def paths(self, features: Sequence[Feature], max_root: float = MAX_ROOT) -> list[Path]:
         """Trace the profile of each feature."""
-        paths = [self._begun(self._target(feature)) for feature in features]
-        self.deepen(paths, depth)
+        paths = [self._begun(self._constraint(feature)) for feature in features]
+        self.extend(paths, max_root)
         # A feature such as 1 / b has flat level sets, but they do not come in order.
         folded = [number for number, path in enumerate(paths) if not _is_monotone(path)]
         # An angle folds back onto its tied peaks, which are not followed.
-        folded = [] if len(self.terrain.tied_peaks) else folded
+        folded = [] if len(self.maxima.tied_peaks) else folded
         for number in folded:
-            paths[number] = self._begun(self._target(features[number], flat=False))
-        self.deepen([paths[number] for number in folded], depth)
+            paths[number] = self._begun(self._constraint(features[number], flat=False))
+        self.extend([paths[number] for number in folded], max_root)
         return paths
 
-    def deepen(self, paths: Sequence[Path], depth: float) -> None:
-        Tracer(self.terrain, paths, depth).run()
+    def extend(self, paths: Sequence[Path], max_root: float) -> None:
+        Tracer(self.maxima, paths, max_root).run()
 
     def solve(self, path: Path, levels: Array) -> Optimum:
         """Fit at these levels, from the path's nodes, and leave the path as it is."""
-        starts = starts_at(self.terrain, path, levels, np.random.default_rng(0))
-        return solve(self.terrain, [Job(path, levels, starts, np.full(len(levels), -np.inf))])[0]
+        starts = starts_at(self.maxima, path, levels, np.random.default_rng(0))
+        return solve(self.maxima, [Job(path, levels, starts, np.full(len(levels), -np.inf))])[0]
 
-    def _target(self, feature: Feature, flat: bool = True) -> Target:
-        terrain = self.terrain
-        whitened = np.random.default_rng(0).normal(size=(FEATURE_PROBES, len(terrain.axes)))
+    def _constraint(self, feature: Feature, flat: bool = True) -> Constraint:
+        maxima = self.maxima
+        whitened = np.random.default_rng(0).normal(size=(FEATURE_PROBES, len(maxima.axes)))
         whitened *= np.linspace(*PROBE_RADII, FEATURE_PROBES)[:, None] / np.abs(whitened).max(
             axis=1, keepdims=True
         )
-        probes = terrain.peaks[0] + np.r_[0 * whitened[:1], whitened] @ terrain.axes.T
-        target = probed_target((feature,), terrain.surface, terrain.axes, probes, flat)
+        probes = maxima.peaks[0] + np.r_[0 * whitened[:1], whitened] @ maxima.axes.T
+        constraint = probed_constraint((feature,), maxima.surface, maxima.axes, probes, flat)
         # Near an edge or on a ridge, known points show the feature's spread better than axes.
-        drops = terrain.top - terrain.known_points.values
-        shoulders = terrain.known_points.points[(drops > SHOULDER[0]) & (drops < SHOULDER[1])]
-        if target.normals is None and len(shoulders) and not terrain.regular:
-            changes = np.abs(target.values(shoulders) - target.values(terrain.peaks[:1]))
+        drops = maxima.top - maxima.known_points.values
+        shoulders = maxima.known_points.points[(drops > SHOULDER[0]) & (drops < SHOULDER[1])]
+        if constraint.normals is None and len(shoulders) and not maxima.regular:
+            changes = np.abs(constraint.values(shoulders) - constraint.values(maxima.peaks[:1]))
             spread = np.quantile(np.nan_to_num(changes), SHOULDER_QUANTILE, axis=0)
-            target = replace(target, spread=np.where(spread > 0, spread, target.spread))
-        return target
+            constraint = replace(constraint, spread=np.where(spread > 0, spread, constraint.spread))
+        return constraint
 
-    def _begun(self, target: Target) -> Path:
-        if target.axis in self.coordinates:
-            return self.coordinates[target.axis].for_target(target)
-        return _new_path(self.terrain, target)
+    def _begun(self, constraint: Constraint) -> Path:
+        if constraint.axis in self.coordinates:
+            return self.coordinates[constraint.axis].for_constraint(constraint)
+        return _new_path(self.maxima, constraint)
 
 
 def survey(peaks: Peaks) -> Survey:
     """Trace the coordinates, and start again if that shows a higher peak, a tied one or a spike."""
     for _ in range(MOST_SURVEYS):
-        terrain, surface = Terrain.around(peaks), peaks.surface
+        maxima, surface = KnownMaxima.around(peaks), peaks.surface
         paths = {
-            j: _new_path(terrain, Target.coordinate(surface.chart, j, terrain.deviation[j]))
-            for j in _worth_surveying(terrain)
+            j: _new_path(maxima, Constraint.coordinate(surface.chart, j, maxima.deviation[j]))
+            for j in _worth_surveying(maxima)
         }
-        tracer = Tracer(terrain, list(paths.values()), DEPTH)
+        tracer = Tracer(maxima, list(paths.values()), MAX_ROOT)
         tracer.run()
         starts = np.concatenate(
-            [terrain.peaks[:0], *(_new_peaks(p, terrain) for p in paths.values())]
+            [maxima.peaks[:0], *(_new_peaks(p, maxima) for p in paths.values())]
         )
-        before, peaks = terrain, replace(peaks, rugged=tracer.rugged)
+        before, peaks = maxima, replace(peaks, rugged=tracer.rugged)
         if len(starts):
-            peaks = peaks.joined(ascend(surface, surface.box, starts, terrain.axes_at(starts)))
-            terrain = Terrain.around(peaks)
-        fenced = terrain.unbounded and len(terrain.peaks) > len(before.peaks)
-        news = terrain.unbounded != before.unbounded or len(terrain.tied_peaks) > 0 == len(
+            peaks = peaks.joined(ascend(surface, surface.box, starts, maxima.axes_at(starts)))
+            maxima = KnownMaxima.around(peaks)
+        is_limited = maxima.unbounded and len(maxima.peaks) > len(before.peaks)
+        news = maxima.unbounded != before.unbounded or len(maxima.tied_peaks) > 0 == len(
             before.tied_peaks
         )
-        if not (fenced or news or terrain.top > before.top + HIGHER):
+        if not (is_limited or news or maxima.top > before.top + HIGHER):
             break
-    plausible = Optimum.join([terrain.known_points, *(path.nodes for path in paths.values())])
-    top = terrain.top if terrain.unbounded else plausible.values.max()
-    plausible = plausible.take(plausible.values > top - DEPTH**2 / 2)
-    doubted = any(evidence(path, top, terrain.unbounded)[1].any() for path in paths.values())
+    plausible = Optimum.join([maxima.known_points, *(path.nodes for path in paths.values())])
+    top = maxima.top if maxima.unbounded else plausible.values.max()
+    plausible = plausible.take(plausible.values > top - MAX_ROOT**2 / 2)
+    doubted = any(evidence(path, top, maxima.unbounded)[1].any() for path in paths.values())
     rugged = tracer.rugged or doubted
-    return Survey(replace(terrain, top=top, known_points=plausible, rugged=rugged), paths)
+    return Survey(replace(maxima, top=top, known_points=plausible, rugged=rugged), paths)
 
 
-def _new_path(terrain: Terrain, target: Target) -> Path:
-    peak, logs = terrain.peaks[0], terrain.surface.logarithmic
-    if target.axis is not None and logs[target.axis]:
-        target = replace(target, spread=np.minimum(target.spread, LOG_SPREAD / 2))
-    path = Path(target, peak, float(terrain.surface.value(peak[None])[0]), logs)
-    if target.normals is None:
-        path.confine(feature_range(target, terrain.known_points.points))
+def _new_path(maxima: KnownMaxima, constraint: Constraint) -> Path:
+    peak, logs = maxima.peaks[0], maxima.surface.logarithmic
+    if constraint.axis is not None and logs[constraint.axis]:
+        constraint = replace(constraint, spread=np.minimum(constraint.spread, LOG_SPREAD / 2))
+    path = Path(constraint, peak, float(maxima.surface.value(peak[None])[0]), logs)
+    if constraint.normals is None:
+        path.confine(feature_range(constraint, maxima.known_points.points))
     return path
 
 
-def _worth_surveying(terrain: Terrain) -> list[int]:
-    logs, dimension = terrain.surface.logarithmic, len(terrain.axes)
+def _worth_surveying(maxima: KnownMaxima) -> list[int]:
+    logs, dimension = maxima.surface.logarithmic, len(maxima.axes)
     if dimension <= MOST_SURVEYED:
         return list(range(dimension))
-    if terrain.regular:
+    if maxima.regular:
         return []
-    flatness = terrain.deviation / np.where(logs, LOG_SPREAD, np.abs(terrain.peaks[0]) + TINY)
+    flatness = maxima.deviation / np.where(logs, LOG_SPREAD, np.abs(maxima.peaks[0]) + TINY)
     # A flat axis ends at its greatest length, and any other falls short of it.
     return sorted(np.argsort(np.abs(np.log(flatness)))[:MOST_SURVEYED].tolist())
 
 
-def _new_peaks(path: Path, terrain: Terrain) -> Array:
+def _new_peaks(path: Path, maxima: KnownMaxima) -> Array:
     """Return the nodes from which a free climb may reach a peak that is not yet known."""
     heights = np.r_[-np.inf, path.nodes.values, -np.inf]
     highest = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
     distinct = heights[1:-1] > np.minimum(heights[:-2], heights[2:]) + SAME_HEIGHT
     distinct[[0, -1]] = False
-    known = np.abs(path.levels[:, None] - path.target.levels(terrain.peaks)[:, 0]).min(axis=1)
+    known = np.abs(path.levels[:, None] - path.constraint.levels(maxima.peaks)[:, 0]).min(axis=1)
     lower = (
-        highest & distinct & (known > KNOWN_PEAK * path.spread) & (path.roots(terrain.top) < DEPTH)
+        highest
+        & distinct
+        & (known > KNOWN_PEAK * path.spread)
+        & (path.roots(maxima.top) < MAX_ROOT)
     )
-    lower[path.peak] |= path.nodes.values[path.peak] > terrain.top + SAME_HEIGHT
-    spikes = path.nodes.points[(path.nodes.status == Status.SPIKE) & (not terrain.unbounded)]
-    return np.r_[path.nodes.points[lower], path.fenced_off, spikes[:2]]
+    lower[path.peak] |= path.nodes.values[path.peak] > maxima.top + SAME_HEIGHT
+    spikes = path.nodes.points[(path.nodes.status == Status.SPIKE) & (not maxima.unbounded)]
+    return np.r_[path.nodes.points[lower], path.dropped, spikes[:2]]
 
 
 def _is_monotone(path: Path) -> bool:
-    values = path.target.values(path.nodes.points[np.isfinite(path.nodes.values)])[:, 0]
+    values = path.constraint.values(path.nodes.points[np.isfinite(path.nodes.values)])[:, 0]
     values = values[np.isfinite(values)]
-    return path.target.normals is None or not np.any(
+    return path.constraint.normals is None or not np.any(
         np.diff(values) < -ROUNDING_FALL * np.abs(values[1:])
     )

@@ -9,7 +9,8 @@ A row is `CONVERGED` only if all of these hold at its last point:
 4. The value is not rounding noise, and is not on the way to infinity.
 
 As in Fischer and Lewis (2021), steps use the Hessian within a trust region, so they follow ridges.
-A row that stalls under its own Hessian is on a kink or a wall, and only then is a simplex used.
+A row that stalls under its own Hessian is on a kink or a support boundary, and only then is a
+simplex used.
 """
 
 import numpy as np
@@ -100,15 +101,17 @@ def ascend(
         slack = 1 + np.clip(top - best.values[live], 0, FAR_BELOW) ** 2
         hopeful = (best.values[live] + PATIENCE * gain > floors[live]) | (attempt < 1)
         best.status[live[~hopeful]] = Status.EXHAUSTED
-        walled = live[hopeful & (best.status[live] == Status.WALL)]
-        climb.mark_poles(walled)
+        at_boundary = live[hopeful & (best.status[live] == Status.BOUNDARY)]
+        climb.mark_poles(at_boundary)
         resting = hopeful & (gain < slack * (SETTLED if attempt < ROUNDS - 1 else NEGLIGIBLE))
         best.status[live[~resting & (best.status[live] != Status.SPIKE)]] = Status.EXHAUSTED
         hopeful &= best.status[live] != Status.SPIKE
         live = np.r_[live[hopeful & ~resting], climb.look_around(live[hopeful & resting])]
     wanted = np.isfinite(best.values) & (best.values > floors - 1)
     climb.mark_spikes(np.flatnonzero(wanted & (best.status != Status.SPIKE)))
-    climb.cross_kinks(np.flatnonzero(wanted & np.isin(best.status, (Status.STALLED, Status.WALL))))
+    climb.cross_kinks(
+        np.flatnonzero(wanted & np.isin(best.status, (Status.STALLED, Status.BOUNDARY)))
+    )
     return best
 
 
@@ -247,7 +250,7 @@ class _Climb:
         rising = spikes.runs_to_overflow(objective, logs, own.points, noise, rows[live])
         best.status[live[rising]] = Status.SPIKE
         self.mark_poles(
-            live[np.isin(best.status[live], (Status.STALLED, Status.WALL, Status.NOISY))]
+            live[np.isin(best.status[live], (Status.STALLED, Status.BOUNDARY, Status.NOISY))]
         )
 
     def cross_kinks(self, live: Array) -> None:

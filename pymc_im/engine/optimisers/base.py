@@ -13,7 +13,7 @@ from pymc_im.arrays import Array
 
 class Status(IntEnum):
     CONVERGED = 0
-    WALL = 1  # still rising where the likelihood drops to zero
+    BOUNDARY = 1  # still rising where the likelihood drops to zero
     STALLED = 2
     EXHAUSTED = 3
     INVALID = 4  # not finite at the start

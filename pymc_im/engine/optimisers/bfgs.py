@@ -56,10 +56,8 @@ def bfgs(
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
     f, g = objective.with_gradient(starts, rows) if first is None else first
-    status, metrics = (
-        np.full(count, Status.INVALID, np.int8),
-        np.empty((count, dimension, dimension)),
-    )
+    status = np.full(count, Status.INVALID, np.int8)
+    metrics = np.empty((count, dimension, dimension))
     metrics[:] = metric
     best = Run(starts.copy(), f.copy(), status, (f.copy(), g.copy()), metrics)
     live = np.flatnonzero(np.isfinite(f) & np.isfinite(g).all(axis=1))
@@ -67,7 +65,7 @@ def bfgs(
     x, f, g, initial = starts[live], f[live], g[live], f[live]
     inverse = metrics[live]
     step, low, high = np.ones(len(live)), np.zeros(len(live)), np.full(len(live), np.inf)
-    walled = np.zeros(len(live), bool)
+    at_boundary = np.zeros(len(live), bool)
 
     for _ in range(evaluations):
         lower, upper, uphill = box.orthant(x, g)
@@ -83,10 +81,12 @@ def bfgs(
             ended = np.where(finished, Status.CONVERGED, Status.STALLED)
             peaks = np.where(converged, f + slope / 2, f)
             best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
-            best.status[live[done]] = np.where(walled & ~converged, Status.WALL, ended)[done]
+            best.status[live[done]] = np.where(at_boundary & ~converged, Status.BOUNDARY, ended)[
+                done
+            ]
             metrics[live[done]], keep = inverse[done], np.flatnonzero(~done)
             live, x, f, g, initial, inverse = _kept(keep, live, x, f, g, initial, inverse)
-            step, low, high, walled = _kept(keep, step, low, high, walled)
+            step, low, high, at_boundary = _kept(keep, step, low, high, at_boundary)
             direction, slope = _kept(keep, direction, slope)
             lower, upper, uphill = box.orthant(x, g)
         if not len(live):
@@ -112,13 +112,11 @@ def bfgs(
         record = valid & (new_f > best.values[live])
         improved = live[record]
         best.points[improved], best.values[improved] = trial.compress(record, axis=0), new_f[record]
-        best.last[0][improved], best.last[1][improved] = (
-            new_f[record],
-            new_g.compress(record, axis=0),
-        )
+        best.last[0][improved] = new_f[record]
+        best.last[1][improved] = new_g.compress(record, axis=0)
         _update(inverse, moved, change, bend, accepted & flattened & (bend > 0))
         low, high = np.where(rose, step, low), np.where(rose, high, step)
-        walled = np.where(rose, walled, ~np.isfinite(new_f)) & ~accepted
+        at_boundary = np.where(rose, at_boundary, ~np.isfinite(new_f)) & ~accepted
         # The peak of the parabola through the two values and the first slope.
         shrink = np.fmin(np.fmax(expected / 2 / (expected - (new_f - f)), SHRINK[0]), SHRINK[1])
         step = np.where(

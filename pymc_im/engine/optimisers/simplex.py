@@ -1,4 +1,4 @@
-"""Batched Nelder-Mead, for maxima on a kink or against a wall, where gradients mislead."""
+"""Batched Nelder-Mead, for maxima on a kink or a support boundary, where gradients mislead."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def polish_by_simplex(
     for attempt in range(SIMPLEX_RESTARTS):
         if not chosen.size:
             break
-        # A simplex collapses against a wall, so each restart gets a new orientation.
+        # A simplex collapses against a support boundary, so each restart gets a new orientation.
         rotation = np.linalg.qr(rng.normal(size=(rank, rank)))[0] * rng.choice([-1, 1], rank)
         offsets = (LATER_SIZE if attempt else FIRST_SIZE) * rotation @ edges
         points, values = _nelder_mead(objective, box, best.points[chosen], offsets, rows[chosen])

@@ -11,9 +11,9 @@ NOISE = 2e-3  # a value that the fine nudge changes by more is no evidence
 NUDGES = 4  # two random directions, each both ways, since one may happen to round alike
 EXTREME_LOG = 100.0  # a logarithm beyond this is near overflow in a square or a cube
 LARGE_LOG = 15.0  # cancellation can swamp a likelihood only where some logarithm is beyond this
-WALL_DISTANCES = np.array([1e-6, 1e-9, 1e-12])  # at which a pole rises in equal steps
-WALL_SEARCH = np.geomspace(1e-2, 1e-8, 4)  # relative distances to try for a boundary
-WALL_PRECISION = WALL_DISTANCES[-1] / 10  # to which a support boundary is located
+POLE_DISTANCES = np.array([1e-6, 1e-9, 1e-12])  # at which a pole rises in equal steps
+POLE_SEARCH = np.geomspace(1e-2, 1e-8, 4)  # relative distances to try for a boundary
+POLE_PRECISION = POLE_DISTANCES[-1] / 10  # to which a support boundary is located
 POLE_RISE = 1e-3  # a pole's last step is at least this high
 POLE_SHARE = 0.3  # its least share of the step before; a finite limit's is a thousandth
 LEAST_SIZE = 1e-3  # of a coordinate at zero, in standard deviations
@@ -25,7 +25,7 @@ RISING = 0.1  # a spike rises by 0.5 or more for each unit of a logarithm, and a
 def sensitivity(
     objective: Objective, points: Array, values: Array, rows: Array, size: float = FINE
 ) -> Array:
-    """Return the typical change of each value under a relative nudge; zero against a wall."""
+    """Return the typical change of each value under a relative nudge; zero at a boundary."""
     count, dimension = points.shape
     nudges = 1 + size * np.random.default_rng(0).normal(size=(NUDGES // 2, 1, dimension))
     moved = np.concatenate([points * nudges, points * (2 - nudges)]).reshape(-1, dimension)
@@ -62,24 +62,24 @@ def runs_to_overflow(
 
 
 def has_pole(objective: Objective, points: Array, axes: Array, rows: Array) -> Array:
-    """Mark the points beside a wall at which the objective rises without limit."""
+    """Mark the points beside a support boundary at which the objective rises without limit."""
     gradients = objective.with_gradient(points, rows)[1]
     uphill = np.nan_to_num(axes @ (axes.mT @ gradients[..., None]))[..., 0]
     size = np.abs(points) + LEAST_SIZE * np.linalg.norm(axes, axis=2) + TINY
     uphill /= np.abs(uphill / size).max(axis=1, keepdims=True) + TINY
-    ahead = [np.isinf(objective.value(points + t * uphill, rows)) for t in WALL_SEARCH]
+    ahead = [np.isinf(objective.value(points + t * uphill, rows)) for t in POLE_SEARCH]
     pole = np.any(ahead, axis=0)
     if not pole.any():
         return pole
-    outer = np.where(ahead, WALL_SEARCH[:, None], np.inf).min(axis=0)[pole]
+    outer = np.where(ahead, POLE_SEARCH[:, None], np.inf).min(axis=0)[pole]
     points, uphill, rows, inner = points[pole], uphill[pole], rows[pole], np.zeros(pole.sum())
-    while (outer - inner).max() > WALL_PRECISION:
+    while (outer - inner).max() > POLE_PRECISION:
         middle = (inner + outer) / 2
         finite = np.isfinite(objective.value(points + middle[:, None] * uphill, rows))
         inner, outer = np.where(finite, middle, inner), np.where(finite, outer, middle)
     far, near, nearest = (
         objective.value(points + (inner - distance)[:, None] * uphill, rows)
-        for distance in WALL_DISTANCES
+        for distance in POLE_DISTANCES
     )
     pole[pole] = nearest - near > np.maximum(POLE_RISE, POLE_SHARE * (near - far))
     return pole

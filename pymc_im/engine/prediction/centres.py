@@ -9,7 +9,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import probe_points
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.prediction.held import nudged, slopes_of
-from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.prediction.predictands import Predictands
 
 DRAWS = 64  # which give a rough middle and spread to start from
 PRECISION = 1e-7  # the normal score to which a median is found
@@ -44,21 +44,21 @@ class Centres:
     directions: Array
 
     @classmethod
-    def of(cls, estimate: Estimate, unknowns: Unknowns) -> "Centres":
-        rows, chart = np.arange(unknowns.count), estimate.surface.chart
+    def of(cls, estimate: Estimate, predictands: Predictands) -> "Centres":
+        rows, chart = np.arange(predictands.count), estimate.chart
         guesses, spreads = np.zeros(len(rows)), np.ones(len(rows))
-        if unknowns.is_noisy:
-            draws = unknowns.simulate(chart.to_z(estimate.centre), DRAWS, np.random.default_rng(0))
+        if predictands.is_noisy:
+            draws = predictands.simulate(chart.to_z(estimate.mle), DRAWS, np.random.default_rng(0))
             low, guesses, high = np.nanquantile(np.nan_to_num(draws[2]), [0.16, 0.5, 0.84], axis=0)
             spreads = np.where(high > low, (high - low) / 2, 1.0)
-        points = np.r_[[estimate.centre], probe_points(estimate, PROBES)]
-        numbers, entries = _distinct(unknowns, chart.to_z(points), guesses)
-        centres = np.tile(estimate.centre, (len(numbers), 1))
+        points = np.r_[[estimate.mle], probe_points(estimate, PROBES)]
+        numbers, entries = _distinct(predictands, chart.to_z(points), guesses)
+        centres = np.tile(estimate.mle, (len(numbers), 1))
         values = best_values(
-            estimate, unknowns, centres, numbers, guesses[numbers], spreads[numbers]
+            estimate, predictands, centres, numbers, guesses[numbers], spreads[numbers]
         )
-        units, directions = _errors(estimate, unknowns, numbers, values, spreads[numbers])
-        varies = _varies(unknowns, chart.to_z(points), numbers, values)
+        units, directions = _errors(estimate, predictands, numbers, values, spreads[numbers])
+        varies = _varies(predictands, chart.to_z(points), numbers, values)
         places = np.where(varies, np.cumsum(varies) - 1, -1)
         return cls(
             numbers[varies], places[entries], values[entries], units[varies], directions[varies]
@@ -71,20 +71,20 @@ class Centres:
 
 def best_values(
     estimate: Estimate,
-    unknowns: Unknowns,
+    predictands: Predictands,
     points: Array,
     numbers: Array,
     guesses: Array,
     spreads: Array,
 ) -> Array:
     """Return where the residual of each row, at its own point, is zero."""
-    z = estimate.surface.chart.to_z(points)[:, None]
+    z = estimate.chart.to_z(points)[:, None]
 
     def residuals(values: Array, rows: Array) -> Array:
-        return unknowns.of_observed(z[rows], numbers[rows, None], values[:, None])[0][:, 0, 0]
+        return predictands.of_observed(z[rows], numbers[rows, None], values[:, None])[0][:, 0, 0]
 
     first = residuals(guesses, np.arange(len(z)))
-    if not unknowns.is_noisy:
+    if not predictands.is_noisy:
         return guesses - first
     steps = np.where(first > 0, -spreads, spreads)
 
@@ -95,18 +95,20 @@ def best_values(
     return guesses + steps * find_crossing(excess, start, longest=FURTHEST, tolerance=PRECISION)[0]
 
 
-def _at_each(unknowns: Unknowns, z: Array, numbers: Array, values: Array) -> Array:
+def _at_each(predictands: Predictands, z: Array, numbers: Array, values: Array) -> Array:
     """Return the residuals, then the variances, of all these rows at each point."""
     rows, values = (np.tile(array, (len(z), 1)) for array in (numbers, values))
-    return np.array(unknowns.of_observed(z[:, None], rows, values))[:, :, 0]
+    return np.array(predictands.of_observed(z[:, None], rows, values))[:, :, 0]
 
 
-def _distinct(unknowns: Unknowns, z: Array, guesses: Array) -> tuple[Array, Array]:
+def _distinct(predictands: Predictands, z: Array, guesses: Array) -> tuple[Array, Array]:
     """Return the first of each set of equal rows, and which set each row is in."""
-    rows = np.arange(unknowns.count)
+    rows = np.arange(predictands.count)
     # Rows that are alike must be tried at one value, which some rows may never take.
-    tried = np.quantile(guesses, [0, 0.5, 1], method="nearest") + SLOPE_STEP * unknowns.is_noisy
-    table = np.concatenate([_at_each(unknowns, z, rows, np.full(len(rows), x)) for x in set(tried)])
+    tried = np.quantile(guesses, [0, 0.5, 1], method="nearest") + SLOPE_STEP * predictands.is_noisy
+    table = np.concatenate(
+        [_at_each(predictands, z, rows, np.full(len(rows), x)) for x in set(tried)]
+    )
     table = table.reshape(-1, len(rows))
     fractions, powers = np.frexp(table)
     rounded = np.nan_to_num(np.ldexp(np.round(fractions * 2.0**SAME_BITS), powers - SAME_BITS))
@@ -115,25 +117,25 @@ def _distinct(unknowns: Unknowns, z: Array, guesses: Array) -> tuple[Array, Arra
     return np.unique(np.r_[rounded, [alone]].T, return_index=True, return_inverse=True, axis=0)[1:]
 
 
-def _varies(unknowns: Unknowns, z: Array, numbers: Array, values: Array) -> Array:
-    residuals, variances = _at_each(unknowns, z, numbers, values)
+def _varies(predictands: Predictands, z: Array, numbers: Array, values: Array) -> Array:
+    residuals, variances = _at_each(predictands, z, numbers, values)
     return np.any((residuals != residuals[0]) | (variances != 0), axis=0)
 
 
 def _errors(
-    estimate: Estimate, unknowns: Unknowns, numbers: Array, values: Array, spreads: Array
+    estimate: Estimate, predictands: Predictands, numbers: Array, values: Array, spreads: Array
 ) -> tuple[Array, Array]:
     """Return the standard errors by the delta method, and their directions."""
-    z, steps = nudged(estimate, estimate.centre[None])
-    residuals, variances = unknowns.of_observed(z, numbers[None], values[None])
+    z, steps = nudged(estimate, estimate.mle[None])
+    residuals, variances = predictands.of_observed(z, numbers[None], values[None])
     parts = finite_or_zero(
-        np.c_[slopes_of(residuals, steps)[0] @ estimate.axes, np.sqrt(variances[0, 0])]
+        np.c_[slopes_of(residuals, steps)[0] @ estimate.covariance_root, np.sqrt(variances[0, 0])]
     )
     sizes = np.linalg.norm(parts, axis=1)
     units = sizes
-    if unknowns.is_noisy:
+    if predictands.is_noisy:
         beside = values + SLOPE_STEP * spreads
-        rises = unknowns.of_observed(z[:, :1], numbers[None], beside[None])[0] - residuals[:, :1]
+        rises = predictands.of_observed(z[:, :1], numbers[None], beside[None])[0] - residuals[:, :1]
         units = sizes * SLOPE_STEP * spreads / rises[0, 0]
     units = np.where(np.isfinite(units) & (units > 0), units, spreads)
     return units, parts / (sizes[:, None] + TINY)

@@ -1,6 +1,6 @@
 """Maximise likelihoods, each with one unknown held at a value.
 
-A little is added to each residual's variance, so that one with none becomes a spring and needs no
+A little is added to each residual's variance, so that one with none becomes a penalty and needs no
 equation solved. What that takes from the statistic is put back, to first order.
 """
 
@@ -10,20 +10,22 @@ import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
 from pymc_im.engine.core.problem import Data
+from pymc_im.engine.geometry.constraints import LEAST_SHARE
 from pymc_im.engine.geometry.penalised import (
     STIFFENINGS,
     Penalised,
     narrowing,
 )
-from pymc_im.engine.geometry.targets import LEAST_SHARE
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import spanning_axes
-from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.prediction.predictands import Predictands
 
-SPRING = 0.12  # a penalty's width in standard errors; it is narrowed where the profile is steeper
+PENALTY_WIDTH = (
+    0.12  # a penalty's width in standard errors; it is narrowed where the profile is steeper
+)
 STEP = 3e-4  # of forward differences, in standard errors: well above the error of a latent's mode
 TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences can still resolve
 
@@ -31,9 +33,9 @@ TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences
 def nudged(estimate: Estimate, points: Array) -> tuple[Array, Array]:
     """Return the problem's coordinates of each point and then of its nudges, and those steps."""
     steps = np.maximum(STEP * estimate.scale, LEAST_SHARE * np.abs(points))
-    steps = np.where(points + steps > estimate.surface.box.upper, -steps, steps)
+    steps = np.where(points + steps > estimate.box.upper, -steps, steps)
     moves = np.eye(1 + points.shape[1], points.shape[1], -1) * steps[:, None]
-    return estimate.surface.chart.to_z(points[:, None] + moves), steps
+    return estimate.chart.to_z(points[:, None] + moves), steps
 
 
 def slopes_of(values: Array, steps: Array) -> Array:
@@ -52,14 +54,14 @@ class Fits:
 
 
 @dataclass(frozen=True)
-class Held(Penalised):
+class HeldPredictand(Penalised):
     """Row i has the unknown `numbers[i]` at `values[i]`, on data set i.
 
     `tops` are the likelihoods' free maxima. `softness` is the variance added, which `fits` adapts.
     """
 
     estimate: Estimate
-    unknowns: Unknowns
+    predictands: Predictands
     data: Data
     numbers: Array
     values: Array
@@ -68,12 +70,17 @@ class Held(Penalised):
 
     @classmethod
     def observed(
-        cls, estimate: Estimate, unknowns: Unknowns, numbers: Array, values: Array, softness: Array
-    ) -> "Held":
-        data = unknowns.observed_copies(len(values))
+        cls,
+        estimate: Estimate,
+        predictands: Predictands,
+        numbers: Array,
+        values: Array,
+        softness: Array,
+    ) -> "HeldPredictand":
+        data = predictands.observed_copies(len(values))
         surface = estimate.surface.for_climbs(len(values))
-        tops = np.full(len(values), estimate.maximum)
-        return cls(surface, estimate, unknowns, data, numbers, values, tops, softness)
+        tops = np.full(len(values), estimate.max_log_likelihood)
+        return cls(surface, estimate, predictands, data, numbers, values, tops, softness)
 
     def violation(self, points: Array, rows: Array) -> Array:
         residuals, variances = self._residuals(self.surface.chart.to_z(points)[:, None], rows)
@@ -90,10 +97,8 @@ class Held(Penalised):
         """
         count, dimension = starts.shape
         metric = np.broadcast_to(metric, (count, dimension, dimension))
-        fits, rows = (
-            Fits(starts.copy(), np.empty(count), np.empty(count), np.zeros(count, bool)),
-            np.arange(count),
-        )
+        fits = Fits(starts.copy(), np.empty(count), np.empty(count), np.zeros(count, bool))
+        rows = np.arange(count)
         for attempt in range(STIFFENINGS):
             best = self._climbed(fits.points[rows], metric[rows], rows, tolerance, not attempt)
             z = self.surface.chart.to_z(best.points)[:, None]
@@ -119,15 +124,18 @@ class Held(Penalised):
         image = times(metric, normals)
         reach = dot(image, normals)
         if is_first:
-            self.softness[:] = np.maximum(SPRING**2 * reach, self.softness) + TINY
+            self.softness[:] = np.maximum(PENALTY_WIDTH**2 * reach, self.softness) + TINY
         total = finite_or_zero(variances[:, 0, 0]) + self.softness[rows] + reach
-        metric, box = (
-            metric - image[:, :, None] * (image / total[:, None])[:, None],
-            self.surface.box,
-        )
+        metric = metric - image[:, :, None] * (image / total[:, None])[:, None]
+        box = self.surface.box
         if tolerance is None and not self.estimate.survey.is_plain:
             return ascend(
-                self, box, starts, spanning_axes(metric), rows=rows, top=self.estimate.maximum
+                self,
+                box,
+                starts,
+                spanning_axes(metric),
+                rows=rows,
+                top=self.estimate.max_log_likelihood,
             )
         first = self.from_linearised(starts, rows, *self._scores(rows, residuals, variances, steps))
         if tolerance is None:
@@ -146,7 +154,9 @@ class Held(Penalised):
 
     def _residuals(self, z: Array, rows: Array) -> tuple[Array, Array]:
         data = tuple(array[rows] for array in self.data)
-        return self.unknowns.residuals(z, data, self.numbers[rows, None], self.values[rows, None])
+        return self.predictands.residuals(
+            z, data, self.numbers[rows, None], self.values[rows, None]
+        )
 
     def _scores(
         self, rows: Array, residuals: Array, variances: Array, steps: Array

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero, joined, times
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.prediction.held import Held, nudged, slopes_of
-from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.prediction.held import HeldPredictand, nudged, slopes_of
+from pymc_im.engine.prediction.predictands import Predictands
 from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 from pymc_im.engine.replicates.requests import Replicates, Request
@@ -19,21 +19,21 @@ LOOSEST_TOLERANCE = 2e-3  # the two climbs are separate here, so their errors do
 
 @dataclass(frozen=True)
 class Prediction(Statistic):
-    """A request's `target` is one of `row_sets`, whose rows its replicates take in turn.
+    """A request's `variant` is one of `row_sets`, whose rows its replicates take in turn.
 
     If the rows are `together`, a replicate's root is the largest over them: in size, or towards
     `side` if that is not zero. A statistic that is sure to be below the request's `observed` one
     may be replaced by a bound.
     """
 
-    unknowns: Unknowns
+    predictands: Predictands
     row_sets: tuple[Array, ...]
     together: bool = False
     side: int = 0
 
     def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
-        z = self.estimate.surface.chart.to_z(request.point)
-        raw, hidden, truths = self.unknowns.simulate(z, request.size, rng)
+        z = self.estimate.chart.to_z(request.point)
+        raw, hidden, truths = self.predictands.simulate(z, request.size, rng)
         return Drawn(request.point, raw, hidden, np.arange(request.size), truths)
 
     def fits(self, request: Request) -> int:
@@ -43,11 +43,11 @@ class Prediction(Statistic):
         tolerance = min(self.maximiser.strategy.tolerance, LOOSEST_TOLERANCE)
         batch, joint, maxima = self.maximiser(sets, tolerance=tolerance)
         sizes, parts = list(map(len, sets)), parts_of(sets)
-        data = self.unknowns.prepare(joined([own.raw for own in sets]))
+        data = self.predictands.prepare(joined([own.raw for own in sets]))
         values = np.concatenate([np.asarray(own.truths) for own in sets])
         choices = []
         for request, part in zip(requests, parts, strict=True):
-            rows, read = self.row_sets[request.target or 0], tuple(array[part] for array in data)
+            rows, read = self.row_sets[request.variant or 0], tuple(array[part] for array in data)
             choices.append(
                 self._likeliest(batch, part, maxima[part], read, rows, values[part])
                 if self.together
@@ -55,7 +55,7 @@ class Prediction(Statistic):
             )
         # No function of the parameters has a larger statistic than the joint one.
         floors = np.repeat([request.observed for request in requests], sizes)
-        is_low = (joint < floors) & (not self.unknowns.is_random)
+        is_low = (joint < floors) & (not self.predictands.is_random)
         roots = np.where(is_low, (self.side or 1) * np.sqrt(joint), np.nan)
         chosen = np.concatenate(choices, axis=1)
         for turn, numbers in enumerate(chosen):
@@ -63,12 +63,12 @@ class Prediction(Statistic):
             if not rows.size:
                 continue
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
-            held = Held(
+            held = HeldPredictand(
                 own.surface.with_tolerance(tolerance)
                 if tolerance > FULL_TOLERANCE
                 else own.surface,
                 self.estimate,
-                self.unknowns,
+                self.predictands,
                 tuple(array[rows] for array in data),
                 numbers[rows],
                 values[rows, numbers[rows]],
@@ -90,11 +90,11 @@ class Prediction(Statistic):
         self, batch: Batch, part: slice, maxima: Array, data: Data, rows: Array, truths: Array
     ) -> Array:
         """Return two rows for each replicate, one of which should have the largest root."""
-        unknowns, chart, first = self.unknowns, self.estimate.surface.chart, [part.start]
+        predictands, chart, first = self.predictands, self.estimate.chart, [part.start]
         numbers, values = np.broadcast_to(rows, (len(maxima), len(rows))), truths[:, rows]
         z, steps = nudged(self.estimate, batch.starts[first])
         # The slopes of one replicate serve for all.
-        beside = unknowns.residuals(z, tuple(a[:1] for a in data), numbers[:1], values[:1])[0]
+        beside = predictands.residuals(z, tuple(a[:1] for a in data), numbers[:1], values[:1])[0]
         slopes, metric = finite_or_zero(slopes_of(beside, steps)[0]), batch.metric[first[0]]
         reach = np.sum(slopes @ metric * slopes, axis=1)
 
@@ -102,8 +102,8 @@ class Prediction(Statistic):
             sizes = self._towards_side(-residuals / np.sqrt(variances + reach))
             return rows[np.argsort(-np.nan_to_num(sizes, nan=-np.inf), axis=1)].T
 
-        if unknowns.is_random:
-            found = unknowns.residuals(chart.to_z(maxima)[:, None], data, numbers, values)
+        if predictands.is_random:
+            found = predictands.residuals(chart.to_z(maxima)[:, None], data, numbers, values)
             return ranked(found[0][:, 0], found[1][:, 0])[:2]
         # Along a curve neighbours are much alike, so Wald's test and the score test each pick one.
         by_score = finite_or_zero(times(batch.metric[part], batch.first[1][part]))

@@ -9,8 +9,8 @@ import numpy as np
 from pymc_im.arrays import SQUARABLE, TINY, Array, finite_or_zero, joined
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.constrained import tangent_metric
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.geometry.targets import Target
 from pymc_im.engine.observed.estimate import Estimate
 
 LEAST_INFORMATION = 1e-3  # as a share of the observed one, which keeps first steps finite
@@ -34,7 +34,7 @@ class Drawn:
 
     @classmethod
     def at(cls, estimate: Estimate, point: Array, size: int, rng: np.random.Generator) -> "Drawn":
-        z = estimate.surface.chart.to_z(point)
+        z = estimate.chart.to_z(point)
         return cls(point, *estimate.problem.simulate.with_latents(z, size, rng), np.arange(size))
 
     def __len__(self) -> int:
@@ -61,7 +61,8 @@ class Batch:
     """Data sets, each with its start, its metric, and its value and gradient there.
 
     `within` is the metric of each one's constrained climb, which stays in its range. That is zero
-    for the joint statistic. A `curved` target has to be solved for at each step, and serves all.
+    for the joint statistic. A `curved` constraint has to be solved for at each step, and serves
+    all.
     """
 
     surface: Surface
@@ -69,7 +70,7 @@ class Batch:
     metric: Array
     first: tuple[Array, Array]
     within: Array
-    curved: Target | None = None
+    curved: Constraint | None = None
 
     @classmethod
     def of(cls, estimate: Estimate, sets: Sequence[Drawn]) -> "Batch":
@@ -84,15 +85,17 @@ class Batch:
         metric = np.repeat(metrics, sizes, axis=0)
         return cls(surface, starts, metric, first, np.zeros(metric.shape))
 
-    def constrained(self, targets: Sequence[Target | None], parts: Sequence[slice]) -> "Batch":
-        """Give each part a target. They must all be flat or missing, or all be the same."""
-        if targets[0] is not None and targets[0].normals is None:
-            return replace(self, curved=targets[0])
+    def constrained(
+        self, constraints: Sequence[Constraint | None], parts: Sequence[slice]
+    ) -> "Batch":
+        """Give each part a constraint. They must all be flat or missing, or all be the same."""
+        if constraints[0] is not None and constraints[0].normals is None:
+            return replace(self, curved=constraints[0])
         within = self.within.copy()
-        for target, part in zip(targets, parts, strict=True):
-            if target is not None:
+        for constraint, part in zip(constraints, parts, strict=True):
+            if constraint is not None:
                 within[part] = tangent_metric(
-                    self.metric[part][:1], target.jacobian(self.starts[:1])
+                    self.metric[part][:1], constraint.jacobian(self.starts[:1])
                 )
         return replace(self, within=within)
 
@@ -113,8 +116,10 @@ class Batch:
 
 def replicate_metric(estimate: Estimate, gradients: Array) -> Array:
     """Return the inverse information, from the scores of replicates at their common start."""
-    values, vectors = np.linalg.eigh(_score_variance(finite_or_zero(gradients @ estimate.axes)))
-    root = estimate.axes @ vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))
+    values, vectors = np.linalg.eigh(
+        _score_variance(finite_or_zero(gradients @ estimate.covariance_root))
+    )
+    root = estimate.covariance_root @ vectors / np.sqrt(np.maximum(values, LEAST_INFORMATION))
     return root @ root.T
 
 

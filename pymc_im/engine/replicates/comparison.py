@@ -11,7 +11,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.cost import BATCH_NUMBERS
-from pymc_im.engine.observed.probing import has_walls
+from pymc_im.engine.observed.probing import has_moving_support
 from pymc_im.engine.replicates.batch import Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser
 from pymc_im.engine.replicates.pilot import misses_peaks
@@ -53,7 +53,7 @@ class Comparison(Statistic):
         null, alternative = own.estimate, plain.estimate
         size = int(np.clip(BATCH_NUMBERS // alternative.problem.cost.row_size, FEWEST, PILOT_SIZE))
         raw = layout(null.problem.simulate(null.z, size, np.random.default_rng(0)))
-        drawn = Drawn(alternative.centre, raw, (), np.arange(size))
+        drawn = Drawn(alternative.mle, raw, (), np.arange(size))
         best = thorough([drawn], tolerance=FULL_TOLERANCE)
         candidates = best.maxima[np.argsort(~np.isfinite(best.heights), kind="stable")[:CANDIDATES]]
         merits = [np.median(best.batch.surface.value(np.tile(c, (size, 1)))) for c in candidates]
@@ -62,7 +62,9 @@ class Comparison(Statistic):
             best.heights - plain([replace(drawn, point=start)], tolerance=FULL_TOLERANCE).heights
         )
         needed = len(alternative.lower_peaks) > 0 or misses_peaks(gains[np.isfinite(gains)])
-        return cls(own, thorough if needed else plain, layout, start, not has_walls(alternative))
+        return cls(
+            own, thorough if needed else plain, layout, start, not has_moving_support(alternative)
+        )
 
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
         ours = self.maximiser(sets, tolerance=FULL_TOLERANCE).heights

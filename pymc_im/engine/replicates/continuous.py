@@ -13,7 +13,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.geometry.constrained import maximise_constrained
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.optimisers.ascent import maximise
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -28,13 +28,13 @@ class ContinuousMaximiser(Maximiser):
     def __call__(
         self,
         sets: Sequence[Drawn],
-        targets: Sequence[Target | None] = (),
+        constraints: Sequence[Constraint | None] = (),
         observed: Array | float = np.nan,
         tolerance: float = np.inf,
         is_exact: bool = False,
     ) -> Refits:
         batch, tolerance = Batch.of(self.estimate, sets), min(tolerance, self.strategy.tolerance)
-        batch = batch.constrained(targets, parts_of(sets)) if targets else batch
+        batch = batch.constrained(constraints, parts_of(sets)) if constraints else batch
         if tolerance <= FULL_TOLERANCE or is_exact:
             return Refits(batch, *self._in_full(batch, is_exact))
         restarts = self.further_starts if self.strategy.restarts else None
@@ -44,9 +44,11 @@ class ContinuousMaximiser(Maximiser):
             statistics[rows], maxima[rows] = self._in_full(batch.take(rows), False)
         return Refits(batch, statistics, maxima)
 
-    def mixes(self, target: Target | None) -> bool:
+    def mixes(self, constraint: Constraint | None) -> bool:
         # Restarts depend on the whole batch, and one feature's result must not depend on another's.
-        is_flat = target is None or target.normals is not None and len(target.features) == 1
+        is_flat = (
+            constraint is None or constraint.normals is not None and len(constraint.features) == 1
+        )
         return is_flat and not (self.strategy.restarts or self.estimate.unbounded)
 
     def _in_full(self, batch: Batch, is_exact: bool) -> tuple[Array, Array]:
@@ -107,10 +109,8 @@ class ContinuousMaximiser(Maximiser):
             )
         proper = ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
         proper &= (best.status == Status.CONVERGED) | (not self.estimate.unbounded)
-        points[rows], heights[rows[proper]] = (
-            best.points,
-            np.maximum(heights[rows], best.values)[proper],
-        )
+        points[rows] = best.points
+        heights[rows[proper]] = np.maximum(heights[rows], best.values)[proper]
         return points, heights
 
 

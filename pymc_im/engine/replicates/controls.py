@@ -17,7 +17,7 @@ import numpy as np
 
 from pymc_im.arrays import SQUARABLE, Array, dot, finite_or_zero, times
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch
@@ -30,10 +30,10 @@ SLOPE_TOLERANCE = 1e-3  # the slopes only choose a direction, so they may be thi
 
 @dataclass(frozen=True)
 class Wanted:
-    """The controls that one part of a batch needs, for its target or for the joint statistic."""
+    """The controls that one part of a batch needs. With no constraint, those of the joint T."""
 
     controls: Controls
-    target: Target | None
+    constraint: Constraint | None
     part: slice
 
 
@@ -51,10 +51,8 @@ def control_variates(
     for own in (own for own in wanted if own.controls):
         part, axes = own.part, _axes(estimate, batch, maxima, own)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(axes), axes.shape[2]))
-        direction, step = (
-            times(axes, signs * signs[:, :1]),
-            OPTIONS.control_step / np.sqrt(axes.shape[2]),
-        )
+        direction = times(axes, signs * signs[:, :1])
+        step = OPTIONS.control_step / np.sqrt(axes.shape[2])
         kinds[part], moves[part], steps[part] = own.controls, step * direction, step
         swaps[part] = (
             np.sum(times(axes.mT, scores[part]) ** 2, axis=1) - dot(direction, scores[part]) ** 2
@@ -71,20 +69,20 @@ def control_variates(
         beside = surface.with_gradient(others[:, rows].reshape(-1, dimension))[1]
         beside = ratios[:, rows, None] * beside.reshape(2, -1, dimension)
         slopes[rows] = (
-            (beside.sum(axis=0) - 2 * scores[rows]) @ estimate.axes / steps[rows, None] ** 2
+            (beside.sum(axis=0) - 2 * scores[rows])
+            @ estimate.covariance_root
+            / steps[rows, None] ** 2
         )
-    even, odd = (
-        (ratios.sum(axis=0) - 2) / steps**2 + swaps,
-        (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step),
-    )
+    even = (ratios.sum(axis=0) - 2) / steps**2 + swaps
+    odd = (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step)
     table = np.c_[even, odd, slopes]
     return [table[own.part, : own.controls.width(dimension)] for own in wanted]
 
 
 def _axes(estimate: Estimate, batch: Batch, maxima: Array, own: Wanted) -> Array:
     starts, normals = batch.starts[own.part], estimate.whitener
-    if own.target is not None:
-        normals = finite_or_zero(own.target.jacobian(starts[:1])[0])
+    if own.constraint is not None:
+        normals = finite_or_zero(own.constraint.jacobian(starts[:1])[0])
     return efficient_axes(estimate, batch.first[1][own.part], maxima[own.part] - starts, normals)
 
 
@@ -93,13 +91,11 @@ def efficient_axes(estimate: Estimate, scores: Array, moves: Array, normals: Arr
 
     The replicates share a start, from which their free maxima lie at `moves`.
     """
-    scores, moves = (
-        finite_or_zero(scores @ estimate.axes),
-        finite_or_zero(moves @ estimate.whitener.T),
-    )
+    scores = finite_or_zero(scores @ estimate.covariance_root)
+    moves = finite_or_zero(moves @ estimate.whitener.T)
     axes = np.empty((len(scores), *normals.T.shape))
     for half in (0, 1):
-        root = estimate.axes @ _inverse_root(scores[1 - half :: 2], moves[1 - half :: 2])
+        root = estimate.covariance_root @ _inverse_root(scores[1 - half :: 2], moves[1 - half :: 2])
         frame, lengths = np.linalg.qr((normals @ root).T)
         axes[half::2] = root @ frame * np.sign(np.diag(lengths))
     return axes

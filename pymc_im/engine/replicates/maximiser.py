@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.core.p_values import tie_margin
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn
@@ -21,16 +21,16 @@ FULL_TOLERANCE = 2e-6  # the gain at which a full refit stops; `TIE` is well abo
 class Strategy:
     """Whether refits need several starts, and the tolerance that a pilot found harmless.
 
-    With discrete parameters, `optimism` says which combinations are worth a climb.
+    With discrete parameters, `bound_factor` says which combinations are worth a climb.
     """
 
     restarts: bool = False
     tolerance: float = FULL_TOLERANCE
-    optimism: float = np.inf
+    bound_factor: float = np.inf
 
 
 THOROUGH = Strategy(restarts=True)
-PLAIN = Strategy(optimism=2.0)  # a count of zero gains twice what Newton's step predicts
+PLAIN = Strategy(bound_factor=2.0)  # a count of zero gains twice what Newton's step predicts
 
 
 class Refits(NamedTuple):
@@ -42,7 +42,7 @@ class Refits(NamedTuple):
 
     @property
     def heights(self) -> Array:
-        """With no target: those of the free maxima. A failure is infinitely high."""
+        """With no constraint: those of the free maxima. A failure is infinitely high."""
         return np.where(
             np.isinf(self.statistics), np.inf, self.batch.first[0] + self.statistics / 2
         )
@@ -57,18 +57,18 @@ class Maximiser(ABC):
     def __call__(
         self,
         sets: Sequence[Drawn],
-        targets: Sequence[Target | None] = (),
+        constraints: Sequence[Constraint | None] = (),
         observed: Array | float = np.nan,
         tolerance: float = np.inf,
         is_exact: bool = False,
     ) -> Refits:
         """Refit to this tolerance or better, and in full where a statistic may tie with `observed`.
 
-        Each set may have a target. Without one, the constraint is the simulating point itself.
+        Each set may have a constraint. Without one, the constraint is the simulating point itself.
         """
 
-    def mixes(self, target: Target | None) -> bool:
-        """Whether this target can share a batch with others that can."""
+    def mixes(self, constraint: Constraint | None) -> bool:
+        """Whether this constraint can share a batch with others that can."""
         return False
 
     def may_tie(self, statistics: Array, observed: Array | float) -> Array:

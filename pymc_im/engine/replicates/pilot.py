@@ -27,7 +27,7 @@ from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
 PILOT_NUMBERS = 2**23  # the work of the trial refits: costly ones get fewer, as in the fit itself
 SMALLEST_PILOT = 24  # a few from each source, or one where memory asks for it
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
-SCATTER = 1e-2  # errors of either sign only blur the law, which counts by their square
+SCATTER = 1e-2  # errors of either sign only blur the distribution, which counts by their square
 GREATEST_EXCESS = 0.05  # an error counts this much at most on the wide side
 MOST_COORDINATES = 4  # are tested, so that each has enough replicates
 EXACT_TIE = 1e-6  # two replicates this close show ties, as by chance in one pilot in thirty
@@ -122,7 +122,7 @@ def _interval_ends(estimate: Estimate, alpha: float) -> tuple[Array, Array]:
     # A logarithm is mostly that of a scale, whose likelihood is the least quadratic.
     chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")
     chosen = np.unique(np.r_[chosen[: MOST_COORDINATES - 1], chosen[-1]])
-    whitened = unit_vectors(estimate.axes[chosen])
+    whitened = unit_vectors(estimate.covariance_root[chosen])
     return np.tile(chosen, 2), estimate.on_cut(whitened, chdtri(1, alpha))
 
 

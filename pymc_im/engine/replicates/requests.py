@@ -22,7 +22,7 @@ class Controls(IntEnum):
 
 @dataclass(frozen=True)
 class Request:
-    """Replicates wanted at one point. `target` numbers one of the statistic's variants.
+    """Replicates wanted at one point. `variant` numbers a constraint, or a set of rows to predict.
 
     If it `is_exact`, every replicate is refitted in full, and from nothing but its own data. If
     not, only those that may tie with the `observed` statistic are.
@@ -31,7 +31,7 @@ class Request:
     point: Array
     size: int
     seed: np.random.SeedSequence
-    target: int | None = None
+    variant: int | None = None
     observed: float = np.nan
     controls: Controls = Controls.NONE
     is_exact: bool = False
@@ -53,7 +53,7 @@ class Replicates(Table):
     controls
         As from `control_variates`, if they were asked for.
     on_edge
-        Whether the free maximum has a coordinate of the target on its bound.
+        Whether the free maximum has a coordinate of the constraint on its bound.
     summaries
         Any further statistics of the data set and its fit.
     """
@@ -87,14 +87,14 @@ def requests_at(
     points: Array,
     size: int,
     seed: np.random.SeedSequence,
-    target: int | None = None,
+    variant: int | None = None,
     observed: Array | None = None,
     is_exact: bool = False,
 ) -> list[Request]:
     observed = np.full(len(points), np.nan) if observed is None else observed
     rows = zip(points, seed.spawn(len(points)), observed, strict=True)
     return [
-        Request(point, size, own, target, statistic, is_exact=is_exact)
+        Request(point, size, own, variant, statistic, is_exact=is_exact)
         for point, own, statistic in rows
     ]
 

@@ -41,15 +41,15 @@ class Restarts:
     @classmethod
     def few(cls, estimate: Estimate) -> "Restarts":
         """The origin and one jump: enough for a pilot, where the data's own surface is plain."""
-        return cls(estimate, estimate.surface.chart.from_z(np.zeros((1, estimate.dimension))), (1,))
+        return cls(estimate, estimate.chart.from_z(np.zeros((1, estimate.dimension))), (1,))
 
     @classmethod
     def around(cls, estimate: Estimate) -> "Restarts":
         """Choose the peaks and the origin, then the known points that lie furthest apart."""
         most = CANDIDATES_AMONG_PEAKS if len(estimate.lower_peaks) else CANDIDATES
         count = affordable(estimate.problem, most, CANDIDATES // 2)
-        origin = estimate.surface.chart.from_z(np.zeros((1, estimate.dimension)))
-        chosen = np.r_[[estimate.centre], origin, estimate.lower_peaks[: count // 2]]
+        origin = estimate.chart.from_z(np.zeros((1, estimate.dimension)))
+        chosen = np.r_[[estimate.mle], origin, estimate.lower_peaks[: count // 2]]
         points = np.r_[chosen, estimate.known_points]
         return cls(
             estimate, points[spread_out(_places(estimate, points), count, given=len(chosen))]
@@ -92,7 +92,9 @@ class Restarts:
             others.append(self.candidates[chosen])
             heights.append(read[each, chosen])
         jumps = np.random.default_rng(0).normal(size=(count, estimate.dimension))
-        jumps = JUMP * jumps / np.linalg.norm(jumps, axis=1, keepdims=True) @ estimate.axes.T
+        jumps = (
+            JUMP * jumps / np.linalg.norm(jumps, axis=1, keepdims=True) @ estimate.covariance_root.T
+        )
         for sign in self.signs:
             others.append(surface.box.clip(starts + sign * jumps))
             heights.append(surface.value(others[-1]))

@@ -84,10 +84,8 @@ class Simulation:
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Replicates]:
         tasks, owners = as_tasks(requests, workers.context)
         planned = self.replicates + sum(request.size for request in requests)
-        finished, is_long = (
-            {},
-            workers.context.estimate.work.of(planned - self.replicates) > LONG_ROUND,
-        )
+        finished = {}
+        is_long = workers.context.estimate.work.of(planned - self.replicates) > LONG_ROUND
         watcher().began(Stage.REFITS)
         watcher().served(planned, self.replicates)
         for index, (outcomes, refits) in workers.map(run_task, tasks, is_long):

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_im.arrays import finite_or_zero, joined
 from pymc_im.engine.cost import BATCH_NUMBERS
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.replicates.batch import Drawn, parts_of
 from pymc_im.engine.replicates.controls import Wanted, control_variates
@@ -62,53 +62,63 @@ class Statistic(ABC):
 class LikelihoodRatio(Statistic):
     """Twice the free maximum's height over that at the simulating point.
 
-    With one of the `targets`, the latter is maximised too, with that feature at its true value.
+    With one of the `constraints`, the latter is maximised too, with that feature at its true value.
     """
 
-    targets: Sequence[Target] = ()
+    constraints: Sequence[Constraint] = ()
 
     def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
         if not request.is_exact:
             return super().simulate(request, rng)
         problem, size = self.estimate.problem, request.size
-        raw = problem.simulate(self.estimate.surface.chart.to_z(request.point), size, rng)
+        raw = problem.simulate(self.estimate.chart.to_z(request.point), size, rng)
         return Drawn(request.point, raw, (), np.arange(size)).distinct(problem.cost.row_size)
 
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
-        estimate, parts, targets = self.estimate, parts_of(sets), list(map(self._target, requests))
-        # A smooth law has no use for ties, and a law with atoms is refused at its first look.
+        estimate, parts, constraints = (
+            self.estimate,
+            parts_of(sets),
+            list(map(self._constraint, requests)),
+        )
+        # A Bartlett approximation has no use for ties, and a distribution with atoms is refused at
+        # its first look.
         observed = [np.nan if request.controls else request.observed for request in requests]
         batch, statistics, maxima = self.maximiser(
-            sets, targets, np.repeat(observed, list(map(len, sets))), is_exact=requests[0].is_exact
+            sets,
+            constraints,
+            np.repeat(observed, list(map(len, sets))),
+            is_exact=requests[0].is_exact,
         )
-        wanted = list(map(Wanted, (request.controls for request in requests), targets, parts))
+        wanted = list(map(Wanted, (request.controls for request in requests), constraints, parts))
         hidden, outcomes = joined([own.hidden for own in sets]), []
         controls = control_variates(estimate, batch, hidden, maxima, wanted)
-        for target, part, own in zip(targets, parts, controls, strict=True):
+        for constraint, part, own in zip(constraints, parts, controls, strict=True):
             outcome, ends = Replicates.signed(statistics[part]), maxima[part]
-            on_edge, scores = estimate.surface.box.on_bound(ends), outcome.scores
-            if target is not None:
-                truth = target.levels(batch.starts[part][:1])[0, 0]
-                outcome.signs[target.levels(ends)[:, 0] < truth] = -1
-                scores = finite_or_zero(batch.first[1][part] * estimate.free @ estimate.axes)
-                on_edge = on_edge[:, target.moving]
+            on_edge, scores = estimate.box.on_bound(ends), outcome.scores
+            if constraint is not None:
+                truth = constraint.levels(batch.starts[part][:1])[0, 0]
+                outcome.signs[constraint.levels(ends)[:, 0] < truth] = -1
+                scores = finite_or_zero(
+                    batch.first[1][part] * estimate.free @ estimate.covariance_root
+                )
+                on_edge = on_edge[:, constraint.moving]
             outcomes.append(replace(outcome, scores=scores, controls=own, on_edge=on_edge.any(1)))
         return outcomes
 
     def fits(self, request: Request) -> int:
-        target = self._target(request)
-        return 1 + (target is not None and self.estimate.dimension > len(target.features))
+        constraint = self._constraint(request)
+        return 1 + (constraint is not None and self.estimate.dimension > len(constraint.features))
 
     def failed(self, request: Request) -> Replicates:
         dimension = self.estimate.dimension
-        widths = dimension * (request.target is not None), request.controls.width(dimension)
+        widths = dimension * (request.variant is not None), request.controls.width(dimension)
         scores, controls = (np.zeros((request.size, width)) for width in widths)
         return replace(super().failed(request), scores=scores, controls=controls)
 
     def kind(self, request: Request) -> Hashable:
         return request.is_exact, None if self.maximiser.mixes(
-            self._target(request)
-        ) else request.target
+            self._constraint(request)
+        ) else request.variant
 
-    def _target(self, request: Request) -> Target | None:
-        return None if request.target is None else self.targets[request.target]
+    def _constraint(self, request: Request) -> Constraint | None:
+        return None if request.variant is None else self.constraints[request.variant]

@@ -1,9 +1,9 @@
 """Integrate a weakly measured factor on a grid, where Laplace's method would have false peaks.
 
 If one of a few binary items has a steep loading, the mode of each factor satisfies that item at no
-cost, and the normal law around it ignores that half its mass does not. So the approximation rises
-far above the integral. The grid changes only the statistic: the factor is simulated, drawn and
-predicted as any other latent.
+cost, and the normal distribution around it ignores that half its mass does not. So the
+approximation rises far above the integral. The grid changes only the statistic: the factor is
+simulated, drawn and predicted as any other latent.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ def _factors(data: ModelData) -> list[Variable]:
 
 
 def falsely_peaked(linked: LinkedModel, z: Array) -> list[Variable]:
-    """Return the factors left to Laplace's method, if its normal law is far off at this point."""
+    """Return the factors left to Laplace's method, if that is far off at this point."""
     if linked.laplace is None or linked.adjustments.on_grid or not (factors := _factors(linked)):
         return []
     return factors if linked.laplace.misfit(z, linked.problem.observed) > LARGEST_MISFIT else []

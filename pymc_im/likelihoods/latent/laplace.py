@@ -66,10 +66,8 @@ class LaplaceLikelihood(LogLikelihood):
         self.row_size = max(copies * size, plan.numbers // 2)
 
     def prepare(self, raw: Data, latents: Data = ()) -> DataSets:
-        arrays, rows = (
-            in_blocks(self.conditional.prepare, raw, self.row_size),
-            np.arange(len(raw[0])),
-        )
+        arrays = in_blocks(self.conditional.prepare, raw, self.row_size)
+        rows = np.arange(len(raw[0]))
         if self.graphs.is_quadratic:
             return DataSets(arrays, rows)
         modes = np.full((len(rows), self.latents.size), latents[0] if latents else np.nan)
@@ -104,7 +102,7 @@ class LaplaceLikelihood(LogLikelihood):
         return [self.joint.height(batch, u), self.joint.height_and_score(batch, u)[0]]
 
     def draw(self, z: Array, observed: DataSets, rng: np.random.Generator) -> Array:
-        """Draw the latents' coordinates given the data, from the normal law at their mode."""
+        """Draw the latents' coordinates given the data, from a normal at their mode."""
         mode = self._observed_mode(z, observed)[1]
         u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
         return np.where(np.isfinite(u), u, self.conditional.prior_middle(z))

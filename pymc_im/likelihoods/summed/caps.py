@@ -34,14 +34,14 @@ def with_room(problem_at: Callable[[int], LinkedModel]) -> LinkedModel:
             estimate = find_estimate(linked.problem)[0]
         except ModelError:
             break
-        known = estimate.survey.terrain.known_points
-        plausible = known.points[known.values > estimate.maximum - PLAUSIBLE / 2]
+        known = estimate.survey.maxima.known_points
+        plausible = known.points[known.values > estimate.max_log_likelihood - PLAUSIBLE / 2]
         if (
-            estimate.maximum < maximum + WORTH_DOUBLING
+            estimate.max_log_likelihood < maximum + WORTH_DOUBLING
             or not linked.problem.coordinates.is_cut_short(plausible).any()
         ):
             break
-        linked, maximum = problem_at(2 * linked.adjustments.cap), estimate.maximum
+        linked, maximum = problem_at(2 * linked.adjustments.cap), estimate.max_log_likelihood
     return linked
 
 

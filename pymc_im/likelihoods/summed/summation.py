@@ -120,10 +120,8 @@ class Summation:
             yield Tables(taken(own, chosen), scopes[chosen][:, present])
 
     def _at(self, term: Any, states: Array) -> Any:
-        used, own = (
-            depends_on([term], self._inputs),
-            zip(self._inputs, self.split(states), strict=True),
-        )
+        used = depends_on([term], self._inputs)
+        own = zip(self._inputs, self.split(states), strict=True)
         return rebuild([term], {v: pt.constant(x) for v, x in own if v in used})[0]
 
     def _at_each(self, term: Any, states: Array, shape: tuple[int, ...]) -> Any:

@@ -12,8 +12,8 @@ from support import assert_near, ends, fit
 
 import pymc_im as pim
 from pymc_im.engine.calibration import sampling
-from pymc_im.engine.calibration.smooth_laws import smooth_laws
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.calibration.bartlett import bartlett_approximations
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
 from pymc_im.engine.replicates.maximiser import Strategy
 from pymc_im.engine.replicates.requests import Controls, Replicates, Request
@@ -54,7 +54,7 @@ def test_a_lump_in_the_tail_is_not_smoothed_away():
     def law(roots):
         controls = np.c_[score**2 - 1, score]
         outcome = replace(Replicates.signed(roots * np.abs(roots)), controls=controls)
-        return smooth_laws([outcome], 1)[0]
+        return bartlett_approximations([outcome], 1)[0]
 
     shifted = law(1.1 * score + 0.4)
     assert (shifted.shift, shifted.spread) == pytest.approx((0.4, 1.1))
@@ -90,10 +90,10 @@ def test_the_controls_have_mean_zero(build, target):
     with quiet_numerics():
         estimate = Fitted.open(fit(model, draws=1, replicates=0, var_names=[]), model).estimate
         ratio = LikelihoodRatio(
-            ContinuousMaximiser(estimate, Strategy()), (make_target(estimate, lambda z: z[:, 0]),)
+            ContinuousMaximiser(estimate, Strategy()), (constraint_on(estimate, lambda z: z[:, 0]),)
         )
         seed = np.random.SeedSequence(0)
-        request = Request(estimate.centre, 1500, seed, target, controls=Controls.MEAN)
+        request = Request(estimate.mle, 1500, seed, target, controls=Controls.MEAN)
         (outcome,), _ = run_task(ratio, [request])
     controls = outcome.controls
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * stats.sem(controls))

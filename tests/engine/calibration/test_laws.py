@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 
 SIZE = 4000
 
 
 def pooled_law(freedom, factor, seed):
     sample = factor * np.random.default_rng(seed).chisquare(freedom, SIZE)
-    return BlendedLaw.from_anchors([Anchor(np.ones(freedom), sample, 1.0)], freedom, pool=True)
+    return NullDistribution.from_design(
+        [DesignPoint(np.ones(freedom), sample, 1.0)], freedom, pool=True
+    )
 
 
 @pytest.mark.parametrize(("freedom", "factor"), [(1, 1.0), (2, 1.6), (7, 0.7), (100, 1.1)])

@@ -263,7 +263,7 @@ def test_a_higher_peak_found_later_is_used(monkeypatch):
     # With no scattered starts and no survey, the search ends on the lower of two peaks.
     for module in (search, starts):
         monkeypatch.setattr(module, "SCATTERED_STARTS", 0)
-    monkeypatch.setattr(survey, "_worth_surveying", lambda terrain: [])
+    monkeypatch.setattr(survey, "_worth_surveying", lambda maxima: [])
     values = np.array([-0.2, 0.0, 0.1, 5.8, 6.0, 6.1, 6.2])
     with pm.Model() as model:
         pm.Cauchy("y", pm.Normal("mu"), 1, observed=values)

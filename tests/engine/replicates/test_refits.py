@@ -12,9 +12,9 @@ from scipy import stats
 from support import fit, work_at_zero
 
 from pymc_im.engine.geometry import surface
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimation import find_estimate
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates import restarts
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
 from pymc_im.engine.replicates.maximiser import Strategy
@@ -35,8 +35,8 @@ def quietly():
 def ratio_of(model, strategy):
     problem = link_model(model).problem
     estimate = find_estimate(problem)[0]
-    chart, scales = estimate.surface.chart, enumerate(estimate.scale)
-    targets = [Target.coordinate(chart, *pair) for pair in scales]
+    chart, scales = estimate.chart, enumerate(estimate.scale)
+    targets = [Constraint.coordinate(chart, *pair) for pair in scales]
     return LikelihoodRatio(ContinuousMaximiser(estimate, strategy), targets)
 
 
@@ -52,8 +52,8 @@ def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
         replace(full, maximiser=ContinuousMaximiser(full.estimate, Strategy(tolerance=2e-3))),
     )
     # The correlation's entry is fixed, at a point from which the first scale often runs to zero.
-    point = estimate.centre + 1.6 * estimate.covariance[3] / np.sqrt(estimate.covariance[3, 3])
-    point = estimate.surface.box.clip(point)
+    point = estimate.mle + 1.6 * estimate.covariance[3] / np.sqrt(estimate.covariance[3, 3])
+    point = estimate.box.clip(point)
     errors = statistics(rough, point, 300, 3) - statistics(full, point, 300, 3)
     assert errors.min() > -0.5
     assert abs(errors.mean()) < 0.01
@@ -62,7 +62,7 @@ def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
 @pytest.mark.parametrize("tolerance", [Strategy().tolerance, 1e-2])
 def test_targets_that_share_a_batch_do_not_affect_each_other(tolerance):
     ratio = ratio_of(models.gehan(), Strategy(tolerance=tolerance))
-    point, targets = ratio.estimate.centre, (0, None, 2)
+    point, targets = ratio.estimate.mle, (0, None, 2)
     apart = np.concatenate([statistics(ratio, point, 50, k) for k in targets])
     np.testing.assert_allclose(statistics(ratio, point, 50, *targets), apart, atol=1e-8)
 
@@ -72,8 +72,8 @@ def test_a_level_set_is_followed_around_its_bend(tolerance):
     with pm.Model() as model:
         pm.Normal("y", pm.math.stack([pm.Flat("x"), pm.HalfFlat("h")]), 1, observed=[0.05, 2.5])
     ratio = ratio_of(model, Strategy(tolerance=tolerance))
-    radius = make_target(ratio.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
-    (found,) = statistics(replace(ratio, targets=(radius,)), ratio.estimate.centre, 4000, 0)
+    radius = constraint_on(ratio.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
+    (found,) = statistics(replace(ratio, targets=(radius,)), ratio.estimate.mle, 4000, 0)
     # The nearest point of a circle lies straight in or out, and the data are seldom below the axis.
     expected = stats.rice(2.5).expect(lambda length: (length - 2.5) ** 2)
     assert found.mean() == pytest.approx(expected, abs=4 * stats.sem(found))
@@ -83,7 +83,7 @@ def test_restarts_by_need_find_the_peaks_that_all_of_them_do(monkeypatch):
     with pm.Model() as model:
         pm.Cauchy("y", pm.Flat("centre"), 1, observed=[-0.5, 0.2, 0.6, 4.0])
     ratio = ratio_of(model, Strategy(restarts=True))
-    point, climbs, climb = ratio.estimate.centre, [], restarts.Restarts._climb
+    point, climbs, climb = ratio.estimate.mle, [], restarts.Restarts._climb
     monkeypatch.setattr(restarts.Restarts, "_climb", lambda *a: climbs.append(1) or climb(*a))
     by_need, rounds = statistics(ratio, point, 2000, None), len(climbs)
     monkeypatch.setattr(restarts, "FEWEST_CLIMBS", 10**6)

@@ -8,17 +8,19 @@ import numpy as np
 from pymc_im.arrays import TINY, Array, finite_or_zero
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constrained import tangent_axes
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.geometry.targets import Target
-from pymc_im.engine.observed.terrain import Terrain
+from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.tracing.path import Path
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 
-SPRING = 0.2  # the width of the penalty on a curved feature, as a share of the nodes' spacing
+PENALTY_WIDTH = (
+    0.2  # the width of the penalty on a curved feature, as a share of the nodes' spacing
+)
 QUICK_TOLERANCE = 1e-9  # of BFGS near a regular peak
 QUICK_EVALUATIONS = 25  # a fit that needs more gets the full checks
 
@@ -31,7 +33,7 @@ class Job:
     levels: Array
     starts: Array
     floors: Array
-    is_challenge: bool = False
+    is_multistart: bool = False
 
     def feasible(self) -> "Job":
         rows = np.isfinite(self.starts).all(axis=1)
@@ -40,30 +42,26 @@ class Job:
         )
 
 
-def solve(terrain: Terrain, jobs: Sequence[Job]) -> list[Optimum]:
+def solve(maxima: KnownMaxima, jobs: Sequence[Job]) -> list[Optimum]:
     """Fit all jobs on flat level sets together, and all the others together."""
     paths, sizes = list(dict.fromkeys(job.path for job in jobs)), [len(job.levels) for job in jobs]
-    owners, targets = (
-        np.repeat([paths.index(job.path) for job in jobs], sizes),
-        [p.target for p in paths],
-    )
+    owners = np.repeat([paths.index(job.path) for job in jobs], sizes)
+    constraints = [p.constraint for p in paths]
     levels, starts, floors = map(
         np.concatenate, zip(*((j.levels, j.starts, j.floors) for j in jobs), strict=True)
     )
-    widths = np.concatenate([SPRING * job.path.spacing(job.levels) for job in jobs])
-    status = np.concatenate([_without_start(terrain.surface, job) for job in jobs])
+    widths = np.concatenate([PENALTY_WIDTH * job.path.spacing(job.levels) for job in jobs])
+    status = np.concatenate([_without_start(maxima.surface, job) for job in jobs])
     found = Optimum(starts.copy(), np.full(len(starts), -np.inf), status)
-    usable, flat = (
-        np.isfinite(starts).all(axis=1),
-        np.array([t.normals is not None for t in targets]),
-    )
+    usable = np.isfinite(starts).all(axis=1)
+    flat = np.array([t.normals is not None for t in constraints])
     for rows in _batches(usable & flat[owners], starts.shape[1]):
-        normals = np.array([targets[owner].normals for owner in owners[rows]])
-        found.put(rows, _on_planes(terrain, normals, starts[rows], floors[rows]))
+        normals = np.array([constraints[owner].normals for owner in owners[rows]])
+        found.put(rows, _on_planes(maxima, normals, starts[rows], floors[rows]))
     for rows in _batches(usable & ~flat[owners], starts.shape[1]):
-        surface = terrain.surface.for_climbs(len(rows))
-        objective = _AtLevels(surface, targets, owners[rows], levels[rows], widths[rows])
-        found.put(rows, _on_curves(terrain, objective, starts[rows], floors[rows]))
+        surface = maxima.surface.for_climbs(len(rows))
+        objective = _AtLevels(surface, constraints, owners[rows], levels[rows], widths[rows])
+        found.put(rows, _on_curves(maxima, objective, starts[rows], floors[rows]))
     return [found.take(rows) for rows in np.split(np.arange(len(starts)), np.cumsum(sizes)[:-1])]
 
 
@@ -75,22 +73,22 @@ def _batches(chosen: Array, dimension: int) -> list[Array]:
 
 
 def _without_start(surface: Surface, job: Job) -> Array:
-    """Return what a lack of any finite start says: that there is a wall, or only a failure."""
+    """Return what a lack of any finite start shows: a support boundary, or only a failure."""
     path, failed = job.path, np.full(len(job.levels), bool(surface.problem.likelihood.errors))
     far = np.isnan(job.starts).any(axis=1) & (np.abs(job.levels) > LARGE_LOG) & path.is_log
     if far.any():
         points = np.tile(path.nodes.points[path.peak], (int(far.sum()), 1))
-        points[:, path.target.axis] = job.levels[far] * path.target.sign
+        points[:, path.constraint.axis] = job.levels[far] * path.constraint.sign
         failed[far] |= surface.is_undefined(points)
     return np.where(failed, Status.STALLED, Status.INVALID).astype(np.int8)
 
 
-def _on_planes(terrain: Terrain, normals: Array, starts: Array, floors: Array) -> Optimum:
+def _on_planes(maxima: KnownMaxima, normals: Array, starts: Array, floors: Array) -> Optimum:
     """Maximise on the hyperplane through each start."""
-    surface = terrain.surface.for_climbs(len(starts))
-    axes = tangent_axes(terrain.axes_at(starts), normals)
-    if not terrain.regular or not axes.shape[2]:
-        return ascend(surface, surface.box, starts, axes, floors=floors, top=terrain.top)
+    surface = maxima.surface.for_climbs(len(starts))
+    axes = tangent_axes(maxima.axes_at(starts), normals)
+    if not maxima.regular or not axes.shape[2]:
+        return ascend(surface, surface.box, starts, axes, floors=floors, top=maxima.top)
     # Where the peak's own quadratic holds, its Hessian has already been measured.
     best = bfgs(
         surface,
@@ -100,7 +98,7 @@ def _on_planes(terrain: Terrain, normals: Array, starts: Array, floors: Array) -
         tolerance=QUICK_TOLERANCE,
         evaluations=QUICK_EVALUATIONS,
     )
-    rows = np.flatnonzero((best.status != Status.CONVERGED) | ~terrain.is_quadratic(best))
+    rows = np.flatnonzero((best.status != Status.CONVERGED) | ~maxima.is_quadratic(best))
     if rows.size:
         best.put(
             rows,
@@ -111,7 +109,7 @@ def _on_planes(terrain: Terrain, normals: Array, starts: Array, floors: Array) -
                 axes[rows],
                 rows=rows,
                 floors=floors[rows],
-                top=terrain.top,
+                top=maxima.top,
             ),
         )
     return best
@@ -121,17 +119,17 @@ def _on_planes(terrain: Terrain, normals: Array, starts: Array, floors: Array) -
 class _AtLevels(Penalised):
     """Draws feature `owners[i]` to `levels[i]` in row i."""
 
-    targets: Sequence[Target]
+    constraints: Sequence[Constraint]
     owners: Array
     levels: Array
     widths: Array
 
     def violation(self, points: Array, rows: Array) -> Array:
-        values = self._by_owner(Target.values, points, rows, np.empty((len(rows), 1)))
+        values = self._by_owner(Constraint.values, points, rows, np.empty((len(rows), 1)))
         return (values - self.levels[rows, None]) / self.widths[rows, None]
 
     def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        normals = self._by_owner(Target.jacobian, points, rows, np.empty(points[:, None].shape))
+        normals = self._by_owner(Constraint.jacobian, points, rows, np.empty(points[:, None].shape))
         return self.violation(points, rows), normals / self.widths[rows, None, None]
 
     def _by_owner(
@@ -139,26 +137,26 @@ class _AtLevels(Penalised):
     ) -> Array:
         for owner in np.unique(self.owners[rows]):
             own = self.owners[rows] == owner
-            out[own] = method(self.targets[owner], points[own])
+            out[own] = method(self.constraints[owner], points[own])
         return out
 
 
-def _on_curves(terrain: Terrain, objective: _AtLevels, starts: Array, floors: Array) -> Optimum:
+def _on_curves(maxima: KnownMaxima, objective: _AtLevels, starts: Array, floors: Array) -> Optimum:
     """Maximise near each level, and follow the profile's slope for the rest of the way."""
-    surface, live = terrain.surface, np.arange(len(starts))
+    surface, live = maxima.surface, np.arange(len(starts))
     best = Optimum(starts.copy(), np.empty(len(starts)), np.empty(len(starts), np.int8))
     for _ in range(STIFFENINGS):
-        points, axes = best.points[live], terrain.axes_at(best.points[live])
+        points, axes = best.points[live], maxima.axes_at(best.points[live])
         normals = finite_or_zero(objective.linearised(points, live)[1] @ axes)
         size = np.sum(normals**2, axis=2, keepdims=True) + TINY
         axes = axes - (1 - (1 + size) ** (-1 / 2)) / size * (axes @ normals.mT) @ normals
         run = ascend(
-            objective, surface.box, points, axes, rows=live, floors=floors[live], top=terrain.top
+            objective, surface.box, points, axes, rows=live, floors=floors[live], top=maxima.top
         )
         stretch = np.nan_to_num(np.abs(objective.violation(run.points, live)[:, 0]))
         run.values -= stretch**2 / 2
         best.put(live, run)
-        slack, factors = narrowing(stretch, terrain.top - run.values)
+        slack, factors = narrowing(stretch, maxima.top - run.values)
         slack &= run.values > floors[live]
         widths, live = objective.widths.copy(), live[slack]
         widths[live] *= factors[slack]

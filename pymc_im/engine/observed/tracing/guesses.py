@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.constrained import onto_levels
-from pymc_im.engine.observed.terrain import Terrain
-from pymc_im.engine.observed.tracing.fits import SPRING
+from pymc_im.engine.observed.maxima import KnownMaxima
+from pymc_im.engine.observed.tracing.fits import PENALTY_WIDTH
 from pymc_im.engine.observed.tracing.path import Path
 
 RESCUES = 40  # points scattered around the neighbours, where no guess has a finite likelihood
@@ -13,45 +13,47 @@ RESCUE_WIDTHS = 0.03, 10  # their range, in standard deviations
 SAME_GUESS = 1e-6  # a guess this close to another, in standard deviations, is not evaluated
 
 
-def starts_at(terrain: Terrain, path: Path, levels: Array, rng: np.random.Generator) -> Array:
+def starts_at(maxima: KnownMaxima, path: Path, levels: Array, rng: np.random.Generator) -> Array:
     """Return the best start on each level, or NaN if none is finite."""
     guesses = _guesses(path, levels)
-    starts = best_on_level(terrain, path, levels, guesses)
+    starts = best_on_level(maxima, path, levels, guesses)
     lost = np.flatnonzero(np.isnan(starts).any(axis=1))
     if lost.size and starts.shape[1] > 1:
         widths = np.geomspace(*RESCUE_WIDTHS, RESCUES)[:, None]
-        moves = widths * rng.normal(size=(len(lost), RESCUES, starts.shape[1])) @ terrain.axes.T
+        moves = widths * rng.normal(size=(len(lost), RESCUES, starts.shape[1])) @ maxima.axes.T
         neighbours = guesses[lost][:, np.arange(RESCUES) % 2]
-        starts[lost] = best_on_level(terrain, path, levels[lost], neighbours + moves)
+        starts[lost] = best_on_level(maxima, path, levels[lost], neighbours + moves)
     return starts
 
 
-def best_on_level(terrain: Terrain, path: Path, levels: Array, guesses: Array) -> Array:
+def best_on_level(maxima: KnownMaxima, path: Path, levels: Array, guesses: Array) -> Array:
     """Move each level's row of guesses onto it, and return the highest; NaN if none is finite."""
-    surface, target, (count, width, dimension) = terrain.surface, path.target, guesses.shape
+    surface, constraint, (count, width, dimension) = maxima.surface, path.constraint, guesses.shape
     usable = np.isfinite(guesses).all(axis=2)
     if not usable.any():
         return np.full((count, dimension), np.nan)
     points, wanted = guesses[usable], levels.repeat(width)[usable.ravel()]
     options = np.full((2, count, width, dimension), np.nan)
     moved = onto_levels(
-        target, surface.box, points, wanted[:, None], terrain.axes @ terrain.axes.T
+        constraint, surface.box, points, wanted[:, None], maxima.axes @ maxima.axes.T
     )[0]
-    if target.axis is not None:
+    if constraint.axis is not None:
         # The other coordinates may do better where they are than where the metric sends them.
-        moved[:, target.axis] = points[:, target.axis] = wanted * target.sign
+        moved[:, constraint.axis] = points[:, constraint.axis] = wanted * constraint.sign
         differs = np.any(
-            np.abs(points - moved) > SAME_GUESS * terrain.deviation, axis=1, keepdims=True
+            np.abs(points - moved) > SAME_GUESS * maxima.deviation, axis=1, keepdims=True
         )
         options[1][usable] = np.where(differs, points, np.nan)
     options[0][usable] = moved
     entered = np.concatenate(options, axis=1)
     heights, valid = np.full(entered.shape[:2], -np.inf), np.isfinite(entered).all(axis=2)
     heights[valid] = surface.value(entered[valid])
-    if target.normals is None:
-        # A start that falls short of its level pays for the spring.
+    if constraint.normals is None:
+        # A start that falls short of its level pays for the penalty.
         own = levels[np.nonzero(valid)[0]]
-        stretch = (target.values(entered[valid])[:, 0] - own) / (SPRING * path.spacing(own))
+        stretch = (constraint.values(entered[valid])[:, 0] - own) / (
+            PENALTY_WIDTH * path.spacing(own)
+        )
         heights[valid] -= np.nan_to_num(stretch**2 / 2, nan=np.inf, posinf=np.inf)
     best = np.arange(count), np.argmax(heights, axis=1)
     return np.where(np.isfinite(heights[best])[:, None], entered[best], np.nan)

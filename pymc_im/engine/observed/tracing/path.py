@@ -10,7 +10,7 @@ import copy
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.targets import Target
+from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.optimisers.base import Optimum, Status
 
 WIDEST_STEP = 0.6  # the root statistic's greatest change between neighbouring nodes
@@ -18,7 +18,7 @@ GREATEST_BEND = 0.015  # how far from straight a cubic through them may be
 RANGE_MARGIN = 1e-4  # a bounded feature is followed to within this many spreads of its bound
 NEAR_THE_TOP = 0.15  # below this root the contour is near one, and the square root magnifies noise
 SAME_HEIGHT = 5e-3  # heights that differ by less are the same maximum
-DEPTH = 5.2  # the root to which a path is traced at first: a large-sample contour of 2e-7
+MAX_ROOT = 5.2  # the root to which a path is traced at first: a large-sample contour of 2e-7
 FIRST_STEP = 0.5  # spreads between the first nodes
 FAR_STEP = 0.2  # far out, nodes are this share of the way apart
 
@@ -32,42 +32,46 @@ class Path:
         The best point at each level. Its value is minus infinity where none is known.
     fresh
         The nodes that have not yet been offered to their neighbours as starts.
-    fences
+    limits
         The levels past which the profile is not followed, as it nears a spike or `bounds`.
     bounds
-        The levels that no point passes: a feature's range, or a wall behind a spike.
-    fenced_off
-        The highest point that was dropped at each fence.
-    depth
+        The levels that no point passes: a feature's range, or a support boundary behind a spike.
+    dropped
+        The highest point that was dropped at each limit.
+    max_root
         The root statistic to which it has been traced.
-    challenged
+    restarted
         The levels at which independent starts have been tried.
     """
 
-    def __init__(self, target: Target, peak: Array, height: float, logs: Array) -> None:
-        self.target, self.logs, self.spread = target, logs, float(target.spread[0])
-        self.is_log = target.axis is not None and bool(logs[target.axis])
-        self.levels = target.levels(peak[None])[:, 0]
+    def __init__(self, constraint: Constraint, peak: Array, height: float, logs: Array) -> None:
+        self.constraint, self.logs, self.spread = constraint, logs, float(constraint.spread[0])
+        self.is_log = constraint.axis is not None and bool(logs[constraint.axis])
+        self.levels = constraint.levels(peak[None])[:, 0]
         status = np.full(1, Status.CONVERGED, np.int8)
         self.nodes = Optimum(peak[None].copy(), np.array([height]), status)
-        self.fresh, self.fences = np.zeros(1, bool), np.array([-np.inf, np.inf])
-        self.origin, self.depth = float(self.levels[0]), 0.0
-        self.challenged: set[float] = set()
+        self.fresh, self.limits = np.zeros(1, bool), np.array([-np.inf, np.inf])
+        self.origin, self.max_root = float(self.levels[0]), 0.0
+        self.restarted: set[float] = set()
         self.bounds = np.array([-np.inf, np.inf])
-        self.fenced_off = np.empty((0, len(peak)))
+        self.dropped = np.empty((0, len(peak)))
 
     def confine(self, bounds: Array) -> None:
         """Stop just short of the ends of the feature's range, where its level sets degenerate."""
         self.bounds, inside = bounds, bounds + RANGE_MARGIN * self.spread * np.array([1, -1])
-        self.fences = np.array([min(inside[0], self.origin), max(inside[1], self.origin)])
+        self.limits = np.array([min(inside[0], self.origin), max(inside[1], self.origin)])
 
-    def for_target(self, target: Target) -> "Path":
+    def for_constraint(self, constraint: Constraint) -> "Path":
         """Return a copy for a feature that is a monotone function of this one's coordinate."""
-        other, sign = copy.copy(self), target.sign
+        other, sign = copy.copy(self), constraint.sign
         order = np.arange(len(self.levels))[::sign]
-        other.target, other.nodes, other.fresh = target, self.nodes.take(order), self.fresh[order]
-        other.levels, other.fences = sign * self.levels[order], sign * self.fences[::sign]
-        other.origin, other.challenged = sign * self.origin, {sign * x for x in self.challenged}
+        other.constraint, other.nodes, other.fresh = (
+            constraint,
+            self.nodes.take(order),
+            self.fresh[order],
+        )
+        other.levels, other.limits = sign * self.levels[order], sign * self.limits[::sign]
+        other.origin, other.restarted = sign * self.origin, {sign * x for x in self.restarted}
         other.bounds = sign * self.bounds[::sign]
         return other
 
@@ -101,11 +105,9 @@ class Path:
         self.levels, self.nodes = levels[kept], nodes.take(kept)
 
     def keep(self, rows: Array) -> None:
-        self.levels, self.nodes, self.fresh = (
-            self.levels[rows],
-            self.nodes.take(rows),
-            self.fresh[rows],
-        )
+        self.levels = self.levels[rows]
+        self.nodes = self.nodes.take(rows)
+        self.fresh = self.fresh[rows]
 
     def spacing(self, levels: Array) -> Array:
         """Return about how far apart the nodes are at each level."""

@@ -18,7 +18,7 @@ from pymc_im.engine.optimisers.base import Status
 MOST_NODES = 500  # a smooth profile needs about 30; this bounds the cost of one with many peaks
 USUAL_ROOTS = 1.645, 1.96  # the ends of the 90% and 95% intervals
 AT_THE_END = 4e-3  # each gets a node within this of its root
-AT_A_WALL = 1e-5  # the narrowest gap at a support boundary, as a share of the way from the peak
+AT_A_BOUNDARY = 1e-5  # the narrowest gap at a support boundary, as a share of the way from the peak
 BETWEEN_NODES = 1e-4  # the narrowest between checked nodes
 AT_A_FAILURE = 2e-2  # the narrowest beside a failure, which is not worth locating closely
 END_POINTS = 130  # at which an interval's end is read from the cubic
@@ -41,34 +41,34 @@ STENCIL = 5  # nodes whose cubic shows a kink at the middle one
 AROUND = [0, 1, 3, 4]  # those that it goes through
 
 
-def looseness(roots: Array, depth: float) -> Array:
+def looseness(roots: Array, max_root: float) -> Array:
     """Return the factor on every tolerance. It grows in the tail, which decides little."""
-    return 1 + (np.minimum(roots, depth) / (LOOSE_FROM * depth)) ** LOOSENING
+    return 1 + (np.minimum(roots, max_root) / (LOOSE_FROM * max_root)) ** LOOSENING
 
 
-def wanted(path: Path, top: float, depth: float) -> Array:
+def wanted(path: Path, top: float, max_root: float) -> Array:
     """Return the levels at which nodes are needed next."""
     if len(path.levels) == 1:
         steps = (
             path.spread
-            * np.r_[FIRST_STEP / 2, np.arange(FIRST_STEP, depth + WIDEST_STEP, FIRST_STEP)]
+            * np.r_[FIRST_STEP / 2, np.arange(FIRST_STEP, max_root + WIDEST_STEP, FIRST_STEP)]
         )
         levels = path.origin + np.r_[-steps, steps]
     elif len(path.levels) < MOST_NODES:
         levels = np.r_[
-            *(_extensions(path, s, top, depth) for s in (-1, 1)), _gaps(path, top, depth)
+            *(_extensions(path, s, top, max_root) for s in (-1, 1)), _gaps(path, top, max_root)
         ]
     else:
         return np.empty(0)
     levels = np.r_[levels, _usual_ends(path, top)]
-    return np.setdiff1d(np.clip(levels, *path.fences), path.levels)
+    return np.setdiff1d(np.clip(levels, *path.limits), path.levels)
 
 
-def _extensions(path: Path, sign: int, top: float, depth: float) -> Array:
+def _extensions(path: Path, sign: int, top: float, max_root: float) -> Array:
     outwards = np.arange(len(path.levels))[::sign]
     last, distance = outwards[-1], sign * (path.levels[outwards[-1]] - path.origin)
     stuck = not path.checked[outwards[-STUCK:]].any()
-    if path.roots(top)[last] >= depth or stuck or is_open(path, sign, LEVEL):
+    if path.roots(top)[last] >= max_root or stuck or is_open(path, sign, LEVEL):
         return np.empty(0)
     distance = max(distance, path.spread)
     if path.is_log:
@@ -78,13 +78,13 @@ def _extensions(path: Path, sign: int, top: float, depth: float) -> Array:
     return path.levels[last] + sign * steps
 
 
-def _gaps(path: Path, top: float, depth: float) -> Array:
+def _gaps(path: Path, top: float, max_root: float) -> Array:
     """Return levels between neighbours that differ much, or between which the curve bends."""
     left, right, roots = path.levels[:-1], path.levels[1:], path.roots(top)
     signed = np.where(np.arange(len(roots)) < path.peak, -roots, roots)
     lowest, rises = np.minimum(roots[:-1], roots[1:]), np.abs(np.diff(signed))
-    slack = looseness(lowest, depth)
-    matters = (lowest < depth) & (np.maximum(roots[:-1], roots[1:]) > NEAR_THE_TOP)
+    slack = looseness(lowest, max_root)
+    matters = (lowest < max_root) & (np.maximum(roots[:-1], roots[1:]) > NEAR_THE_TOP)
     matters &= right - left > _narrowest(path, slack)
     steep = ~(rises <= WIDEST_STEP * np.minimum(slack, 2))
     coarse = matters & (steep | _bends(path.levels, signed, GREATEST_BEND * slack))
@@ -113,8 +113,10 @@ def _bends(levels: Array, signed: Array, tolerance: Array) -> Array:
 def _narrowest(path: Path, slack: Array) -> Array:
     """Return the width below which each gap is left alone."""
     finest = np.where(path.checked, BETWEEN_NODES, AT_A_FAILURE)
-    walled = path.nodes.status == Status.INVALID
-    share = np.where(walled[:-1] | walled[1:], AT_A_WALL, np.maximum(finest[:-1], finest[1:]))
+    at_boundary = path.nodes.status == Status.INVALID
+    share = np.where(
+        at_boundary[:-1] | at_boundary[1:], AT_A_BOUNDARY, np.maximum(finest[:-1], finest[1:])
+    )
     distances, sizes = np.abs(path.levels - path.origin), np.abs(path.levels)
     scales = np.maximum(np.minimum(distances[:-1], distances[1:]), LEAST_DISTANCE * path.spread)
     if not path.is_log:
@@ -157,7 +159,7 @@ def _turns(signed: Array) -> Array:
 def give_up(path: Path, top: float) -> None:
     """Uncheck the lower node beside each jump that tracing has left unexplained."""
     roots = path.roots(top)
-    gaps = np.unique(np.searchsorted(path.levels, _gaps(path, top, path.depth))) - 1
+    gaps = np.unique(np.searchsorted(path.levels, _gaps(path, top, path.max_root))) - 1
     gaps = gaps[(gaps >= 0) & (gaps < len(roots) - 1)]
     gaps = gaps[np.abs(np.diff(roots))[gaps] > WIDEST_STEP]
     lower = gaps + (roots[gaps + 1] > roots[gaps])

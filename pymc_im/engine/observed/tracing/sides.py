@@ -1,4 +1,4 @@
-"""How each side of a path ends: closed, on a plateau, at a wall, before a spike, or in doubt."""
+"""How each side of a path ends: closed, on a plateau, at a boundary or a spike, or in doubt."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ LEVEL = 3e-4  # heights within this are level
 NEARLY_LEVEL = 0.03  # which is enough where nothing further out can be computed
 LEVEL_ROOT = 0.01  # below the top, it is enough that the root stays within this
 WIDEST_TOP = 1e4  # spreads out, where a plateau may start however large the level itself is
-FURTHEST_WALL = 1e3  # spreads out, beyond which a support boundary is taken for an overflow
+FURTHEST_BOUNDARY = 1e3  # spreads out, beyond which a support boundary is taken for an overflow
 JUST_BEYOND = 3  # noise or a spike explains a side's end if it is among this many nodes beyond
 FALL = 10 * NEARLY_LEVEL  # a plateau lies this far below what is behind it
 AT_THE_TOP = 0.1  # a plateau with a lower root is the estimate's own
@@ -110,23 +110,24 @@ def seal(path: Path) -> None:
                 break
 
 
-def fence(path: Path, peaks: Array) -> None:
+def limit_tracing(path: Path, peaks: Array) -> None:
     """Drop all that lies past the first valley beyond the outermost of these peaks."""
-    levels = path.target.levels(peaks)[:, 0]
+    levels = path.constraint.levels(peaks)[:, 0]
     for side, sign in enumerate((-1, 1)):
         beyond = sign * path.levels >= np.max(sign * levels)
         outwards = np.flatnonzero(beyond & np.isfinite(path.nodes.values))[::sign]
         heights = path.nodes.values[outwards]
         risen = np.flatnonzero(heights > np.minimum.accumulate(heights) + RISE)
-        # The spike itself may end at a wall, as a threshold's does at the least observation.
+        # The spike itself may end at a support boundary, as a threshold's does at the least
+        # observation.
         empty = path.levels[beyond & (path.nodes.status == Status.INVALID)]
         if empty.size and not np.any(sign * path.levels[outwards] > np.min(sign * empty)):
             path.bounds[side] = sign * min(np.min(sign * empty), sign * path.bounds[side])
         if risen.size:
-            path.fences[side] = path.levels[outwards[np.argmin(heights[: risen[0]])]]
+            path.limits[side] = path.levels[outwards[np.argmin(heights[: risen[0]])]]
             highest = outwards[risen[np.argmax(heights[risen])]]
-            path.fenced_off = np.r_[path.fenced_off, path.nodes.points[[highest]]]
-    path.keep((path.levels >= path.fences[0]) & (path.levels <= path.fences[1]))
+            path.dropped = np.r_[path.dropped, path.nodes.points[[highest]]]
+    path.keep((path.levels >= path.limits[0]) & (path.levels <= path.limits[1]))
 
 
 def wrapped(path: Path) -> list[Array]:
@@ -153,17 +154,17 @@ def evidence(path: Path, top: float, unbounded: bool) -> tuple[Array, Array]:
                 doubtful[node] = shown[node] < roots[node] - 2 * GREATEST_BEND or doubtful[inner]
         # Where the likelihood climbs a spike, it is what leaves the side open.
         failed = path.nodes.status[outwards][~path.checked[outwards]]
-        fence = path.fences[int(sign > 0)]
-        spiked = unbounded and (np.isfinite(fence) or Status.SPIKE in failed[:JUST_BEYOND])
+        limit = path.limits[int(sign > 0)]
+        spiked = unbounded and (np.isfinite(limit) or Status.SPIKE in failed[:JUST_BEYOND])
         if plateau or spiked:
             doubtful[outwards[np.flatnonzero(path.checked[outwards]).max(initial=0) :]] = False
-        elif shown[outwards[-1]] < path.depth:
+        elif shown[outwards[-1]] < path.max_root:
             doubtful[outwards[-1]] = True
     return shown, doubtful
 
 
 def _is_barred(path: Path, inner: int, node: int, shown: Array) -> bool:
-    """Whether a node is past a wall of the likelihood."""
-    near = abs(path.levels[inner] - path.origin) < FURTHEST_WALL * path.spread
+    """Whether a node is past a support boundary of the likelihood."""
+    near = abs(path.levels[inner] - path.origin) < FURTHEST_BOUNDARY * path.spread
     abuts = path.checked[inner] and near or np.isinf(shown[inner])
     return bool(path.nodes.status[node] == Status.INVALID and abuts)

@@ -1,4 +1,4 @@
-"""Find the best value between two rungs of a ladder, by halving the gaps beside the best."""
+"""Find the best value between those of a geometric grid, by halving the gaps beside the best."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.discrete.cells import Cells
-from pymc_im.discrete.features import Constraint, keep_higher
+from pymc_im.discrete.features import Restriction, keep_higher
 from pymc_im.discrete.lattice import Axis
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.optimisers.base import Optimum
@@ -15,14 +15,14 @@ LEVEL = 2e-3  # gaps are halved until both sides of the best value are within th
 
 
 @dataclass(frozen=True)
-class Ladder:
+class GeometricGrid:
     """Refines along one axis. `guide` holds observed maxima along it, which show how θ follows."""
 
     axis: Axis
     guide: Array
 
     @classmethod
-    def all_of(cls, cells: Cells) -> list["Ladder"]:
+    def all_of(cls, cells: Cells) -> list["GeometricGrid"]:
         points = cells.branches.points
         return [
             cls(
@@ -31,11 +31,11 @@ class Ladder:
                 * (cells.free | (np.arange(cells.dimension) == axis.index)),
             )
             for axis in cells.coarse
-            if axis.ladder
+            if axis.is_geometric
         ]
 
     def refine(
-        self, surface: Surface, constraint: Constraint, metric: Array, best: Optimum
+        self, surface: Surface, restriction: Restriction, metric: Array, best: Optimum
     ) -> None:
         index, rungs = self.axis.index, self.axis.values
         live, values = np.flatnonzero(np.isfinite(best.values)), best.points[:, index]
@@ -46,13 +46,13 @@ class Ladder:
             middles = here + np.trunc((gaps[:, live] - here) / 2)
             trials = best.points[rows] + self._shift(np.tile(here, 2), middles.ravel())
             metrics = metric[rows]
-            trials, admitted = constraint.admitted(surface, rows, trials, metrics)
+            trials, admitted = restriction.admitted(surface, rows, trials, metrics)
             tried = np.flatnonzero(
                 admitted & surface.problem.coordinates.allows(trials) & (middles != here).ravel()
             )
             heights = np.full(len(rows), -np.inf)
             if tried.size:
-                found = constraint.climbed(surface, rows[tried], trials[tried], metrics[tried])
+                found = restriction.climbed(surface, rows[tried], trials[tried], metrics[tried])
                 heights[tried] = found.values
                 keep_higher(best, rows[tried], found)
             now = best.points[live, index]

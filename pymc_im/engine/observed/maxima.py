@@ -14,7 +14,7 @@ from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
 MOST_PEAKS = 40  # they are compared in pairs, so only the highest are kept
-WALL_GAP = 1e-5  # a point this many standard deviations from a support boundary is on it
+BOUNDARY_GAP = 1e-5  # a point this many standard deviations from a support boundary is on it
 PRECISE = 1e-12  # the tolerance for the last digits of a regular maximum
 POLISHING = 20  # evaluations for those
 RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)  # shares of its way back that a plateau is tried at
@@ -28,7 +28,7 @@ FLATTEST_AXIS = 1e-14  # only an axis that is rounding error beside the others i
 
 
 @dataclass(frozen=True)
-class Terrain:
+class KnownMaxima:
     """The peaks of a surface, and plausible points that show its shape.
 
     Attributes
@@ -60,7 +60,7 @@ class Terrain:
     unbounded: bool
 
     @classmethod
-    def around(cls, estimate: Peaks) -> "Terrain":
+    def around(cls, estimate: Peaks) -> "KnownMaxima":
         surface, ends = estimate.surface, estimate.ends
         ends = ends.take(ends.values > ends.values[0] - PLAUSIBLE_DROP)
         separate, top = ends.take(_separate(surface, ends)), float(ends.values.max())
@@ -92,7 +92,7 @@ class Terrain:
             )
             best, axes = run.points[0], trust_axes(surface, run.points[0])
             top = max(top, float(surface.value(run.points)[0]))
-        terrain = cls(
+        maxima = cls(
             surface.warm_started(best, axes),
             best[None],
             top,
@@ -104,9 +104,9 @@ class Terrain:
             estimate.unbounded,
         )
         lower = np.delete(separate.points, equal, axis=0)
-        peaks = np.r_[[best], lower[~terrain.belongs_to_tied_peak(lower)]]
+        peaks = np.r_[[best], lower[~maxima.belongs_to_tied_peak(lower)]]
         return replace(
-            terrain, peaks=peaks, known_points=ends.take(~terrain.belongs_to_tied_peak(ends.points))
+            maxima, peaks=peaks, known_points=ends.take(~maxima.belongs_to_tied_peak(ends.points))
         )
 
     @classmethod
@@ -118,8 +118,8 @@ class Terrain:
         known_points: Array,
         rugged: bool = False,
         unbounded: bool = False,
-    ) -> "Terrain":
-        """Rebuild a terrain from its points."""
+    ) -> "KnownMaxima":
+        """Rebuild the known maxima from its points."""
         axes, points = trust_axes(surface, peaks[0]), np.r_[peaks, known_points]
         surface = surface.warm_started(peaks[0], axes)
         seen = Optimum(
@@ -151,10 +151,10 @@ class Terrain:
         distances = np.linalg.norm((points[:, None] - places) / self.deviation, axis=2)
         return np.argmin(np.nan_to_num(distances), axis=1) > 0
 
-    def touches_wall(self, found: Optimum) -> Array:
+    def touches_boundary(self, found: Optimum) -> Array:
         """Mark the maxima on the edge of the support. Beside a spike, they are at its mouth."""
         rows, dimension = np.flatnonzero(found.status == Status.CONVERGED), len(self.axes)
-        nudges = WALL_GAP * np.r_[np.diag(self.deviation), -np.diag(self.deviation)]
+        nudges = BOUNDARY_GAP * np.r_[np.diag(self.deviation), -np.diag(self.deviation)]
         beside = self.surface.value((found.points[rows, None] + nudges).reshape(-1, dimension))
         touching = np.zeros(len(found.values), bool)
         touching[rows] = np.isinf(beside).reshape(len(rows), 2 * dimension).any(axis=1)
@@ -163,10 +163,8 @@ class Terrain:
     def is_quadratic(self, found: Optimum) -> Array:
         """Mark the points whose height is about what the curvature at the peak predicts."""
         moves = found.points - self.peaks[0]
-        radii, roots = (
-            np.linalg.norm(moves @ self.whitener.T, axis=1),
-            np.sqrt(2 * np.abs(self.top - found.values)),
-        )
+        radii = np.linalg.norm(moves @ self.whitener.T, axis=1)
+        roots = np.sqrt(2 * np.abs(self.top - found.values))
         # A logarithm can go flat within a few units.
         modest = np.all(np.abs(moves[:, self.surface.logarithmic]) < 2, axis=1)
         return modest & (radii < 2 * roots + NEAR) & (roots < 2 * radii + NEAR)
@@ -174,10 +172,8 @@ class Terrain:
 
 def _drawn_in(surface: Surface, point: Array) -> Array:
     """Move each coordinate that has drifted along a plateau back towards the model's start."""
-    home, floor = (
-        np.nan_to_num(surface.problem.coordinates.starts[-1]),
-        surface.value(point[None])[0] - TOLERANCE,
-    )
+    home = np.nan_to_num(surface.problem.coordinates.starts[-1])
+    floor = surface.value(point[None])[0] - TOLERANCE
     moves = np.diag(home - point)
     for j in np.flatnonzero(surface.value(point + RETREATS[-1] * moves) > floor):
         trials = point + RETREATS[:, None] * moves[j]

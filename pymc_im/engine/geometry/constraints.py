@@ -17,7 +17,7 @@ Feature = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Target:
+class Constraint:
     """One or more features, as functions of working coordinates.
 
     Attributes
@@ -39,7 +39,7 @@ class Target:
     normals: Array | None = None
 
     @classmethod
-    def coordinate(cls, chart: Chart, index: int, spread: float) -> "Target":
+    def coordinate(cls, chart: Chart, index: int, spread: float) -> "Constraint":
         unit = np.eye(len(chart.kind))[[index]]
         feature = (partial(_coordinate, index),)
         return cls(

@@ -11,17 +11,17 @@ from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.prediction.centres import Centres
-from pymc_im.engine.prediction.ends import Follower
-from pymc_im.engine.prediction.laws import Effort, RowLaws
+from pymc_im.engine.prediction.ends import EndpointSolver
 from pymc_im.engine.prediction.limits import limits, marginals
+from pymc_im.engine.prediction.rows import Effort, RowDistributions
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.identified import identified_rows
 from pymc_im.prediction.inputs import Inputs, require_predictable
 from pymc_im.prediction.new_data import NewData
+from pymc_im.prediction.predictands import ModelPredictands
 from pymc_im.prediction.scenario import Scenario, scenario_of
-from pymc_im.prediction.unknowns import ModelUnknowns
 from pymc_im.queries.contours import DEFAULT_REPLICATES
 from pymc_im.queries.fitted import Fitted
 
@@ -57,14 +57,16 @@ class Rows:
         if not self.fitted.fit.serves_batches:
             return self._one_by_one(level, tails, together and len(self.places) > 1)
         centres, together = self._centres, together and len(self.places) > 1
-        if not self._unknowns.is_random:
+        if not self._predictands.is_random:
             together &= len(centres.numbers) > 1
             if not together and 0 < len(centres.numbers) <= OPTIONS.sampled_rows:
                 return self._from_profiles(level, tails)
-            for element in self._elements(centres.numbers) if self._unknowns.is_piecewise else ():
+            for element in (
+                self._elements(centres.numbers) if self._predictands.is_piecewise else ()
+            ):
                 element.require_continuous(self.fitted.estimate)
-        found = limits(self._laws(level, together), level, tails)
-        table = self._unknowns.natural(np.r_[[centres.estimates], found.ends])
+        found = limits(self._nulls(level, together), level, tails)
+        table = self._predictands.natural(np.r_[[centres.estimates], found.ends])
         # A link that ignores its input makes nothing of an infinite one.
         return np.where(np.isnan(table), table[0], table), found.doubtful
 
@@ -80,7 +82,7 @@ class Rows:
             f"of {self.name}, as for a level that was never seen. Those get their whole support."
         )
         ends = np.outer([-np.inf, np.inf], np.ones(len(known)))
-        return self._unknowns.natural(np.r_[[self._centres.estimates], ends])
+        return self._predictands.natural(np.r_[[self._centres.estimates], ends])
 
     def _with_unidentified(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
         table, known = self._whole_range(), self._is_identified
@@ -111,23 +113,23 @@ class Rows:
             return [
                 next(others) if own else Marginal.unidentified(row[1:], row[0]) for own, row in rows
             ]
-        found = marginals(self._laws(self.fitted.settings.alpha, False), tails)
+        found = marginals(self._nulls(self.fitted.settings.alpha, False), tails)
         columns = [np.r_[m.mle, m.limits, m.mle - m.se, m.mle + m.se, m.values] for m in found]
-        table = self._unknowns.natural(np.array(columns).T).T
+        table = self._predictands.natural(np.array(columns).T).T
         return [
             replace(m, mle=row[0], limits=row[1:3], se=(row[4] - row[3]) / 2, values=row[5:])
             for m, row in zip(found, table, strict=True)
         ]
 
     @cached_property
-    def _unknowns(self) -> ModelUnknowns:
+    def _predictands(self) -> ModelPredictands:
         fitted, estimate = self.fitted, self.fitted.estimate
         model, z = fitted.features.model, estimate.z
-        return ModelUnknowns(self.name, model, fitted.linked, self.scenario, self.places, z)
+        return ModelPredictands(self.name, model, fitted.linked, self.scenario, self.places, z)
 
     @cached_property
     def _centres(self) -> Centres:
-        centres = Centres.of(self.fitted.estimate, self._unknowns)
+        centres = Centres.of(self.fitted.estimate, self._predictands)
         if (undefined := np.flatnonzero(~np.isfinite(centres.estimates))).size:
             raise ModelError(
                 f"{self.name} is not finite at the estimate in {len(undefined):,} of its rows, the "
@@ -135,15 +137,15 @@ class Rows:
             )
         return centres
 
-    def _laws(self, level: float, together: bool) -> RowLaws:
+    def _nulls(self, level: float, together: bool) -> RowDistributions:
         fitted, settings = self.fitted, self.fitted.settings
-        # A band has no large-sample law that could be looked up.
-        replicates, supremum = (
-            settings.replicates or DEFAULT_REPLICATES * together,
-            settings.nuisance == "sup",
-        )
+        # A band has no large-sample distribution that could be looked up.
+        replicates = settings.replicates or DEFAULT_REPLICATES * together
+        supremum = settings.nuisance == "sup"
         effort = Effort(level, replicates, supremum, settings.seed, fitted.maximiser, fitted.run)
-        return RowLaws(Follower(fitted.estimate, self._unknowns, self._centres), effort, together)
+        return RowDistributions(
+            EndpointSolver(fitted.estimate, self._predictands, self._centres), effort, together
+        )
 
     def _elements(self, rows: Array) -> list[Element]:
         expression = self.fitted.features.expression(self.scenario.variable)
@@ -154,7 +156,7 @@ class Rows:
         centres = self._centres
         found = self.fitted.profiles(self._elements(centres.numbers), tails)
         table, doubts = (array[:, centres.entries] for array in _ends(found, level))
-        varies, known = centres.entries >= 0, self._unknowns.natural(centres.estimates[None])
+        varies, known = centres.entries >= 0, self._predictands.natural(centres.estimates[None])
         return np.where(varies, table, known), doubts & varies
 
 

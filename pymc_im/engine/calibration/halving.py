@@ -1,8 +1,8 @@
-"""The law of a statistic at its least favourable plausible parameter, with no feature held fixed.
+"""The nuisance rule's proposal for a prediction or a comparison, by successive halving.
 
-Here every parameter is a nuisance. The scores cannot show which way the law grows heavier, since
-that of a latent's scale is all noise near zero. So points at the edge of the plausible set race on
-the same random numbers, and the winner gets fresh replicates.
+Here every parameter is a nuisance. The scores cannot show which way the distribution grows heavier,
+since that of a latent's scale is all noise near zero. So points at the edge of the plausible set
+race on the same random numbers, and the winner gets fresh replicates.
 """
 
 import copy
@@ -31,11 +31,11 @@ SURVIVORS = 3, 1  # the proposals that each round keeps
 
 
 @dataclass(frozen=True)
-class RacingSampler:
-    """The race's requests have the target 0, and those of set k have k + 1.
+class SuccessiveHalving:
+    """The race's requests have the constraint 0, and those of set k have k + 1.
 
-    With a `side`, that tail of the signed root counts. The law is not wanted below the statistic
-    `floor`. It matters most at the `observed` root, or else where its tail is `alpha`.
+    With a `side`, that tail of the signed root counts. The distribution is not wanted below the
+    statistic `floor`. It matters most at the `observed` root, or else where its tail is `alpha`.
     """
 
     estimate: Estimate
@@ -98,7 +98,9 @@ class RacingSampler:
         chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[
             : OPTIONS.proposed_coordinates
         ]
-        return np.unique(estimate.on_cut(unit_vectors(estimate.axes[chosen]), cut), axis=0)
+        return np.unique(
+            estimate.on_cut(unit_vectors(estimate.covariance_root[chosen]), cut), axis=0
+        )
 
     def _sizes(self, roots: Array) -> Array:
         if not self.side:

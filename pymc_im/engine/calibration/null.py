@@ -1,8 +1,9 @@
-"""The law of the statistic at any position, from samples of it at a few anchors.
+"""The distribution of the statistic at any position, from samples of it at a few design points.
 
 Samples that agree are pooled. Otherwise their survival functions are averaged, with weights from
 ordinary kriging, whose one free number is chosen by restricted maximum likelihood. So the blend is
-close to pooling where the laws differ by noise, and to linear interpolation where they differ much.
+close to pooling where the distributions differ by noise, and to linear interpolation where they
+differ much.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import chdtrc, chdtri
 
 from pymc_im.arrays import Array, finite_or_zero
-from pymc_im.engine.calibration.homogeneity import agree, shape_scores
+from pymc_im.engine.calibration.smooth_test import agree, shape_scores
 from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import tie_count
@@ -33,13 +34,13 @@ SMALLEST_ROOT = 1e-9  # a root is kept positive, since draws take its logarithm
 
 
 @dataclass(frozen=True)
-class Anchor:
+class DesignPoint:
     """Simulated statistics at one position, and the observed statistic there.
 
-    An anchor is `local` if its law says little about its neighbours: it `has_atoms`, which move
-    with the parameter, or changes so quickly that it is used `pointwise`. Only its own `contour`
-    then carries over. On a profile it has the signed `roots` at each nuisance value tried, and the
-    `sign` of the observed root.
+    A design point is `local` if its distribution says little about its neighbours: it `has_atoms`,
+    which move with the parameter, or changes so quickly that it is used `pointwise`. Only its own
+    `contour` then carries over. On a profile it has the signed `roots` at each nuisance value
+    tried, and the `sign` of the observed root.
     """
 
     position: Array
@@ -65,18 +66,18 @@ class Anchor:
         )
 
 
-def can_pool(anchors: list[Anchor]) -> bool:
-    return not any(a.local for a in anchors) and agree([a.statistics for a in anchors])
+def can_pool(design: list[DesignPoint]) -> bool:
+    return not any(a.local for a in design) and agree([a.statistics for a in design])
 
 
 @dataclass(frozen=True)
-class BlendedLaw:
+class NullDistribution:
     """The survival function of the statistic at any position.
 
-    Row k of `table` is anchor k's survival function at `knots`, which are square roots of the
-    statistic. Rows are blended by kriging with a linear variogram: `nugget` is each anchor's
+    Row k of `table` is design point k's survival function at `knots`, which are square roots of the
+    statistic. Rows are blended by kriging with a linear variogram: `nugget` is each design point's
     Monte Carlo variance relative to the variogram's slope. `sizes` counts each row's replicates.
-    An empty table is the chi-square law.
+    An empty table is the chi-square distribution.
     """
 
     freedom: int
@@ -87,25 +88,23 @@ class BlendedLaw:
     sizes: Array
 
     @classmethod
-    def chi_square(cls, freedom: int) -> "BlendedLaw":
+    def chi_square(cls, freedom: int) -> "NullDistribution":
         return cls(
             freedom, np.empty((0, freedom)), np.empty(0), np.empty(0), np.empty((0, 0)), np.empty(0)
         )
 
     @classmethod
-    def from_anchors(cls, anchors: list[Anchor], freedom: int, pool: bool) -> "BlendedLaw":
-        if not anchors:
+    def from_design(cls, design: list[DesignPoint], freedom: int, pool: bool) -> "NullDistribution":
+        if not design:
             return cls.chi_square(freedom)
-        local = any(anchor.local for anchor in anchors)
-        knots, table = (
-            _matched_table(anchors, freedom) if local else _empirical_table(anchors, pool)
-        )
-        sizes = np.array([len(anchor.statistics) for anchor in anchors])
+        local = any(point.local for point in design)
+        knots, table = _matched_table(design, freedom) if local else _empirical_table(design, pool)
+        sizes = np.array([len(point.statistics) for point in design])
         if len(table) == 1:
             total = sizes.sum(keepdims=True)
             return cls(freedom, np.zeros((1, freedom)), np.ones(1), knots, table, total)
-        positions = np.array([anchor.position for anchor in anchors])
-        return cls(freedom, positions, _nugget(anchors, positions), knots, table, sizes)
+        positions = np.array([point.position for point in design])
+        return cls(freedom, positions, _nugget(design, positions), knots, table, sizes)
 
     @property
     def pooled(self) -> bool:
@@ -154,7 +153,7 @@ class BlendedLaw:
         return 1 / (self._weights(finite_or_zero(positions)) ** 2 @ (1 / self.sizes))
 
     def roots(self, levels: Array) -> Array:
-        """Invert a pooled law: return the root statistic at which it has each level."""
+        """Invert a pooled distribution: return the root statistic at which it has each level."""
         if not len(self.table):
             return np.sqrt(chdtri(self.freedom, levels))
         last = np.clip(self.table[0, -1], *TAIL_RANGE)
@@ -163,33 +162,35 @@ class BlendedLaw:
         return np.maximum(np.where(levels < last, tail, body), SMALLEST_ROOT)
 
     def xi(self, positions: Array, level: float) -> Array:
-        """Return the factor on the chi-square radius at which each position's law has `level`."""
+        """Return the factor on the χ² radius at which each position's contour is `level`."""
         radius = np.sqrt(chdtri(self.freedom, level))
-        laws = [self] * len(positions)
+        nulls = [self] * len(positions)
         if not self.pooled:
-            laws = [replace(self, table=row[None]) for row in self._weights(positions) @ self.table]
-        curves = (law.survival(XI_GRID[:, None], (XI_GRID * radius) ** 2) for law in laws)
+            nulls = [
+                replace(self, table=row[None]) for row in self._weights(positions) @ self.table
+            ]
+        curves = (null.survival(XI_GRID[:, None], (XI_GRID * radius) ** 2) for null in nulls)
         return np.array([np.interp(-level, -curve, XI_GRID) for curve in curves])
 
 
-def _empirical_table(anchors: list[Anchor], pool: bool) -> tuple[Array, Array]:
+def _empirical_table(design: list[DesignPoint], pool: bool) -> tuple[Array, Array]:
     """Return knots, and the share of each sample that ties with or exceeds each."""
-    pooled = np.sort(np.concatenate([anchor.statistics for anchor in anchors]))
-    knots, samples = _knots(pooled), [pooled] if pool else [a.statistics for a in anchors]
+    pooled = np.sort(np.concatenate([point.statistics for point in design]))
+    knots, samples = _knots(pooled), [pooled] if pool else [a.statistics for a in design]
     return knots, np.array([exceedances(sample, knots**2) / len(sample) for sample in samples])
 
 
-def _matched_table(anchors: list[Anchor], freedom: int) -> tuple[Array, Array]:
-    """Return knots, and for each anchor a curve through its own contour value."""
-    observed = np.array([anchor.observed for anchor in anchors])
+def _matched_table(design: list[DesignPoint], freedom: int) -> tuple[Array, Array]:
+    """Return knots, and for each design point a curve through its own contour value."""
+    observed = np.array([point.observed for point in design])
     last = np.sqrt(max(chdtri(freedom, MATCHED_TAIL), observed.max()))
     knots = np.unique(np.r_[np.linspace(0, last, MATCHED_KNOTS), np.sqrt(observed)])
-    table = np.array([_matched_chi_square(anchor, knots**2, freedom) for anchor in anchors])
-    places = [anchor.position[0] for anchor in anchors]
-    for row, anchor in zip(table, anchors, strict=True):
-        # Between pointwise anchors the contour itself is interpolated.
-        if anchor.pointwise and min(*places, -1) < anchor.position[0] < max(*places, 1):
-            row[:] = anchor.contour
+    table = np.array([_matched_chi_square(point, knots**2, freedom) for point in design])
+    places = [point.position[0] for point in design]
+    for row, point in zip(table, design, strict=True):
+        # Between pointwise design points the contour itself is interpolated.
+        if point.pointwise and min(*places, -1) < point.position[0] < max(*places, 1):
+            row[:] = point.contour
     return knots, table
 
 
@@ -206,24 +207,24 @@ def _knots(pooled: Array) -> Array:
     return np.unique(np.r_[0.0, FIRST_KNOT, quantiles[quantiles > FIRST_KNOT]])
 
 
-def _matched_chi_square(anchor: Anchor, statistics: Array, freedom: int) -> Array:
-    """Return a smooth law through the anchor's own contour value."""
-    level = anchor.contour
-    plain = chdtrc(freedom, anchor.observed)
-    if anchor.observed <= AT_THE_PEAK:
+def _matched_chi_square(point: DesignPoint, statistics: Array, freedom: int) -> Array:
+    """Return a Bartlett approximation through the design point's own contour value."""
+    level = point.contour
+    plain = chdtrc(freedom, point.observed)
+    if point.observed <= AT_THE_PEAK:
         return chdtrc(freedom, statistics)
     # Stretching a chi-square cannot reach a level near one, so there it is multiplied.
     if level > max(plain, 1 / 2):
         return np.minimum(chdtrc(freedom, statistics) * level / plain, 1)
-    return chdtrc(freedom, statistics * chdtri(freedom, level) / anchor.observed)
+    return chdtrc(freedom, statistics * chdtri(freedom, level) / point.observed)
 
 
-def _nugget(anchors: list[Anchor], positions: Array) -> Array:
+def _nugget(design: list[DesignPoint], positions: Array) -> Array:
     """Choose the variogram's slope by restricted maximum likelihood."""
-    noise = 1 / np.array([len(anchor.statistics) for anchor in anchors])
-    if any(anchor.local for anchor in anchors):
+    noise = 1 / np.array([len(point.statistics) for point in design])
+    if any(point.local for point in design):
         return noise * OPTIONS.local_nugget
-    scores = shape_scores([anchor.statistics for anchor in anchors])
+    scores = shape_scores([point.statistics for point in design])
     whiten = 1 / np.sqrt(noise)
     contrasts = np.linalg.svd(whiten[None])[2][1:] * whiten
     signal, vectors = np.linalg.eigh(-contrasts @ cdist(positions, positions) @ contrasts.T)

@@ -1,7 +1,7 @@
-"""Test whether samples of a statistic share one law: Neyman's smooth test, for several samples.
+"""Test whether several samples share one distribution, by Neyman's smooth test.
 
-Each statistic is replaced by its rank among all of them. If there is one law, each sample's mean of
-an orthonormal polynomial of the ranks is about normal, with mean zero.
+Each statistic is replaced by its rank among all of them. If there is one distribution, each
+sample's mean of an orthonormal polynomial of the ranks is about normal, with mean zero.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ DEGENERATE = 1e-9  # a polynomial with less variance is dropped, as with few dis
 
 
 def shape_scores(samples: list[Array]) -> Array:
-    """Return each sample's means. Under one law, their variance is one over the sample's size."""
+    """Return each sample's means. If all agree, their variance is one over the sample's size."""
     pooled = np.round(np.sqrt(np.concatenate(samples)), DECIMALS)
     _, inverse, counts = np.unique(pooled, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2) / len(pooled)

@@ -1,18 +1,18 @@
-"""Choose where to simulate the law of the joint likelihood ratio.
+"""Choose where to simulate the distribution of the joint likelihood ratio.
 
 A point's *position* is its whitened direction from the nearest peak, times its root statistic.
 
-1. Put an anchor at each end of each axis of the large-sample cut, and on each lower peak.
-2. If the estimate is regular and the laws agree, pool them, and stop.
-3. If not, spread more anchors over all directions and levels, and blend the laws.
+1. Put a design point at each end of each axis of the large-sample cut, and on each lower peak.
+2. If the estimate is regular and the distributions agree, pool them, and stop.
+3. If not, spread more design points over all directions and levels, and blend the distributions.
 """
 
 import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.anchors import MOST_PEAKS
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
+from pymc_im.engine.calibration.design import MOST_PEAKS
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.calibration.sampling import measure
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
@@ -25,52 +25,52 @@ from pymc_im.families.pivots import pivoted
 DRAW_CAP = 30.0  # a draw or a design point stops at this many times its large-sample distance
 PEAK_SPACING = 30.0  # between the positions of separate peaks, so that each is blended alone
 FEWEST_REPLICATES = 40  # at each end of an axis, for the test of agreement
-MOST_ANCHORS = 64  # design points in step 3
+MOST_DESIGN_POINTS = 64  # design points in step 3
 BLENDING_BUDGETS = 2, 4  # multiples of `replicates` that they share, in two stages
 LOWEST_LEVEL = 0.005  # of the contour at one of them
 LEVEL_RANGE = 0.85  # that their levels span
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-def joint_anchors(tuning: Tuning) -> Procedure[tuple[list[Anchor], bool]]:
-    """Return the anchors, and whether their laws can be pooled."""
+def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], bool]]:
+    """Return the design points, and whether their distributions can be pooled."""
     dimension, replicates = tuning.estimate.dimension, tuning.replicates
     if not replicates:
         return [], True
     axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
     size = max(-(-replicates // dimension), min(FEWEST_REPLICATES, replicates))
-    anchors = yield from _simulate(tuning, axes, np.full(len(axes), tuning.alpha), size)
-    lower_peaks = anchored_peaks(tuning.estimate)[1:]
+    design = yield from _simulate(tuning, axes, np.full(len(axes), tuning.alpha), size)
+    lower_peaks = design_peaks(tuning.estimate)[1:]
     if len(lower_peaks):
-        anchors += yield from _simulate_at(tuning, lower_peaks, -(-replicates // 2))
-    if can_pool(anchors) and tuning.estimate.regular:
-        return anchors, True
-    count = min(OPTIONS.points_per_coordinate * dimension, MOST_ANCHORS)
+        design += yield from _simulate_at(tuning, lower_peaks, -(-replicates // 2))
+    if can_pool(design) and tuning.estimate.regular:
+        return design, True
+    count = min(OPTIONS.points_per_coordinate * dimension, MOST_DESIGN_POINTS)
     levels = spread_levels(count)
     is_gentle = (
-        tuning.estimate.regular and not len(lower_peaks) and not any(a.local for a in anchors)
+        tuning.estimate.regular and not len(lower_peaks) and not any(a.local for a in design)
     )
     for budget in BLENDING_BUDGETS if is_gentle else [sum(BLENDING_BUDGETS)]:
         size = -(-budget * replicates // count)
-        anchors += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
-        if _worth(anchors, dimension) >= replicates:
+        design += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
+        if _worth(design, dimension) >= replicates:
             break
-    return anchors, False
+    return design, False
 
 
-def _worth(anchors: list[Anchor], dimension: int) -> float:
-    """Return how many replicates the blend rests on, at a typical anchor."""
-    law = BlendedLaw.from_anchors(anchors, dimension, pool=False)
-    return float(np.median(law.worth(np.array([anchor.position for anchor in anchors]))))
+def _worth(design: list[DesignPoint], dimension: int) -> float:
+    """Return how many replicates the blend rests on, at a typical design point."""
+    null = NullDistribution.from_design(design, dimension, pool=False)
+    return float(np.median(null.worth(np.array([point.position for point in design]))))
 
 
 def spread_levels(count: int) -> Array:
     return LEVEL_RANGE * ((np.arange(count) + 1 / 2) / count) ** OPTIONS.level_power + LOWEST_LEVEL
 
 
-def anchored_peaks(estimate: Estimate) -> Array:
-    """Return the estimate, and the lower peaks that get laws of their own."""
-    return np.r_[[estimate.centre], estimate.lower_peaks[: MOST_PEAKS - 1]]
+def design_peaks(estimate: Estimate) -> Array:
+    """Return the estimate, and the lower peaks that get distributions of their own."""
+    return np.r_[[estimate.mle], estimate.lower_peaks[: MOST_PEAKS - 1]]
 
 
 def joint_positions(estimate: Estimate, peaks: Array, points: Array, statistics: Array) -> Array:
@@ -94,7 +94,9 @@ def _spread_directions(count: int, dimension: int) -> Array:
     return np.stack([half, -half], axis=1).reshape(-1, dimension)[:count]
 
 
-def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Procedure[list[Anchor]]:
+def _simulate(
+    tuning: Tuning, whitened: Array, levels: Array, size: int
+) -> Procedure[list[DesignPoint]]:
     """Simulate where each ray reaches the large-sample cut at its level."""
     estimate = tuning.estimate
     directions, cuts = estimate.rays(whitened), chdtri(estimate.dimension, levels)
@@ -108,7 +110,7 @@ def _simulate(tuning: Tuning, whitened: Array, levels: Array, size: int) -> Proc
     return (yield from _simulate_at(tuning, estimate.along(directions, lengths), size))
 
 
-def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Anchor]]:
+def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[DesignPoint]]:
     estimate = tuning.estimate
     observed = estimate.statistic(points)
     points, observed = points[np.isfinite(observed)], observed[np.isfinite(observed)]
@@ -120,8 +122,8 @@ def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Anc
     observed = pivoted(estimate, points, observed)
     return list(
         map(
-            Anchor,
-            joint_positions(estimate, anchored_peaks(estimate), points, observed),
+            DesignPoint,
+            joint_positions(estimate, design_peaks(estimate), points, observed),
             samples,
             observed,
         )

@@ -1,11 +1,11 @@
-"""Fit a law of known shape to a few replicates, with their control variates.
+"""Fit a distribution of known shape to a few replicates, with their control variates.
 
 Where the likelihood is close to quadratic, the signed root of the statistic is normal, with a mean
 and a variance that are not quite 0 and 1. With several degrees of freedom there is no sign, and the
 statistic is a χ² times its Bartlett factor. Regression on the controls gives those moments.
 
-The law is handed on as a sample of its quantiles, as long as the plain sample that it is worth. So
-it is pooled, tested and blended like any other.
+The distribution is handed on as a sample of its quantiles, as long as the plain sample that it is
+worth. So it is pooled, tested and blended like any other.
 """
 
 import math
@@ -30,8 +30,8 @@ MOST_TESTED = 5000  # Shapiro and Wilk's p-value is known up to this size
 
 
 @dataclass(frozen=True)
-class SmoothLaw:
-    """A law with this `mean`, whose signed root has the mean `shift`.
+class BartlettApproximation:
+    """A distribution with this `mean`, whose signed root has the mean `shift`.
 
     Attributes
     ----------
@@ -86,16 +86,18 @@ class SmoothLaw:
         )
 
 
-def smooth_laws(outcomes: list[Replicates], freedom: int) -> list[SmoothLaw | None]:
-    """Fit a law at each point. They share their regression, which few replicates would bias."""
+def bartlett_approximations(
+    outcomes: list[Replicates], freedom: int
+) -> list[BartlettApproximation | None]:
+    """Fit one at each point. They share their regression, which few replicates would bias."""
     tables = {
         k: np.c_[outcome.statistics, outcome.roots * (freedom == 1), outcome.controls[:, :2]]
         for k, outcome in enumerate(outcomes)
         if _is_smooth(outcome, freedom)
     }
-    laws: list[SmoothLaw | None] = [None] * len(outcomes)
+    fits: list[BartlettApproximation | None] = [None] * len(outcomes)
     if not tables:
-        return laws
+        return fits
     centred = np.concatenate([table - table.mean(axis=0) for table in tables.values()])
     slopes = np.linalg.lstsq(centred[:, 2:], centred[:, :2])[0]
     moments = {}
@@ -110,13 +112,13 @@ def smooth_laws(outcomes: list[Replicates], freedom: int) -> list[SmoothLaw | No
     for k, (mean, shift, left) in moments.items():
         unexplained = max(left, typical)
         worth = _efficiency(freedom) / (OPTIONS.safety * unexplained)
-        law = SmoothLaw(freedom, mean, shift, slopes[0, 0], unexplained, worth)
-        laws[k] = law if law.fits(outcomes[k]) else None
-    return laws
+        fit = BartlettApproximation(freedom, mean, shift, slopes[0, 0], unexplained, worth)
+        fits[k] = fit if fit.fits(outcomes[k]) else None
+    return fits
 
 
 def _is_smooth(outcome: Replicates, freedom: int) -> bool:
-    """Whether replicates show no failure, wall, edge or atom, and a control of mean zero."""
+    """Whether replicates show no failure, boundary or atom, and a control of mean zero."""
     count = len(outcome.statistics)
     if count < FEWEST or not np.isfinite(np.c_[outcome.roots, outcome.controls]).all():
         return False

@@ -12,7 +12,7 @@ from pymc_im.compiler.elements import with_known_shapes
 from pymc_im.compiler.graphs import depends_on, is_piecewise, is_random
 from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.engine.core.problem import Data, SimulationError
-from pymc_im.engine.prediction.unknowns import Unknowns
+from pymc_im.engine.prediction.predictands import Predictands
 from pymc_im.errors import ModelError, warn
 from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
 from pymc_im.likelihoods.linked import LinkedModel
@@ -28,7 +28,7 @@ DRAWS = 64  # at the estimate, which show an outcome's scale
 DRAWN_NUMBERS = 500  # more are drawn until they hold so many numbers
 
 
-class ModelUnknowns(Unknowns):
+class ModelPredictands(Predictands):
     """Row k is the element at the flat position `places[k]`, inside any link, made to rise."""
 
     def __init__(
@@ -104,12 +104,10 @@ class ModelUnknowns(Unknowns):
         return self._residuals.outcome.scale if self._residuals.outcome else Scale.LINEAR
 
     def _graphs(self, extension: Extension, shape: tuple[int, ...], z: Array) -> RowGraphs:
-        space, data, value, graph = (
-            self._linked.space,
-            self._linked.data_inputs,
-            pt.dscalar(),
-            extension.graph(),
-        )
+        space = self._linked.space
+        data = self._linked.data_inputs
+        value = pt.dscalar()
+        graph = extension.graph()
         latents = extension.conditional.latents if extension.conditional else None
         sample = {
             **data,

@@ -17,7 +17,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.core.problem import Data
 
 
-class Unknowns(ABC):
+class Predictands(ABC):
     """Numbered rows, each on a scale that has no ends.
 
     Attributes
@@ -63,9 +63,9 @@ class Unknowns(ABC):
 class Row:
     """One of some unknowns that are not random, as a feature."""
 
-    unknowns: Unknowns
+    predictands: Predictands
     number: int
 
     def __call__(self, z: Array) -> Array:
         rows = np.full((len(z), 1), self.number)
-        return -self.unknowns.of_observed(z[:, None], rows, np.zeros(rows.shape))[0][:, 0, 0]
+        return -self.predictands.of_observed(z[:, None], rows, np.zeros(rows.shape))[0][:, 0, 0]

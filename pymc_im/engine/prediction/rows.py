@@ -1,7 +1,8 @@
 """Calibrate many unknowns from a few of them.
 
-A row's law depends on where its error comes from, and on how lopsided its profile is. Rows that
-differ most in those are simulated, and their laws are pooled or blended for the others.
+A row's distribution depends on where its error comes from, and on how lopsided its profile is. Rows
+that differ most in those are simulated, and their distributions are pooled or blended for the
+others.
 """
 
 import math
@@ -15,16 +16,16 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from pymc_im.arrays import Array, spread_out
-from pymc_im.engine.calibration.anchors import DEEPEST
-from pymc_im.engine.calibration.bootstrap import ProfileSampler
-from pymc_im.engine.calibration.laws import Anchor, BlendedLaw, can_pool
-from pymc_im.engine.calibration.racing import RacingSampler
-from pymc_im.engine.calibration.tails import TailLaw
-from pymc_im.engine.observed.probing import make_target
+from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
+from pymc_im.engine.calibration.design import LARGEST_ROOT
+from pymc_im.engine.calibration.halving import SuccessiveHalving
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
+from pymc_im.engine.calibration.tails import TailDistribution
+from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.options import OPTIONS
-from pymc_im.engine.prediction.ends import Follower, Front
+from pymc_im.engine.prediction.ends import Endpoints, EndpointSolver
+from pymc_im.engine.prediction.predictands import Row
 from pymc_im.engine.prediction.statistic import Prediction
-from pymc_im.engine.prediction.unknowns import Row
 from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
@@ -50,21 +51,21 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class RowLaws:
-    """The laws of the unsigned root, or with a `side`, of its tail there."""
+class RowDistributions:
+    """The distributions of the unsigned root, or with a `side`, of its tail there."""
 
-    follower: Follower
+    solver: EndpointSolver
     effort: Effort
     together: bool
-    _known: dict[int, list[Anchor]] = field(default_factory=dict)
+    _known: dict[int, list[DesignPoint]] = field(default_factory=dict)
 
     @cached_property
-    def wilks(self) -> Front:
+    def wilks(self) -> Endpoints:
         """The large-sample ends: all the lower ones, then all the upper ones."""
-        count = len(self.follower.centres.numbers)
-        front = self.follower.begun(np.tile(np.arange(count), 2), np.repeat([-1, 1], count))
-        # They only place the anchors, and are starts for the real ends.
-        return self.follower.reach(
+        count = len(self.solver.centres.numbers)
+        front = self.solver.begun(np.tile(np.arange(count), 2), np.repeat([-1, 1], count))
+        # They only place the design points, and are starts for the real ends.
+        return self.solver.reach(
             front, np.full(2 * count, -ndtri(self.effort.alpha / 2)), OPTIONS.reach / 3
         )
 
@@ -75,50 +76,53 @@ class RowLaws:
     def critical(self, side: int, level: float, ends: Array) -> Array:
         """Return the roots, counted outwards, at which these rows of `wilks` have this p-value."""
         read, entries, sides = self._reader(side), self.wilks.entries[ends], self.wilks.sides[ends]
-        low, high = np.full(len(ends), -DEEPEST if side else 0), np.full(len(ends), DEEPEST)
+        low, high = (
+            np.full(len(ends), -LARGEST_ROOT if side else 0),
+            np.full(len(ends), LARGEST_ROOT),
+        )
         for _ in range(HALVINGS):
             middle = (low + high) / 2
             inside = read(entries, -sides * middle)[0] > level
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        return np.where(high < DEEPEST, high, np.inf)
+        return np.where(high < LARGEST_ROOT, high, np.inf)
 
     def _reader(self, side: int) -> Callable[[Array, Array], tuple[Array, Array]]:
         # A curve's profile sampler serves both tails.
         key = side if self._is_global else 0
         if key not in self._known:
-            self._known[key] = self._anchors(key) if self.effort.replicates else []
-        anchors = self._known[key]
-        tail = TailLaw.from_anchors(anchors, side) if side else None
-        law = (
-            tail.law
+            self._known[key] = self._design(key) if self.effort.replicates else []
+        design = self._known[key]
+        tail = TailDistribution.from_design(design, side) if side else None
+        null = (
+            tail.null
             if tail
-            else BlendedLaw.from_anchors(anchors, 1, bool(anchors) and can_pool(anchors))
+            else NullDistribution.from_design(design, 1, bool(design) and can_pool(design))
         )
 
         def at(places: Array, roots: Array) -> Array:
-            return tail.chance(places, roots) if tail else law.survival(places, roots**2)
+            return tail.chance(places, roots) if tail else null.survival(places, roots**2)
 
         def read(entries: Array, roots: Array) -> tuple[Array, Array]:
             places = self._positions(entries, roots)
             chances, doubts = at(places, roots), self._doubts[entries]
-            if not law.pooled and doubts.any():
-                each = [at(np.broadcast_to(place, places.shape), roots) for place in law.positions]
+            if not null.pooled and doubts.any():
+                each = [at(np.broadcast_to(place, places.shape), roots) for place in null.positions]
                 chances += doubts * np.maximum(np.max(each, axis=0) - chances, 0)
-            return chances, law.error(places, chances)
+            return chances, null.error(places, chances)
 
         return read
 
     @property
     def _is_global(self) -> bool:
-        """Whether the law is the same at every value of a row."""
-        return self.together or self.follower.unknowns.is_random
+        """Whether the distribution is the same at every value of a row."""
+        return self.together or self.solver.predictands.is_random
 
     @cached_property
     def _traits(self) -> Array:
         lengths = self.wilks.lengths / np.maximum(self.wilks.roots, OPTIONS.reach)
         ratios = np.nan_to_num(np.divide(*lengths.reshape(2, -1)), nan=1)
         lopsided = np.log(np.clip(ratios, 1 / MOST_LOPSIDED, MOST_LOPSIDED)) / np.log(MOST_LOPSIDED)
-        return np.c_[self.follower.centres.directions, lopsided]
+        return np.c_[self.solver.centres.directions, lopsided]
 
     def _positions(self, entries: Array, roots: Array) -> Array:
         if self._is_global:
@@ -135,17 +139,17 @@ class RowLaws:
 
     @cached_property
     def _doubts(self) -> Array:
-        """How far each row is read against the heaviest law, for want of a sampled row like it."""
+        """How far each row leans to the heaviest sample, for want of a sampled row like it."""
         gaps = cdist(self._traits, self._traits[self._sampled]).min(axis=1)
         return np.clip(gaps / OPTIONS.unlike - 1, 0, 1)
 
-    def _anchors(self, side: int) -> list[Anchor]:
-        follower, effort, sampled = self.follower, self.effort, self._sampled
-        estimate, numbers = follower.estimate, follower.centres.numbers
+    def _design(self, side: int) -> list[DesignPoint]:
+        solver, effort, sampled = self.solver, self.effort, self._sampled
+        estimate, numbers = solver.estimate, solver.centres.numbers
         size = math.ceil(effort.replicates * max(TOTAL_FACTOR / len(sampled), 1 / LEAST_SHARE))
         if self.together or self._is_global and len(sampled) == 1:
             cost = max(estimate.work.numbers, 1) * (
-                RANDOM_COST if follower.unknowns.is_random else 1
+                RANDOM_COST if solver.predictands.is_random else 1
             )
             least, most = TOTAL_FACTOR * effort.replicates, CHEAP_FACTOR * effort.replicates
             size = min(max(LONG_ROUND // cost, least), most)
@@ -153,65 +157,61 @@ class RowLaws:
         if not self._is_global:
             return self._along_profiles(ends, -(-size // 2))
         # An open side's last point is absurdly far away.
-        points = np.where(np.isfinite(ends.lengths)[:, None], ends.points, estimate.centre)
+        points = np.where(np.isfinite(ends.lengths)[:, None], ends.points, estimate.mle)
         near = [points] if self.together else [points[ends.entries == entry] for entry in sampled]
         every = (
-            np.flatnonzero(follower.centres.entries >= 0)
-            if follower.unknowns.is_random
-            else numbers
+            np.flatnonzero(solver.centres.entries >= 0) if solver.predictands.is_random else numbers
         )
         row_sets = (every, every) if self.together else (numbers[sampled], *numbers[sampled, None])
-        statistic = Prediction(effort.maximiser, follower.unknowns, row_sets, self.together, side)
-        seed, floor = (
-            stream(effort.seed, "prediction"),
-            ndtri(effort.alpha / (1 if side else 2)) ** 2,
-        )
-        sampler = RacingSampler(
+        statistic = Prediction(effort.maximiser, solver.predictands, row_sets, self.together, side)
+        seed = stream(effort.seed, "prediction")
+        floor = ndtri(effort.alpha / (1 if side else 2)) ** 2
+        sampler = SuccessiveHalving(
             estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
         )
         (samples,) = effort.simulate(statistic, [sampler.sample(near, size)])
         return [
-            Anchor(self._traits[entry], sample.statistics, 0.0, roots=sample.roots)
+            DesignPoint(self._traits[entry], sample.statistics, 0.0, roots=sample.roots)
             for entry, sample in zip(sampled, samples, strict=False)
         ]
 
-    def _along_profiles(self, ends: Front, size: int) -> list[Anchor]:
-        """Anchor a curve at Wilks's ends, and again at those calibrated ones that lie far off."""
-        anchors = self._at_ends(ends, size)
-        if not anchors:
-            return anchors
-        self._known[0] = anchors
+    def _along_profiles(self, ends: Endpoints, size: int) -> list[DesignPoint]:
+        """Simulate a curve at Wilks's ends, and again at those calibrated ones that lie far off."""
+        design = self._at_ends(ends, size)
+        if not design:
+            return design
+        self._known[0] = design
         rows = np.flatnonzero(np.isin(self.wilks.entries, ends.entries))
         wanted, ends = self.critical(0, self.effort.alpha, rows), self.wilks.take(rows)
         far = np.flatnonzero((np.abs(wanted - ends.roots) > OPTIONS.reach) & np.isfinite(wanted))
-        return anchors + self._at_ends(self.follower.reach(ends.take(far), wanted[far]), size)
+        return design + self._at_ends(self.solver.reach(ends.take(far), wanted[far]), size)
 
-    def _at_ends(self, ends: Front, size: int) -> list[Anchor]:
-        estimate, effort, numbers = (
-            self.follower.estimate,
-            self.effort,
-            self.follower.centres.numbers,
-        )
+    def _at_ends(self, ends: Endpoints, size: int) -> list[DesignPoint]:
+        estimate = self.solver.estimate
+        effort = self.effort
+        numbers = self.solver.centres.numbers
         ends = ends.take(np.flatnonzero(np.isfinite(ends.lengths)))
         entries = np.unique(ends.entries)
-        targets = [make_target(estimate, Row(self.follower.unknowns, numbers[e])) for e in entries]
+        constraints = [
+            constraint_on(estimate, Row(self.solver.predictands, numbers[e])) for e in entries
+        ]
         fronts = [ends.take(ends.entries == entry) for entry in entries]
         seeds = stream(effort.seed, f"curve {len(self._known)}").spawn(len(entries))
         procedures = [
-            ProfileSampler(estimate, targets[k], k, effort.alpha, effort.supremum, seeds[k]).sample(
-                front.points, size
-            )
+            ParametricBootstrap(
+                estimate, constraints[k], k, effort.alpha, effort.supremum, seeds[k]
+            ).sample(front.points, size)
             for k, front in enumerate(fronts)
         ]
-        anchors = []
-        ratio = LikelihoodRatio(effort.maximiser, targets)
+        design = []
+        ratio = LikelihoodRatio(effort.maximiser, constraints)
         for front, samples in zip(fronts, effort.simulate(ratio, procedures), strict=True):
             observed = estimate.statistic(front.points)
             places = self._positions(front.entries, -front.sides * np.sqrt(observed))
-            anchors += [
-                Anchor(place, sample.statistics, statistic, False, sample.roots, -side)
+            design += [
+                DesignPoint(place, sample.statistics, statistic, False, sample.roots, -side)
                 for place, sample, statistic, side in zip(
                     places, samples, observed, front.sides, strict=True
                 )
             ]
-        return anchors
+        return design

@@ -61,14 +61,14 @@ def simulator_mismatch(estimate: Estimate) -> list[str]:
 
 def _ordinary_point(estimate: Estimate) -> tuple[Array, Array]:
     """Return a plausible point whose data are not degenerate, and each coordinate's scale there."""
-    box, point, scale = estimate.surface.box, estimate.centre, estimate.scale
+    box, point, scale = estimate.box, estimate.mle, estimate.scale
     if estimate.infinite.any() and not estimate.problem.coordinates.discrete:
         # Far out on a ridge, the identities rest on events too rare to be seen.
         plausible = estimate.known_points[
             estimate.statistic(estimate.known_points) < ORDINARY_STATISTIC
         ]
         sizes = np.abs(plausible[:, estimate.infinite]) / (
-            np.abs(estimate.centre[estimate.infinite]) + TINY
+            np.abs(estimate.mle[estimate.infinite]) + TINY
         )
         point = plausible[np.argmin(sizes.sum(axis=1))] if len(plausible) else point
         scale = np.minimum(scale, unit_lengths(estimate.surface, point) / 2)
