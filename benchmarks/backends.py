@@ -8,7 +8,7 @@ import cases
 import numpy as np
 from timing import median_seconds, show
 
-from pymc_im.compiler.native import NativeFunction
+from pymc_im.compiler.reference import NativeFunction
 from pymc_im.engine.cost import BLOCK_SIZE
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods.build import link_model

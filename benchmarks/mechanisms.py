@@ -37,18 +37,19 @@ def penalised_mean(**weights):
     return model
 
 
-def contour_errors(builders, without):
-    """The joint contour's root mean square error at some draws, over a few seeds."""
+def contour_errors(builders, without, grid=None):
+    """The joint contour's root mean square error at some draws, and the data sets that it took."""
     for name, builder in builders.items():
         model, errors = builder(), []
         idata = fit(model, draws=8, var_names=[])
-        points = {rv.name: idata["posterior"][rv.name].to_numpy() for rv in model.free_RVs}
+        points = grid or {rv.name: idata["posterior"][rv.name].to_numpy() for rv in model.free_RVs}
         exact = pim.contour(idata, points, exact=True, replicates=EXACT_SIZE, model=model)
         for patch in (nullcontext(), without):
             with patch:
                 fits = [fit(model, seed, draws=1, var_names=[], cores=1) for seed in SEEDS]
             found = np.array([pim.contour(own, points, model=model) for own in fits])
             errors.append(np.sqrt(np.mean((found - exact) ** 2)))
+            errors.append(np.mean([own["im"]["simulated_datasets"] for own in fits]))
         yield name, *errors
 
 
@@ -57,8 +58,16 @@ def point_by_point():
         return profile, (yield from design._close_in_on_ends(profile, *rest))
 
     builders = {"ridge": lambda: penalised_mean(l2=3), "lasso": lambda: penalised_mean(l1=2)}
-    rows = contour_errors(builders, mock.patch.object(design, "_point_by_point", at_ends))
-    show("Point by point: the contour's error", ["model", "with", "without"], rows)
+    rows = contour_errors(
+        builders,
+        mock.patch.object(design, "_point_by_point", at_ends),
+        {"mean": np.linspace(-1.05, 2.95, 21)},
+    )
+    show(
+        "Point by point: the contour's error",
+        ["model", "with", "data sets", "without", "data sets"],
+        rows,
+    )
 
 
 def kriging():
@@ -66,7 +75,11 @@ def kriging():
         return np.array([1 / len(point.statistics) for point in points])
 
     rows = contour_errors(BLENDED, mock.patch.object(null, "_nugget", interpolating))
-    show("A fitted nugget: the contour's error", ["model", "with", "interpolating"], rows)
+    show(
+        "A fitted nugget: the contour's error",
+        ["model", "with", "data sets", "interpolating", "data sets"],
+        rows,
+    )
 
 
 def polish():
@@ -134,7 +147,7 @@ def ends_by_rule(name, seed):
     return np.array([others < ends - allowed, others > ends + allowed]).any(axis=(2, 3)).T
 
 
-def tracing(seeds=(30_001, 30_002)):
+def tracing(seeds=(30_001,)):
     jobs = [(name, seed) for seed in seeds for name in DESIGNS]
     with ProcessPoolExecutor(CORES) as pool:
         counts = np.sum(list(pool.map(ends_by_rule, *zip(*jobs, strict=True))), axis=0)

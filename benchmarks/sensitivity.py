@@ -28,8 +28,9 @@ def decay():
     x = np.linspace(0.2, 3, 7)
     with pm.Model() as model:
         curve = pm.HalfFlat("height") * pm.math.exp(-pm.HalfFlat("rate") * pm.Data("x", x))
-        y = np.random.default_rng(0).poisson(12 * np.exp(-x))
-        pm.Poisson("y", pm.Deterministic("curve", curve), observed=y, shape=curve.shape)
+        y, shape = np.random.default_rng(0).gamma(3, 4 * np.exp(-x)), pm.HalfFlat("shape")
+        mean = pm.Deterministic("curve", curve)
+        pm.Gamma("y", shape, shape / mean, observed=y, shape=curve.shape)
     return model
 
 
@@ -61,13 +62,13 @@ def predictions(name):
 META, BINOMIAL = intervals(models.meta_analysis), intervals(lambda: models.binomial(3, 15))
 GAMMA = intervals(lambda: models.gamma([2.1, 0.7, 3.3, 1.4, 5.0]))
 LOGISTIC = intervals(lambda: cases.simulated_logistic(300, 4))
-LASSO, NEW_COUNTS = intervals(lambda: penalised_mean(l1=2)), predictions("y")
+LASSO, NEW_ROWS = intervals(lambda: penalised_mean(l1=2)), predictions("y")
 # The cases that reach each run of options, by the first of them.
 GROUPS = {
     "evidence_for_estimate": [META, intervals(models.gehan)],
-    "cut_factor": [NEW_COUNTS],
+    "cut_factor": [NEW_ROWS],
     "slope_power": [META, intervals(models.gehan)],
-    "first_heat": [NEW_COUNTS],
+    "first_heat": [NEW_ROWS],
     "reach": [META, intervals(models.orings)],
     "visible_peak": [intervals(awkward.aliased_wave, replicates=500)],
     "guiding_share": [META, BINOMIAL],

@@ -1,6 +1,6 @@
 """Array helpers that every layer shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -61,3 +61,14 @@ def spread_out(places: Array, most: int, least_gap: float = 0.0, given: int = 1)
 def evenly(count: int, most: int) -> Array:
     """Return up to `most` evenly spaced numbers below `count`, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def bisect(
+    is_inside: Callable[[Array], Array], inside: Array, outside: Array, halvings: int
+) -> tuple[Array, Array]:
+    """Narrow brackets around where a condition ends, and return their two sides."""
+    for _ in range(halvings):
+        middle = (inside + outside) / 2
+        holds = is_inside(middle)
+        inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+    return inside, outside

@@ -20,8 +20,7 @@ from pymc_im.errors import listed, logger, warn
 from pymc_im.expressions.features import Expression, Features
 from pymc_im.expressions.selection import Selection, VarNames, select
 from pymc_im.families.base import Family
-from pymc_im.inference.draws import draw
-from pymc_im.inference.fitting import Inference, infer
+from pymc_im.inference.fitting import Inference, draw, infer
 from pymc_im.likelihoods.build import with_adjustments
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names

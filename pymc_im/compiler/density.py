@@ -20,7 +20,6 @@ from pymc_im.compiler.graphs import (
     rewritten,
     without_compiler,
 )
-from pymc_im.compiler.native import NativeFunction
 from pymc_im.compiler.peepholes import (
     drop_sure_checks,
     exact_tails,
@@ -30,6 +29,7 @@ from pymc_im.compiler.peepholes import (
     sparse_by_columns,
 )
 from pymc_im.compiler.program import Program, batched_program
+from pymc_im.compiler.reference import NativeFunction
 
 
 def stabilised(graph: Variable, peepholes: bool) -> Any:

@@ -18,12 +18,12 @@ WIDTHS = 1.0, 0.1, 0.01  # of the penalties in turn, in standard deviations
 def penalised_maxima(objective: WithinBounds, starts: Array, axes: Array) -> Optimum:
     """`axes` whiten the likelihood alone. The values include the penalty."""
     violation, normals = objective.linearised(starts, np.arange(len(starts)))
-    pulls, box = finite_or_zero(normals @ axes * (violation != 0)[..., None]), objective.surface.box
+    pulls = finite_or_zero(normals @ axes * (violation != 0)[..., None])
     stiffness = np.eye(axes.shape[2]) + pulls.mT @ pulls
     metric = axes @ np.linalg.pinv(stiffness, hermitian=True) @ axes.mT
     if len(starts) > MOST_CHECKED:
-        return maximise(objective, box, starts, metric, tolerance=FULL_TOLERANCE)
-    return ascend(objective, box, starts, spanning_axes(metric))
+        return maximise(objective, starts, metric, FULL_TOLERANCE)
+    return ascend(objective, starts, spanning_axes(metric))
 
 
 def spreads(constraint: Constraint, points: Array, axes: Array) -> Array:

@@ -17,12 +17,17 @@ from pymc_im.discrete.lattice import MOST_CELLS, Axis, cells_of, find_axes, too_
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import LOG_SPREAD, coordinate_units
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.information import gradient_is_right
+from pymc_im.engine.observed.information import LOG_SPREAD, coordinate_units, gradient_is_right
 from pymc_im.engine.observed.maxima import KnownMaxima
-from pymc_im.engine.observed.search import DISTINCT_HEIGHT, EQUAL_HEIGHT, PLAUSIBLE_DROP
-from pymc_im.engine.observed.starts import SCATTERED_STARTS, finite_starts, scattered
+from pymc_im.engine.observed.search import (
+    DISTINCT_HEIGHT,
+    EQUAL_HEIGHT,
+    PLAUSIBLE_DROP,
+    SCATTERED_STARTS,
+    finite_starts,
+    scattered,
+)
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
@@ -200,7 +205,7 @@ class _Climber:
         )
 
     def _climbed(self, starts: Array) -> Optimum:
-        return ascend(self.surface.for_climbs(len(starts)), self.surface.box, starts, self.axes)
+        return ascend(self.surface.for_climbs(len(starts)), starts, self.axes)
 
 
 def _profile(axis: Axis, ends: Optimum) -> Array:
@@ -243,7 +248,7 @@ def _moderate_axes(surface: Surface, points: Array, axes: Array) -> Array:
     longest = np.where(surface.logarithmic, LOG_SPREAD, np.abs(points) + units)
     guesses, rows = np.broadcast_to(axes, (len(points), *axes.shape)), np.zeros(len(points), int)
     # A curvature of one beside the trust region's leaves an ordinary axis all but as it is.
-    return measured_axes(surface, surface.box, points, guesses, 2 * longest, rows)
+    return measured_axes(surface, points, guesses, 2 * longest, rows)
 
 
 def _as_estimate(

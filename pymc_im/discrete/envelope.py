@@ -8,10 +8,9 @@ from pymc_im.arrays import Array
 from pymc_im.discrete.bounded import penalised_maxima, spreads
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellConstraint, Restriction
-from pymc_im.discrete.geometric import GeometricGrid
-from pymc_im.engine.geometry.constraints import Constraint
+from pymc_im.discrete.search import GeometricGrid
+from pymc_im.engine.geometry.constraints import Constraint, feature_range
 from pymc_im.engine.geometry.penalised import WithinBounds
-from pymc_im.engine.geometry.structure import feature_range
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
 from pymc_im.engine.observed.profile import GRID_SIZE, Profile, grid_through
 from pymc_im.engine.observed.tracing.path import MAX_ROOT

@@ -114,11 +114,9 @@ class Restriction:
         """Maximise these data sets, from admitted starts."""
         own = surface.fork(rows)
         if self.constraint is not None and self.constraint.normals is None:
-            return maximise_constrained(
-                own, self.constraint, starts, metric, tolerance=self.tolerance
-            )
+            return maximise_constrained(own, self.constraint, starts, metric, self.tolerance)
         within = self.within(starts, metric)
-        return maximise(own, own.box, starts, within, tolerance=self.tolerance, first=first)
+        return maximise(own, starts, within, self.tolerance, first=first)
 
 
 def keep_higher(best: Optimum, rows: Array, found: Optimum) -> None:

@@ -10,9 +10,8 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero, joined
 from pymc_im.discrete.cells import Cells
 from pymc_im.discrete.features import CellConstraint, Restriction
-from pymc_im.discrete.geometric import GeometricGrid
 from pymc_im.discrete.plans import Guides, Plan
-from pymc_im.discrete.search import Part, Search
+from pymc_im.discrete.search import GeometricGrid, Part, Search
 from pymc_im.engine.core.p_values import TIE
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.constraints import Constraint

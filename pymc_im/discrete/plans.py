@@ -9,7 +9,7 @@ from pymc_im.discrete.lattice import cells_of
 from pymc_im.discrete.screening import Centres, Screened, SharedTerms
 from pymc_im.engine.core.problem import Data
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import LOG_SPREAD
+from pymc_im.engine.observed.information import LOG_SPREAD
 from pymc_im.engine.optimisers.rays import find_crossing
 
 EASED = 0.25  # a start leaves a plateau for where the observed log-likelihood is lower by this

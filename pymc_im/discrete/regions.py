@@ -14,9 +14,8 @@ from pymc_im.discrete.features import CellConstraint, curved_constraint
 from pymc_im.discrete.joint import CellApproximation
 from pymc_im.discrete.lattice import Axis
 from pymc_im.discrete.steps import Steps
-from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.design import SMALLEST_CONTOUR
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import Marginal, as_marginal
 from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import NEGATIVE, POSITIVE, Formula, clauses, holds
 from pymc_im.engine.observed.probing import probe_points

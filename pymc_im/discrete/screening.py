@@ -15,7 +15,7 @@ from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.discrete.cells import Cells
 from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import LOG_SPREAD
+from pymc_im.engine.observed.information import LOG_SPREAD
 from pymc_im.engine.observed.probing import probe_points
 
 LEAST_SAVING = 4  # terms are shared if this many times fewer cells show all their forms

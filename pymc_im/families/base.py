@@ -18,7 +18,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.maxima import PRECISE, KnownMaxima
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.optimisers.ascent import maximise
-from pymc_im.engine.optimisers.base import Objective
+from pymc_im.engine.optimisers.base import Box, Objective
 from pymc_im.engine.replicates.simulation import Procedure
 
 State = dict[str, tuple[tuple[str, ...], Any]]
@@ -95,6 +95,10 @@ class Approximation(ABC):
         return self.value(points), (ahead - behind) / (2 * steps)
 
     @property
+    def box(self) -> Box:
+        return self.estimate.box
+
+    @property
     def potential(self) -> Objective:
         """`value` with its gradient, or the likelihood where that is the same."""
         return self
@@ -109,9 +113,7 @@ class Approximation(ABC):
         surface = _Potential(
             problem, chart, penalised=False, objective=self.potential, own_chart=chart
         )
-        peak = maximise(
-            surface, surface.box, estimate.mle[None], estimate.covariance, tolerance=PRECISE
-        )
+        peak = maximise(surface, estimate.mle[None], estimate.covariance, PRECISE)
         nowhere = np.empty((0, estimate.dimension))
         maxima = KnownMaxima.known(surface.unbounded(), chart.to_z(peak.points), nowhere, nowhere)
         centre, maximum = peak.points[0], peak.values[0]

@@ -11,10 +11,8 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.errors import ModelError, listed
+from pymc_im.families.algorithms import Schedule, Tuned, tune_boundary, tune_mass
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
-from pymc_im.families.boundary_tuning import tune_boundary
-from pymc_im.families.mass_tuning import tune_mass
-from pymc_im.families.schedule import Schedule, Tuned
 
 REACH = 6  # standard deviations to which a marginal is stored, where its contour is 2e-9
 UNCORRELATED = 1e-6  # smaller correlations are the error of the differences

@@ -1,14 +1,17 @@
-"""Choose where to simulate the distribution of the joint likelihood ratio.
+"""Choose where to simulate the joint likelihood ratio, and on what scale.
 
 A point's *position* is its whitened direction from the nearest peak, times its root statistic.
 
 1. Put a design point at each end of each axis of the large-sample cut, and on each lower peak.
 2. If the estimate is regular and the distributions agree, pool them, and stop.
 3. If not, spread more design points over all directions and levels, and blend the distributions.
+
+Shrinkage makes the statistic larger wherever the penalty pulls. An increasing map at each point
+leaves the contour as it is, so a rough model of that pull is enough; simulation does the rest.
 """
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
 from pymc_im.engine.calibration.design import MOST_PEAKS
@@ -20,7 +23,6 @@ from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Tuning
-from pymc_im.families.pivots import pivoted
 
 DRAW_CAP = 30.0  # a draw or a design point stops at this many times its large-sample distance
 PEAK_SPACING = 30.0  # between the positions of separate peaks, so that each is blended alone
@@ -30,6 +32,12 @@ BLENDING_BUDGETS = 2, 4  # multiples of `replicates` that they share, in two sta
 LOWEST_LEVEL = 0.005  # of the contour at one of them
 LEVEL_RANGE = 0.85  # that their levels span
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+QUANTILES = 24  # of a standard normal, over which moments are taken
+NOISE = ndtri((np.arange(QUANTILES) + 1 / 2) / QUANTILES)
+NOISE /= NOISE.std()
+FLOOR = 0.05  # degrees of freedom added, since a strong penalty leaves a statistic of zero
+UNDERFLOW = 1e-250  # past this tail probability, the map goes on linearly
+PAST_UNDERFLOW = 1200  # from where it does, which is above the χ² value there
 
 
 def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], bool]]:
@@ -132,3 +140,29 @@ def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Des
 
 def pivot_at(estimate: Estimate, points: Array) -> Array:
     return pivoted(estimate, points, estimate.statistic(points))
+
+
+def pivoted(estimate: Estimate, points: Array, statistics: Array) -> Array:
+    """Map each point's statistic to the chi-square scale. One point may have many."""
+    penalty = estimate.problem.penalty
+    if penalty is None:
+        return statistics
+    mean, variance = np.zeros((2, len(points)))
+    z, slope = estimate.chart.to_z_with_slope(points)
+    scale = np.broadcast_to(estimate.scale * slope, z.shape)
+    ridge = np.maximum(penalty.stiffness - penalty.l1**2 / 2, 0)
+    # Each coordinate is modelled alone, as a normal mean in its own standard deviations.
+    for j in range(estimate.dimension):
+        theta, l1 = (z[:, j] / scale[:, j])[:, None], penalty.l1[j] * scale[:, [j]]
+        l2 = ridge[j] * scale[:, [j]] ** 2
+        x = theta + NOISE
+        least = x**2 - np.maximum(np.abs(x) - l1, 0) ** 2 / (1 + l2)
+        modelled = NOISE**2 + 2 * l1 * np.abs(theta) + l2 * theta**2 - least
+        mean, variance = mean + modelled.mean(axis=1), variance + modelled.var(axis=1)
+    mean, variance = mean + FLOOR, variance + 2 * FLOOR
+    shape, x = mean**2 / variance, statistics * mean / variance
+    tail, head = gammaincc(shape, x), gammainc(shape, x)
+    upper = np.where(
+        tail > UNDERFLOW, chdtri(estimate.dimension, tail), PAST_UNDERFLOW + estimate.dimension + x
+    )
+    return np.where(head < 1 / 2, 2 * gammaincinv(estimate.dimension / 2, head), upper)

@@ -20,8 +20,8 @@ from pymc_im.families.joint_design import (
     joint_design,
     joint_positions,
     pivot_at,
+    pivoted,
 )
-from pymc_im.families.pivots import pivoted
 
 LOWEST_DRAW = 1e-12  # a draw's level is kept off zero
 DRAW_PRECISION = 1e-2  # it is found to this share of the spread of the draws' radii

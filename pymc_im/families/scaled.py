@@ -11,9 +11,8 @@ from scipy.special import chdtrc, chdtri
 from pymc_im.arrays import Array
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.replicates.simulation import Procedure
+from pymc_im.families.algorithms import Schedule, Tuned, tune_mass
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
-from pymc_im.families.mass_tuning import tune_mass
-from pymc_im.families.schedule import Schedule, Tuned
 
 TRANSFORM_DRAWS = 100_000  # from which the probability-to-possibility transform is estimated
 # It is tabulated at these levels, down to one with 20 draws below it.

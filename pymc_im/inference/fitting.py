@@ -1,4 +1,4 @@
-"""Fit an IM: find the estimate, pilot the refits, and calibrate."""
+"""Fit an IM: find the estimate, pilot the refits, calibrate, and draw."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, joined
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.core.problem import Problem
+from pymc_im.engine.core.problem import DataSets, Problem
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identified import telling_values
 from pymc_im.engine.observed.probing import same_values
 from pymc_im.engine.replicates.bartlett_identities import simulator_mismatch
 from pymc_im.engine.replicates.maximiser import THOROUGH, Maximiser, Strategy
-from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
+from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation, stream
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
+from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
 from pymc_im.families.base import Approximation, NaturalScale
 from pymc_im.inference.continuous import ContinuousFit
@@ -26,6 +27,11 @@ from pymc_im.settings import Settings
 
 MOST_RESTARTS = 3  # from a higher point
 LEAST_RISE = 1e-6  # of the maximum, for another restart to be worth it
+MOST_DRAW_TASKS = 64  # since an executor is sent the model with each
+
+DRAW_NUMBERS = 2**24  # the work of one evaluation of a task's draws: about 30 ms
+
+LatentDraws = Callable[[Array, DataSets, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
@@ -127,3 +133,29 @@ def _identities(fit: ObservedFit, features: Sequence[Feature]) -> list[int]:
     for i in varied:
         keys[i] = next((k for k in varied if k < i and same_values(values[i], values[k])), i)
     return keys
+
+
+def draw(
+    approximation: Approximation, draw_latents: LatentDraws, count: int, seed: int, cores: int
+) -> tuple[Array, ...]:
+    """Return draws in working coordinates, which were capped, and the latents' coordinates."""
+    pieces = count * approximation.estimate.work.numbers // DRAW_NUMBERS
+    parts = np.array_split(np.arange(count), int(np.clip(pieces, 1, min(count, MOST_DRAW_TASKS))))
+    tasks = list(zip(map(len, parts), stream(seed, "draws").spawn(len(parts)), strict=True))
+    finished = {}
+    watcher().began(Stage.DRAWS)
+    with Workers((approximation, draw_latents), cores) as workers:
+        for index, part in workers.map(_draw_part, tasks):
+            finished[index] = part
+            watcher().served(len(tasks), len(finished))
+    return joined([finished[index] for index in range(len(tasks))])
+
+
+def _draw_part(
+    context: tuple[Approximation, LatentDraws], task: tuple[int, np.random.SeedSequence]
+) -> tuple[Array, ...]:
+    approximation, draw_latents = context
+    estimate, rng = approximation.estimate, np.random.default_rng(task[1])
+    points, capped = approximation.draw(task[0], rng)
+    z = estimate.chart.to_z(points)
+    return points, capped, draw_latents(z, estimate.problem.observed, rng)

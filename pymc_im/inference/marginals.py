@@ -6,9 +6,13 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
-from pymc_im.engine.calibration.contours import as_marginal, profile_contour, profile_tails
 from pymc_im.engine.calibration.design import grid_bootstrap, tails_of, traced_far_enough
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import (
+    Marginal,
+    as_marginal,
+    profile_contour,
+    profile_tails,
+)
 from pymc_im.engine.calibration.null import NullDistribution
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.contours import as_marginal
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import Marginal, as_marginal
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate

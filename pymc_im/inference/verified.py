@@ -7,14 +7,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.contours import as_marginal
 from pymc_im.engine.calibration.design import SMALLEST_CONTOUR
-from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.marginals import Marginal, as_marginal
 from pymc_im.engine.geometry.constraints import Feature
-from pymc_im.engine.logic import (
-    Formula,
-    satisfied,
-)
+from pymc_im.engine.logic import Formula, satisfied
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.profile import Profile, TracedProfile
 from pymc_im.engine.observed.regions import TRIES, Regions, checked_maxima

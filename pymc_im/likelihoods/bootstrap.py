@@ -133,7 +133,7 @@ def settled(problem: Problem, data: ModelData, starts: Sequence[Array]) -> Probl
         size = max(min(size, most), PER_COORDINATE * problem.dimension)
         pilot, points = _tempered(plain, temperature, centre), np.tile(centre, (size, 1))
         surface = replace(peaks.surface, problem=pilot).on(pilot.simulate(centre, size, rng))
-        best = maximise(surface, surface.box, points, covariance, tolerance=TOLERANCE)
+        best = maximise(surface, points, covariance, TOLERANCE)
         usable = best.status == Status.CONVERGED
         gain = np.mean((best.values - surface.value(points))[usable]) if usable.any() else 0
         if not gain > NO_GAIN:

@@ -37,10 +37,9 @@ from pymc_im.likelihoods.compiled import compile_model
 from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.diagnosis import require_finite_inputs
 from pymc_im.likelihoods.enumeration import Enumeration
-from pymc_im.likelihoods.latent.grid import grid_density, wants_grid
+from pymc_im.likelihoods.latent.grid import NODES, grid_density, wants_grid
 from pymc_im.likelihoods.latent.laplace import LaplaceLikelihood
 from pymc_im.likelihoods.latent.modes import NEWTON_STEPS
-from pymc_im.likelihoods.latent.nodes import NODES
 from pymc_im.likelihoods.linked import LinkedModel, Reference
 from pymc_im.likelihoods.pinned import PinnedSpace
 from pymc_im.likelihoods.plain import GraphLikelihood
@@ -53,6 +52,8 @@ from pymc_im.model.starts import InitialValues, starting_points
 from pymc_im.upstream.names import Ops
 
 Result = TypeVar("Result")
+Inputs = Mapping[Variable, Any]
+Options = Mapping[str, Any]
 
 FEW_OUTCOMES = 6  # data sets of this few integers often repeat
 FEW_ROWS = 12  # below this, continuous ones can tie too, as when all are censored
@@ -61,9 +62,7 @@ LAPLACE_BLOCKS = 3  # Newton's method makes so many calls that larger blocks bea
 
 
 def link_model(
-    model: Any,
-    compile_options: Mapping[str, Any] | None = None,
-    adjustments: Adjustments | None = None,
+    model: Any, compile_options: Options | None = None, adjustments: Adjustments | None = None
 ) -> LinkedModel:
     """Return the model with its current data."""
     adjustments = adjustments or Adjustments()
@@ -84,7 +83,7 @@ def link_model(
         ) from error
 
 
-def pinned(linked: LinkedModel, pins: Pins, options: Mapping[str, Any]) -> LinkedModel:
+def pinned(linked: LinkedModel, pins: Pins, options: Options) -> LinkedModel:
     """Return the model over the coordinates that are not pinned."""
     surface = Surface(linked.problem, Chart.identity(linked.problem.dimension))
     space, labels = PinnedSpace(linked.space, pins, surface), linked.whole_labels
@@ -99,7 +98,7 @@ def with_adjustments(
     work: Callable[[LinkedModel], Result],
     model: Any,
     initvals: InitialValues,
-    options: Mapping[str, Any] | None = None,
+    options: Options | None = None,
 ) -> Result:
     """Do some work on the model; again, whenever it shows that an adjustment is due."""
     linked = with_room(lambda cap: link_model(model, options, Adjustments(cap=cap)))
@@ -133,7 +132,7 @@ def _labels(model: Any, space: Space) -> list[str]:
 
 
 def _linked(
-    data: ModelData, labels: list[str], options: Mapping[str, Any], on_grid: bool | None
+    data: ModelData, labels: list[str], options: Options, on_grid: bool | None
 ) -> LinkedModel:
     compiled, space, size = data.compiled, data.space, data.outcome_size
     enumeration = Enumeration(space, data.roles, compiled.constants, data.fixed)
@@ -184,9 +183,7 @@ class _Kind(NamedTuple):
     references: list[Reference]
 
 
-def _plain(
-    data: ModelData, traits: Traits, linking: Mapping[Variable, Any], options: Mapping[str, Any]
-) -> _Kind:
+def _plain(data: ModelData, traits: Traits, linking: Inputs, options: Options) -> _Kind:
     graph = GraphLikelihood(data, data.compiled.density, data.outcome_size, linking, options)
     observed = graph.prepare(data.outcomes)
     cost = Cost(graph.row_size, graph.block_size, allows_threads=_is_stateless(data))
@@ -195,9 +192,7 @@ def _plain(
     return _Kind(graph, ModelSimulator.of(data), observed, traits, cost, [reference])
 
 
-def _loss(
-    data: ModelData, traits: Traits, linking: Mapping[Variable, Any], options: Mapping[str, Any]
-) -> _Kind:
+def _loss(data: ModelData, traits: Traits, linking: Inputs, options: Options) -> _Kind:
     compiled, rows = data.compiled, data.compiled.weights.type.shape[0]
     if rows < FEWEST_RESAMPLED:
         raise ModelError(
@@ -213,9 +208,7 @@ def _loss(
     return _Kind(loss, Resampler(rows), observed, traits, cost, [reference])
 
 
-def _laplace(
-    data: ModelData, traits: Traits, linking: Mapping[Variable, Any], options: Mapping[str, Any]
-) -> _Kind:
+def _laplace(data: ModelData, traits: Traits, linking: Inputs, options: Options) -> _Kind:
     laplace = LaplaceLikelihood(data, linking)
     observed, latents = laplace.prepare(data.outcomes), laplace.latents
     is_exact = laplace.graphs.is_quadratic

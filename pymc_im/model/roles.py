@@ -11,12 +11,7 @@ from pymc_im.compiler.graphs import depends_on, operation
 from pymc_im.errors import ModelError
 from pymc_im.model.labels import Variables, declaration, names
 from pymc_im.model.latents import Sorter, is_discrete, is_missing_outcome
-from pymc_im.model.markers import (
-    Declared,
-    LeftLimits,
-    RightLimits,
-    is_marked,
-)
+from pymc_im.model.markers import Declared, LeftLimits, RightLimits, is_marked
 from pymc_im.model.potentials import sorted_potentials
 from pymc_im.upstream.names import Kinds
 

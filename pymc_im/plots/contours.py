@@ -9,14 +9,7 @@ from pymc_im.bayes.posterior import coordinates_of, element_draws, flat_draws, p
 from pymc_im.engine.calibration.marginals import Marginal, StepMarginal, tail_contour
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.features import FeatureLike
-from pymc_im.plots.style import (
-    BAYES_COLOUR,
-    IM_COLOUR,
-    add_legend,
-    axes_or_new,
-    level_line,
-    text,
-)
+from pymc_im.plots.style import BAYES_COLOUR, IM_COLOUR, add_legend, axes_or_new, level_line, text
 from pymc_im.queries.exact_marginals import exact_marginal
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.lookup import Access, one_marginal, require_method

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pymc_im.checking.ranks import ENVELOPE
+from pymc_im.checking.table import ENVELOPE
 from pymc_im.plots.style import GUIDE, add_legend, axes_or_new, legend_label
 
 BAND: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "linewidth": 0}

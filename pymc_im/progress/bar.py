@@ -1,4 +1,4 @@
-"""The progress bar, for terminals and notebooks."""
+"""The progress bar, for a fit or for the replicates of a query."""
 
 import html
 import logging
@@ -11,6 +11,7 @@ from rich.control import Control
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.segment import ControlType
 
+from pymc_im.engine.stages import Stage, Watcher, watched_by
 from pymc_im.errors import logger
 
 REFRESH_SECONDS = 0.1  # drawing more often would slow a fit down
@@ -88,3 +89,25 @@ def _in_notebook() -> Iterator[_Draw]:
         handle.update(HTML(f"{html.escape(stage)} {bar} {time.monotonic() - began:.1f} s {left}"))
 
     yield draw
+
+
+class _Count(Watcher):
+    """Forecasts from the replicates that have been asked for, so the time left can grow."""
+
+    def __init__(self, show: Show) -> None:
+        self._show, self._stage, self._began = show, Stage.GRAPHS, time.monotonic()
+
+    def began(self, stage: Stage) -> None:
+        if stage != self._stage:
+            self._stage, self._began = stage, time.monotonic()
+        self._show(stage.value, None)
+
+    def served(self, planned: int, done: int) -> None:
+        spent = time.monotonic() - self._began
+        self._show(self._stage.value, spent * (planned - done) / done if done else None)
+
+
+@contextmanager
+def replicate_bar(shown: bool) -> Iterator[None]:
+    with progress_bar(Stage.GRAPHS.value, bool(shown)) as show, watched_by(_Count(show)):
+        yield

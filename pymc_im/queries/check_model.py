@@ -15,7 +15,7 @@ from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import served, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed
-from pymc_im.progress.replicates import replicate_bar
+from pymc_im.progress.bar import replicate_bar
 from pymc_im.queries.fitted import Fitted
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
 

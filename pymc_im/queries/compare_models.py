@@ -14,7 +14,7 @@ from pymc_im.engine.replicates.simulation import Simulation, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.model.starts import InitialValues
-from pymc_im.progress.replicates import replicate_bar
+from pymc_im.progress.bar import replicate_bar
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, one_of, resources_from, seed_from, whole
 
 ALPHA = 0.05  # nuisance values are searched as for a fit at this level, where p-values decide most

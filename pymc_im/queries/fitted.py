@@ -80,10 +80,7 @@ class Fitted:
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""
         z, batch = points_to_coordinates(
-            self.linked.space,
-            point,
-            list(self.features.model.named_vars),
-            self.estimate.z,
+            self.linked.space, point, list(self.features.model.named_vars), self.estimate.z
         )
         inside = ~np.isnan(z).any(axis=1) & self.problem.coordinates.allows(np.nan_to_num(z))
         return self.estimate.chart.from_z(z[inside]), inside, batch

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_im.concerns.ranges import unverified_bound
-from pymc_im.engine.geometry.structure import DIGITS
+from pymc_im.engine.geometry.constraints import DIGITS
 from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.observed.identified import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
@@ -14,7 +14,7 @@ from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
 from pymc_im.expressions.hypotheses import Reader, require_hypothesis
 from pymc_im.inference.front import Bound, identified_possibility
-from pymc_im.progress.replicates import replicate_bar
+from pymc_im.progress.bar import replicate_bar
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.lookup import Access
 from pymc_im.settings import RandomSeed, one_of, resources_from

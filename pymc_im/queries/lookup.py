@@ -61,11 +61,7 @@ def labelled_marginals(
 
 
 def one_marginal(
-    idata: Any,
-    feature: FeatureLike,
-    method: str,
-    access: Access,
-    tails: str = "likelihood",
+    idata: Any, feature: FeatureLike, method: str, access: Access, tails: str = "likelihood"
 ) -> tuple[str, Marginal]:
     saved = Saved(idata)
     require_method(method, tails)

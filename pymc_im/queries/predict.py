@@ -17,7 +17,7 @@ from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.model.labels import names
 from pymc_im.prediction.new_data import NewData, suggestion
 from pymc_im.prediction.scenario import Scenario
-from pymc_im.progress.replicates import replicate_bar
+from pymc_im.progress.bar import replicate_bar
 from pymc_im.queries.backdrop import with_backdrop
 from pymc_im.queries.fitted import Fitted
 from pymc_im.queries.marginals import level_of

@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.options import OPTIONS
-from pymc_im.engine.prediction.centres import Centres
 from pymc_im.engine.prediction.ends import EndpointSolver
 from pymc_im.engine.prediction.limits import limits, marginals
+from pymc_im.engine.prediction.predictands import Centres
 from pymc_im.engine.prediction.rows import Effort, RowDistributions
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element

@@ -14,7 +14,7 @@ from scipy import stats
 from support import assert_near, fit
 
 import pymc_im as pim
-from pymc_im.checking.ranks import combined, envelope, p_values
+from pymc_im.checking.table import combined, envelope, p_values
 
 X = np.linspace(-1, 1, 60)
 

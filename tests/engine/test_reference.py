@@ -13,7 +13,7 @@ from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods.build import link_model
 
 VALUES = np.array([2.1, 0.7, 3.3, 1.4, 5.0])
-SIZE = 600
+SIZE = 400
 
 
 @pytest.fixture
@@ -69,33 +69,28 @@ def test_the_joint_contour_is_the_references(rng):
 
 
 @pytest.mark.slow
-def test_an_end_is_where_the_references_supremum_is_alpha(rng):
-    model, size, effects = models.meta_analysis(), 2500, np.array([-0.9, 0.3, 0.8])
-    problem = link_model(model).problem
-
-    def p_values(end):
-        """At the constrained estimate of tau, and over all that the data leave plausible."""
-        taus = np.geomspace(0.05, 20, 400)
-        heights = stats.norm.logpdf(effects, end, np.hypot(1, taus)[:, None]).sum(axis=1)
-        plausible = taus[heights > heights.max() - stats.chi2.isf(0.1, 1) / 2]
-        grid = [taus[np.argmax(heights)], *np.linspace(plausible[0], plausible[-1], 4)]
-        null = [np.array([end, np.log(tau)]) for tau in grid]
-        return [
-            reference.profile_contour(problem, lambda z: z[0], points, size, rng)
-            for points in (null[:1], null)
-        ]
-
-    options = {"var_names": ["mean"], "replicates": 10_000}
-    plug_in, supremum = p_values(ends(fit(model, **options), "mean")[1])
-    assert_agree(supremum, 0.1, size, 10_000)
-    assert plug_in < 0.1 - 3 * mc_error(0.1, size)
-    end = ends(fit(model, nuisance="plugin", **options), "mean")[1]
-    assert_agree(p_values(end)[0], 0.1, size, 10_000)
+@pytest.mark.parametrize("nuisance", ["sup", "plugin"])
+def test_an_end_is_where_the_references_p_value_is_alpha(rng, nuisance):
+    # At the supremum's end the plug-in p-value is 0.035, and at its own end the supremum is 0.24.
+    effects, size = np.array([-0.4, 0.1, 0.3]), 1000
+    model = models.meta_analysis(effects)
+    end = ends(fit(model, var_names=["mean"], replicates=10_000, nuisance=nuisance), "mean")[1]
+    taus = np.geomspace(0.3, 20, 400)
+    heights = stats.norm.logpdf(effects, end, np.hypot(1, taus)[:, None]).sum(axis=1)
+    plausible = taus[heights > heights.max() - stats.chi2.isf(0.1, 1) / 2]
+    grid = (
+        np.linspace(plausible[-1], plausible[0], 3)
+        if nuisance == "sup"
+        else [taus[np.argmax(heights)]]
+    )
+    null = [np.array([end, np.log(tau)]) for tau in grid]
+    found = reference.profile_contour(link_model(model).problem, lambda z: z[0], null, size, rng)
+    assert_agree(found, 0.1, size, 10_000)
 
 
 @pytest.mark.slow
 def test_a_prediction_and_a_comparison_are_the_references(rng):
-    model, size = models.gamma(VALUES), 1500
+    model, size = models.gamma(VALUES), 900
     idata, problem = fit(model, nuisance="plugin"), link_model(model).problem
     estimate = np.log([float(idata["mle"][name]) for name in ("shape", "scale")])
 

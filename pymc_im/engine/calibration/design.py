@@ -23,8 +23,7 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
-from pymc_im.engine.calibration.contours import cut_ends, profile_contour, profile_tails
-from pymc_im.engine.calibration.marginals import hull
+from pymc_im.engine.calibration.marginals import cut_ends, hull, profile_contour, profile_tails
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.options import OPTIONS

@@ -29,12 +29,7 @@ FIRST_LEG = 5  # the first two legs of a climb get this many times fewer evaluat
 
 
 def maximise_constrained(
-    surface: Surface,
-    constraint: Constraint,
-    starts: Array,
-    metric: Array,
-    *,
-    tolerance: float,
+    surface: Surface, constraint: Constraint, starts: Array, metric: Array, tolerance: float
 ) -> Optimum:
     """Maximise each row on the curved level set through its start."""
     levels, limit = constraint.levels(starts), SHORT_RUN.evaluations(starts.shape[1])
@@ -73,10 +68,10 @@ def _one_leg(
     else:
         outer = Box(np.full(dimension, -np.inf), np.full(dimension, np.inf), box.reach)
     precision = ON_LEVEL if tolerance < ROUGH else tolerance * ROUGH_SHARE
-    on_level = _OnLevel(surface, box, constraint, levels, _across(metric, jacobian), precision)
+    on_level = _OnLevel(surface, outer, constraint, levels, _across(metric, jacobian), precision)
     starts, reached = on_level.project(starts, np.arange(count))
     # No simplex search here: each of its many evaluations would solve an equation.
-    best = bfgs(on_level, outer, starts, within, tolerance=tolerance, evaluations=evaluations)
+    best = bfgs(on_level, starts, within, tolerance, evaluations)
     best.points = on_level.project(best.points, np.arange(count))[0]
     best.status[~reached], best.values[~reached] = Status.INVALID, -np.inf
     return best
@@ -133,7 +128,12 @@ class _OnLevel:
 
     def project(self, points: Array, rows: Array) -> tuple[Array, Array]:
         return _project(
-            self.constraint, self.box, points, self.levels[rows], self.across[rows], self.precision
+            self.constraint,
+            self.objective.box,
+            points,
+            self.levels[rows],
+            self.across[rows],
+            self.precision,
         )
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
@@ -145,10 +145,10 @@ class _OnLevel:
         assert rows is not None
         points, reached = self.project(points, rows)
         values, gradients = self.objective.with_gradient(points, rows)
-        if self.box.l1 is not None:
-            gradients = gradients - self.box.l1 * np.sign(points)
+        if self.objective.box.l1 is not None:
+            gradients = gradients - self.objective.box.l1 * np.sign(points)
         across, jacobian = self.across[rows], self.constraint.jacobian(points)
-        pinned = self.box.on_bound(points) & across.any(axis=2)
+        pinned = self.objective.box.on_bound(points) & across.any(axis=2)
         gradients, jacobian = gradients * ~pinned, jacobian * ~pinned[:, None]
         pull = gradients[:, None] @ across @ _inverse(jacobian @ across) @ jacobian
         return np.where(reached, values, -np.inf), gradients - pull[:, 0]

@@ -12,6 +12,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.optimisers.base import Box
 
 WIDEST_SHARE = 0.17  # of the profile's own scale, for a penalty: T is then 0.1% too low at most
 LEAST_ROOT = 0.3  # near the peak, that scale counts from this root statistic
@@ -24,6 +25,10 @@ class Penalised(ABC):
     """An objective: the surface, less half the sum of the squared violations."""
 
     surface: Surface
+
+    @property
+    def box(self) -> Box:
+        return self.surface.box
 
     @abstractmethod
     def violation(self, points: Array, rows: Array) -> Array:

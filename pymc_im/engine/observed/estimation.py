@@ -16,15 +16,10 @@ from pymc_im.arrays import TINY, Array
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import trust_axes
 from pymc_im.engine.observed.edges import find_chart
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identification import (
-    flat_directions,
-    require_identified_at,
-    scores_at,
-)
-from pymc_im.engine.observed.information import exact_covariance
+from pymc_im.engine.observed.identification import flat_directions, require_identified_at, scores_at
+from pymc_im.engine.observed.information import exact_covariance, trust_axes
 from pymc_im.engine.observed.maxima import PRECISE
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, find_peaks
 from pymc_im.engine.observed.survey import Survey, survey
@@ -135,7 +130,7 @@ def _inner_level(path: Path, floor: float) -> float:
 
 def _polished(surface: Surface, centre: Array, axes: Array) -> tuple[Array, float]:
     """Climb the last digits, which the survey leaves for fear of the noise on a plateau."""
-    best = maximise(surface, surface.box, centre[None], axes @ axes.T, tolerance=PRECISE)
+    best = maximise(surface, centre[None], axes @ axes.T, PRECISE)
     trusted = (
         best.status[0] == Status.CONVERGED and surface.rounding_error(best.points)[0] < SETTLED
     )

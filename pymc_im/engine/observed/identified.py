@@ -5,8 +5,7 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
-from pymc_im.engine.geometry.constraints import Constraint, Feature
-from pymc_im.engine.geometry.structure import feature_range
+from pymc_im.engine.geometry.constraints import Constraint, Feature, feature_range
 
 SAME_IN_PAIRS = 1e-3  # the share of their distance from other pairs by which values may differ
 ROUNDING = 1e-10  # the share of their size by which they may too

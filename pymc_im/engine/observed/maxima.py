@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import LOG_SPREAD, is_peak, trust_axes
+from pymc_im.engine.observed.information import LOG_SPREAD, is_peak, trust_axes
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, PLAUSIBLE_DROP, Peaks
 from pymc_im.engine.optimisers.ascent import TOLERANCE
 from pymc_im.engine.optimisers.base import Optimum, Status
@@ -82,14 +82,7 @@ class KnownMaxima:
         regular = is_peak(surface, best, axes) and not surface.problem.traits.has_kinks
         if regular:
             # The last digits make profiles the same when they are traced again from a saved result.
-            run = bfgs(
-                surface,
-                surface.box,
-                best[None],
-                axes @ axes.T,
-                tolerance=PRECISE,
-                evaluations=POLISHING,
-            )
+            run = bfgs(surface, best[None], axes @ axes.T, PRECISE, POLISHING)
             best, axes = run.points[0], trust_axes(surface, run.points[0])
             top = max(top, float(surface.value(run.points)[0]))
         maxima = cls(

@@ -3,8 +3,13 @@
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.geometry.constraints import Constraint, Feature
-from pymc_im.engine.geometry.structure import FEATURE_PROBES, PROBE_RADII, probed_constraint
+from pymc_im.engine.geometry.constraints import (
+    FEATURE_PROBES,
+    PROBE_RADII,
+    Constraint,
+    Feature,
+    probed_constraint,
+)
 from pymc_im.engine.observed.estimate import Estimate
 
 BOUNDARY_PROBES = 200  # at which a support boundary is sought

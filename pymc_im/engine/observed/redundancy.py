@@ -16,8 +16,8 @@ from scipy import linalg, optimize
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.axes import coordinate_units
 from pymc_im.engine.observed.identification import INVOLVED, Redundant
+from pymc_im.engine.observed.information import coordinate_units
 
 DATA_SETS = 16  # on which two points are compared
 PER_COORDINATE = 1.5  # further ones

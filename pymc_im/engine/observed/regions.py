@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.arrays import Array, bisect, finite_or_zero, times
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import WithinBounds, beyond
 from pymc_im.engine.observed.estimate import Estimate
@@ -161,7 +161,7 @@ def checked_maxima(regions: Regions, starts: Array) -> tuple[Array, Array, Array
     estimate, points, pulls = regions.estimate, starts, np.zeros(regions.lower.shape)
     for weight in CHECKING_WEIGHTS:
         objective = regions.lagrangian(regions.linearised(points)[2], pulls, weight)
-        best = ascend(objective, estimate.box, points, estimate.covariance_root)
+        best = ascend(objective, points, estimate.covariance_root)
         points = best.points
         pulls = finite_or_zero(
             -np.sqrt(weight) * objective.violation(points, np.arange(len(points)))
@@ -172,12 +172,11 @@ def checked_maxima(regions: Regions, starts: Array) -> tuple[Array, Array, Array
 
 def _towards_centre(regions: Regions, points: Array) -> Array:
     """Move points that are in their regions straight towards the estimate, as far as the edge."""
-    outer = np.broadcast_to(regions.estimate.mle, points.shape)
-    for _ in range(HALVINGS):
-        middle = (points + outer) / 2
-        left = regions.excess(regions.constraint.values(middle)).any(axis=1, keepdims=True)
-        points, outer = np.where(left, points, middle), np.where(left, middle, outer)
-    return points
+
+    def is_inside(trials: Array) -> Array:
+        return ~regions.excess(regions.constraint.values(trials)).any(axis=1, keepdims=True)
+
+    return bisect(is_inside, points, regions.estimate.mle, HALVINGS)[0]
 
 
 def _along_edge(regions: Regions, points: Array) -> Array:
@@ -197,8 +196,7 @@ def _along_edge(regions: Regions, points: Array) -> Array:
 
 def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array, Array, Array]:
     """Return the points, which are in their regions, and which went astray and were put back."""
-    estimate, box = regions.estimate, regions.estimate.box
-    points, pulls = starts.copy(), np.zeros(regions.lower.shape)
+    estimate, points, pulls = regions.estimate, starts.copy(), np.zeros(regions.lower.shape)
     distances, normals, slopes = regions.linearised(points)
     began_inside = ~distances.any(axis=1)
     live, gaps = np.arange(len(points)), np.full(len(points), np.inf)
@@ -210,16 +208,9 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         stiffness = np.eye(estimate.dimension) + weight * active.transpose(0, 2, 1) @ active
         metric = estimate.covariance_root @ np.linalg.inv(stiffness) @ estimate.covariance_root.T
         if estimate.smooth:
-            best: Optimum = bfgs(
-                objective,
-                box,
-                points[live],
-                metric,
-                tolerance=SMOOTH_TOLERANCE,
-                evaluations=EVALUATIONS,
-            )
+            best: Optimum = bfgs(objective, points[live], metric, SMOOTH_TOLERANCE, EVALUATIONS)
         else:
-            best = maximise(objective, box, points[live], metric, tolerance=TOLERANCE)
+            best = maximise(objective, points[live], metric, TOLERANCE)
         points[live] = best.points
         pull = -np.sqrt(weight) * objective.violation(best.points, np.arange(len(live)))
         change = np.abs((pull - pulls[live]) / weight).max(axis=1)

@@ -10,14 +10,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pymc_im.arrays import TINY, Array
-from pymc_im.engine.geometry.constraints import Constraint, Feature
-from pymc_im.engine.geometry.structure import (
+from pymc_im.engine.geometry.constraints import (
     FEATURE_PROBES,
     PROBE_RADII,
+    Constraint,
+    Feature,
     feature_range,
     probed_constraint,
 )
-from pymc_im.engine.observed.axes import LOG_SPREAD
+from pymc_im.engine.observed.information import LOG_SPREAD
 from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.search import Peaks
 from pymc_im.engine.observed.tracing.fits import Job, solve
@@ -118,7 +119,7 @@ def survey(peaks: Peaks) -> Survey:
         )
         before, peaks = maxima, replace(peaks, rugged=tracer.rugged)
         if len(starts):
-            peaks = peaks.joined(ascend(surface, surface.box, starts, maxima.axes_at(starts)))
+            peaks = peaks.joined(ascend(surface, starts, maxima.axes_at(starts)))
             maxima = KnownMaxima.around(peaks)
         is_limited = maxima.unbounded and len(maxima.peaks) > len(before.peaks)
         news = maxima.unbounded != before.unbounded or len(maxima.tied_peaks) > 0 == len(

@@ -42,10 +42,8 @@ RELATIVE_NOISE = 1e-9  # a huge value may have this relative error and be no spi
 
 def maximise(
     objective: Objective,
-    box: Box,
     starts: Array,
     metric: Array,
-    *,
     tolerance: float,
     rows: Array | None = None,
     first: tuple[Array, Array] | None = None,
@@ -54,26 +52,16 @@ def maximise(
     count, dimension = starts.shape
     rows = np.arange(count) if rows is None else rows
     limit = LONG_RUN.evaluations(dimension)
-    best = bfgs(
-        objective,
-        box,
-        starts,
-        metric,
-        tolerance=tolerance,
-        evaluations=limit,
-        rows=rows,
-        first=first,
-    )
+    best = bfgs(objective, starts, metric, tolerance, limit, rows=rows, first=first)
     again = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
     if again.size:
         axes = spanning_axes(np.broadcast_to(metric, (count, dimension, dimension))[again])
-        best.put(again, ascend(objective, box, best.points[again], axes, rows=rows[again]))
+        best.put(again, ascend(objective, best.points[again], axes, rows=rows[again]))
     return best
 
 
 def ascend(
     objective: Objective,
-    box: Box,
     starts: Array,
     axes: Array,
     *,
@@ -89,7 +77,7 @@ def ascend(
     count = len(starts)
     rows = np.arange(count) if rows is None else rows
     floors = np.full(count, -np.inf) if floors is None else floors
-    climb = _Climb(objective, box, starts, np.broadcast_to(axes, (count, *axes.shape[-2:])), rows)
+    climb = _Climb(objective, starts, np.broadcast_to(axes, (count, *axes.shape[-2:])), rows)
     best, live = climb.best, np.flatnonzero(np.isfinite(climb.best.values))
     if not axes.shape[-1]:
         best.status[live] = Status.CONVERGED
@@ -124,10 +112,8 @@ def longest_axes(box: Box, points: Array, units: Array) -> Array:
 class _Climb:
     """The state of `ascend`. Methods take the numbers of the rows to work on."""
 
-    def __init__(
-        self, objective: Objective, box: Box, starts: Array, axes: Array, rows: Array
-    ) -> None:
-        self.objective, self.box, self.rows = objective, box, rows
+    def __init__(self, objective: Objective, starts: Array, axes: Array, rows: Array) -> None:
+        self.objective, self.box, self.rows = objective, objective.box, rows
         self.given, self.axes, self.units = axes, np.array(axes), np.linalg.norm(axes, axis=2)
         status = np.full(len(starts), Status.INVALID, np.int8)
         self.best = Optimum(starts.copy(), objective.value(starts, rows), status)
@@ -136,7 +122,7 @@ class _Climb:
         """Measure the Hessian, run BFGS from it, and return the gain."""
         points, rows = self.best.points[live], self.rows[live]
         longest = longest_axes(self.box, points, self.units[live])
-        axes = measured_axes(self.objective, self.box, points, self.axes[live], longest, rows)
+        axes = measured_axes(self.objective, points, self.axes[live], longest, rows)
         self.axes[live] = axes
         first = self.objective.with_gradient(points, rows)
         gain = self._bfgs(live, axes, NEWTON_RUN.evaluations(axes.shape[2]), first)
@@ -152,11 +138,10 @@ class _Climb:
         best, rows = self.best, self.rows[live]
         run = bfgs(
             self.objective,
-            self.box,
             best.points[live],
             axes @ axes.mT,
-            tolerance=TOLERANCE,
-            evaluations=evaluations,
+            TOLERANCE,
+            evaluations,
             rows=rows,
             first=first,
         )
@@ -264,7 +249,7 @@ class _Climb:
         best.status[moving] = Status.EXHAUSTED
         left = live[best.status[live] != Status.CONVERGED]
         if 1 < rank <= SIMPLEX_DIMENSIONS:
-            polish_by_simplex(self.objective, self.box, best, left, self.given[left].mT, self.rows)
+            polish_by_simplex(self.objective, best, left, self.given[left].mT, self.rows)
         else:
             # On a line, a bracket that has closed is a maximum. In many dimensions, it is the most
             # that can be had.

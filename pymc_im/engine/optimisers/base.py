@@ -21,12 +21,6 @@ class Status(IntEnum):
     NOISY = 6  # where rounding error swamps the value
 
 
-class Objective(Protocol):
-    def value(self, points: Array, rows: Array | None = None) -> Array: ...
-
-    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]: ...
-
-
 @dataclass(frozen=True)
 class Box:
     """Bounds, the longest step in each coordinate, and the weights of an L1 penalty."""
@@ -64,6 +58,15 @@ class Box:
         side = np.where(np.where(points == 0, gradients, points) >= 0, 1.0, -1.0) * (self.l1 > 0)
         lower, upper = np.where(side > 0, 0.0, self.lower), np.where(side < 0, 0.0, self.upper)
         return lower, upper, gradients - side * self.l1
+
+
+class Objective(Protocol):
+    @property
+    def box(self) -> Box: ...
+
+    def value(self, points: Array, rows: Array | None = None) -> Array: ...
+
+    def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]: ...
 
 
 @dataclass

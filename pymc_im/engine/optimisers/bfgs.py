@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, times
-from pymc_im.engine.optimisers.base import Box, Objective, Optimum, Status
+from pymc_im.engine.optimisers.base import Objective, Optimum, Status
 
 SUFFICIENT_RISE = 1e-4  # the usual constant of Armijo's condition (Nocedal and Wright, 3.1)
 SUFFICIENT_FLATTENING = 0.9  # that of the curvature condition
@@ -35,10 +35,8 @@ class Run(Optimum):
 
 def bfgs(
     objective: Objective,
-    box: Box,
     starts: Array,
     metric: Array,
-    *,
     tolerance: float,
     evaluations: int,
     rows: Array | None = None,
@@ -53,7 +51,7 @@ def bfgs(
     one plus its gain so far, and its value then includes that prediction. `is_futile` takes
     points, values and their rows, and marks those to give up as `STALLED`.
     """
-    count, dimension = starts.shape
+    box, (count, dimension) = objective.box, starts.shape
     rows = np.arange(count) if rows is None else rows
     f, g = objective.with_gradient(starts, rows) if first is None else first
     status = np.full(count, Status.INVALID, np.int8)

@@ -7,7 +7,7 @@ confine all moves to their span.
 import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
-from pymc_im.engine.optimisers.base import Box, Objective
+from pymc_im.engine.optimisers.base import Objective
 
 STEP = 1e-3  # of the differences, in standard deviations
 GREATEST_CHANGE = 1e3  # of an axis's length in a pass, since a step of the wrong size says little
@@ -19,7 +19,7 @@ IN_RANGE = 1e-13  # a smaller variance, among correlations, is the rounding of a
 
 
 def measured_axes(
-    objective: Objective, box: Box, points: Array, axes: Array, longest: Array, rows: Array
+    objective: Objective, points: Array, axes: Array, longest: Array, rows: Array
 ) -> Array:
     """Return axes with the same span that whiten the Hessian at each point, whatever its signs.
 
@@ -29,7 +29,7 @@ def measured_axes(
     gradients = objective.with_gradient(points, rows)[1]
     for _ in range(PASSES if axes.shape[2] else 0):
         own = axes[live]
-        information = _information(objective, box, points[live], gradients[live], own, rows[live])
+        information = _information(objective, points[live], gradients[live], own, rows[live])
         values, vectors = np.linalg.eigh(information)
         shares = finite_or_zero(own / longest[live, :, None]).clip(
             -(GREATEST_CHANGE**2), GREATEST_CHANGE**2
@@ -45,7 +45,7 @@ def measured_axes(
 
 
 def _information(
-    objective: Objective, box: Box, points: Array, gradients: Array, axes: Array, rows: Array
+    objective: Objective, points: Array, gradients: Array, axes: Array, rows: Array
 ) -> Array:
     """Return minus the Hessian along the axes. One that is blocked both ways counts as stiff."""
     count, _, rank = axes.shape
@@ -60,7 +60,7 @@ def _information(
         change[owner, axis] = (gradients[owner] - beside) / step
         change = change @ axes
         usable = np.isfinite(values) & np.isfinite(change[owner, axis]).all(axis=1)
-        usable &= box.contains(moved) | (step < 0)
+        usable &= objective.box.contains(moved) | (step < 0)
         owner, axis = owner[usable], axis[usable]
         information[owner, axis], blocked[owner, axis] = change[owner, axis], False
     information = np.clip(information + information.mT, -STIFFEST, STIFFEST) / 2

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.optimisers.base import Box, Objective, Optimum, Status
+from pymc_im.engine.optimisers.base import Objective, Optimum, Status
 
 SIMPLEX_RESTARTS = 6  # a search that still gains after so many is reported as unchecked
 SIMPLEX_DIMENSIONS = 25  # in more, a simplex search is of no use
@@ -17,7 +17,7 @@ CONTRACTION = 0.5  # likewise
 
 
 def polish_by_simplex(
-    objective: Objective, box: Box, best: Optimum, chosen: Array, edges: Array, rows: Array
+    objective: Objective, best: Optimum, chosen: Array, edges: Array, rows: Array
 ) -> None:
     """Improve the `chosen` rows of `best` in place. `edges` has a first simplex for each."""
     rng = np.random.default_rng(0)
@@ -28,7 +28,7 @@ def polish_by_simplex(
         # A simplex collapses against a support boundary, so each restart gets a new orientation.
         rotation = np.linalg.qr(rng.normal(size=(rank, rank)))[0] * rng.choice([-1, 1], rank)
         offsets = (LATER_SIZE if attempt else FIRST_SIZE) * rotation @ edges
-        points, values = _nelder_mead(objective, box, best.points[chosen], offsets, rows[chosen])
+        points, values = _nelder_mead(objective, best.points[chosen], offsets, rows[chosen])
         settled = (values - best.values[chosen] < CONFIRMED) & (attempt > 0)
         best.points[chosen], best.values[chosen] = points, values
         best.status[chosen[settled]] = Status.CONVERGED
@@ -36,12 +36,12 @@ def polish_by_simplex(
 
 
 def _nelder_mead(
-    objective: Objective, box: Box, starts: Array, offsets: Array, rows: Array
+    objective: Objective, starts: Array, offsets: Array, rows: Array
 ) -> tuple[Array, Array]:
     count, rank, dimension = offsets.shape
 
     def evaluate(points: Array, which: Array) -> Array:
-        flat = box.clip(points.reshape(-1, dimension))
+        flat = objective.box.clip(points.reshape(-1, dimension))
         owners = rows[which].repeat(len(flat) // max(len(which), 1))
         return objective.value(flat, owners).reshape(points.shape[:-1])
 
@@ -76,4 +76,4 @@ def _nelder_mead(
         if shrink.any():
             simplex[shrink, 1:] = (simplex[shrink, 1:] + simplex[shrink, :1]) / 2
             heights[shrink, 1:] = evaluate(simplex[shrink, 1:], live[shrink])
-    return box.clip(points), values
+    return objective.box.clip(points), values

@@ -13,9 +13,8 @@ from pymc_im.arrays import Array, Table, spread_out
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.prediction.centres import Centres, best_values
 from pymc_im.engine.prediction.held import HeldPredictand
-from pymc_im.engine.prediction.predictands import Predictands
+from pymc_im.engine.prediction.predictands import Centres, Predictands, best_values
 
 CLOSE = 0.005  # from a root this close, a step along the slope leaves a quarter of the gap at most
 GROWTH = 8.0  # a step goes at most so many times the way so far

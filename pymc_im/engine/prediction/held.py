@@ -10,37 +10,18 @@ import numpy as np
 
 from pymc_im.arrays import TINY, Array, dot, finite_or_zero, times
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.geometry.constraints import LEAST_SHARE
-from pymc_im.engine.geometry.penalised import (
-    STIFFENINGS,
-    Penalised,
-    narrowing,
-)
+from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.ascent import ascend, maximise
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import spanning_axes
-from pymc_im.engine.prediction.predictands import Predictands
+from pymc_im.engine.prediction.predictands import Predictands, nudged, slopes_of
 
 PENALTY_WIDTH = (
     0.12  # a penalty's width in standard errors; it is narrowed where the profile is steeper
 )
-STEP = 3e-4  # of forward differences, in standard errors: well above the error of a latent's mode
 TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences can still resolve
-
-
-def nudged(estimate: Estimate, points: Array) -> tuple[Array, Array]:
-    """Return the problem's coordinates of each point and then of its nudges, and those steps."""
-    steps = np.maximum(STEP * estimate.scale, LEAST_SHARE * np.abs(points))
-    steps = np.where(points + steps > estimate.box.upper, -steps, steps)
-    moves = np.eye(1 + points.shape[1], points.shape[1], -1) * steps[:, None]
-    return estimate.chart.to_z(points[:, None] + moves), steps
-
-
-def slopes_of(values: Array, steps: Array) -> Array:
-    """Turn values at `nudged` points into gradients, with the axes (point, entry, coordinate)."""
-    return (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / steps[:, None]
 
 
 @dataclass(frozen=True)
@@ -127,30 +108,15 @@ class HeldPredictand(Penalised):
             self.softness[:] = np.maximum(PENALTY_WIDTH**2 * reach, self.softness) + TINY
         total = finite_or_zero(variances[:, 0, 0]) + self.softness[rows] + reach
         metric = metric - image[:, :, None] * (image / total[:, None])[:, None]
-        box = self.surface.box
         if tolerance is None and not self.estimate.survey.is_plain:
             return ascend(
-                self,
-                box,
-                starts,
-                spanning_axes(metric),
-                rows=rows,
-                top=self.estimate.max_log_likelihood,
+                self, starts, spanning_axes(metric), rows=rows, top=self.estimate.max_log_likelihood
             )
         first = self.from_linearised(starts, rows, *self._scores(rows, residuals, variances, steps))
         if tolerance is None:
-            return maximise(self, box, starts, metric, tolerance=TOLERANCE, rows=rows, first=first)
+            return maximise(self, starts, metric, TOLERANCE, rows=rows, first=first)
         limit = SHORT_RUN.evaluations(starts.shape[1])
-        return bfgs(
-            self,
-            box,
-            starts,
-            metric,
-            tolerance=tolerance,
-            evaluations=limit,
-            rows=rows,
-            first=first,
-        )
+        return bfgs(self, starts, metric, tolerance, limit, rows=rows, first=first)
 
     def _residuals(self, z: Array, rows: Array) -> tuple[Array, Array]:
         data = tuple(array[rows] for array in self.data)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from pymc_im.arrays import Array, spread_out
+from pymc_im.arrays import Array, bisect, spread_out
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.design import LARGEST_ROOT
 from pymc_im.engine.calibration.halving import SuccessiveHalving
@@ -80,10 +80,9 @@ class RowDistributions:
             np.full(len(ends), -LARGEST_ROOT if side else 0),
             np.full(len(ends), LARGEST_ROOT),
         )
-        for _ in range(HALVINGS):
-            middle = (low + high) / 2
-            inside = read(entries, -sides * middle)[0] > level
-            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        high = bisect(lambda roots: read(entries, -sides * roots)[0] > level, low, high, HALVINGS)[
+            1
+        ]
         return np.where(high < LARGEST_ROOT, high, np.inf)
 
     def _reader(self, side: int) -> Callable[[Array, Array], tuple[Array, Array]]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero, joined, times
 from pymc_im.engine.core.problem import Data
-from pymc_im.engine.prediction.held import HeldPredictand, nudged, slopes_of
-from pymc_im.engine.prediction.predictands import Predictands
+from pymc_im.engine.prediction.held import HeldPredictand
+from pymc_im.engine.prediction.predictands import Predictands, nudged, slopes_of
 from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE
 from pymc_im.engine.replicates.requests import Replicates, Request

@@ -60,9 +60,7 @@ class ContinuousMaximiser(Maximiser):
         rows = np.flatnonzero((null > free.values + TIE) & ~irregular)
         if rows.size:
             surface, metric = batch.surface.fork(rows), batch.metric[rows]
-            further = maximise(
-                surface, surface.box, points[rows], metric, tolerance=self._tolerance
-            )
+            further = maximise(surface, points[rows], metric, self._tolerance)
             failed[rows] |= further.status != Status.CONVERGED
             free.improve(rows, further)
         statistics = np.where(failed, np.inf, 2 * np.maximum(free.values - null, 0))
@@ -78,9 +76,7 @@ class ContinuousMaximiser(Maximiser):
 
     def _climbed(self, batch: Batch, metric: Array) -> Optimum:
         surface = batch.surface
-        return maximise(
-            surface, surface.box, batch.starts, metric, tolerance=self._tolerance, first=batch.first
-        )
+        return maximise(surface, batch.starts, metric, self._tolerance, first=batch.first)
 
     def _free_maxima(self, batch: Batch, is_exact: bool) -> Optimum:
         free = self._climbed(batch, batch.metric)
@@ -105,7 +101,7 @@ class ContinuousMaximiser(Maximiser):
             best = self._climbed(own, own.within)
         else:
             best = maximise_constrained(
-                own.surface, own.curved, own.starts, own.metric, tolerance=self._tolerance
+                own.surface, own.curved, own.starts, own.metric, self._tolerance
             )
         proper = ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
         proper &= (best.status == Status.CONVERGED) | (not self.estimate.unbounded)
@@ -122,19 +118,11 @@ def rough_statistics(
     points, metric, null, first = batch.starts, batch.metric, batch.first[0], batch.first
     limit, settled = SHORT_RUN.evaluations(points.shape[1]), np.ones(len(points), bool)
     if batch.curved is not None:
-        held = maximise_constrained(surface, batch.curved, points, metric, tolerance=tolerance)
+        held = maximise_constrained(surface, batch.curved, points, metric, tolerance)
         points, null, settled = held.points, held.values, held.status == Status.CONVERGED
         first = surface.with_gradient(points)
     elif batch.within.any():
-        run = bfgs(
-            surface,
-            surface.box,
-            points,
-            batch.within,
-            tolerance=tolerance,
-            evaluations=limit,
-            first=first,
-        )
+        run = bfgs(surface, points, batch.within, tolerance, limit, first=first)
         points, null, settled = run.points, run.values, run.status == Status.CONVERGED
         first, metric = run.last, metric - batch.within + run.metric
     # On an edge the free climb could be stuck, as where a scale of zero hides a correlation's sign.
@@ -142,9 +130,7 @@ def rough_statistics(
     points[afresh], metric[afresh] = batch.starts[afresh], batch.metric[afresh]
     for own, original in zip(first, batch.first, strict=True):
         own[afresh] = original[afresh]
-    free = bfgs(
-        surface, surface.box, points, metric, tolerance=tolerance, evaluations=limit, first=first
-    )
+    free = bfgs(surface, points, metric, tolerance, limit, first=first)
     if restarts is not None:
         restarts.improve(surface, free, batch.starts, np.arange(len(points)), tolerance, False)
     settled &= free.status == Status.CONVERGED

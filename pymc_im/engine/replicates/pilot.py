@@ -78,15 +78,7 @@ def misses_peaks(gains: Array) -> bool:
 
 def _climbed(batch: Batch, metric: Array) -> Optimum:
     surface = batch.surface.fork()
-    return bfgs(
-        surface,
-        surface.box,
-        batch.starts,
-        metric,
-        tolerance=FULL_TOLERANCE,
-        evaluations=EVALUATIONS,
-        first=batch.first,
-    )
+    return bfgs(surface, batch.starts, metric, FULL_TOLERANCE, EVALUATIONS, first=batch.first)
 
 
 def _loosest_tolerance(

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from pymc_im.arrays import Array, spread_out
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.starts import affordable
+from pymc_im.engine.observed.search import affordable
 from pymc_im.engine.optimisers.base import SHORT_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
@@ -116,13 +116,7 @@ class Restarts:
 
         limit = SHORT_RUN.evaluations(estimate.dimension)
         run = bfgs(
-            surface.fork(rows),
-            surface.box,
-            starts,
-            estimate.covariance,
-            tolerance=tolerance,
-            evaluations=limit,
-            is_futile=is_back,
+            surface.fork(rows), starts, estimate.covariance, tolerance, limit, is_futile=is_back
         )
         # A regular maximum is wanted, however high a spike is.
         floors = np.where(known.status == Status.SPIKE, -np.inf, known.values)

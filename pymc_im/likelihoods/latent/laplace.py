@@ -28,8 +28,7 @@ from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
 from pymc_im.likelihoods.latent.factorisation import Factored
 from pymc_im.likelihoods.latent.floor import CurvatureFloor
-from pymc_im.likelihoods.latent.memory import Home, WarmDataSets
-from pymc_im.likelihoods.latent.modes import AIM, ROUGH_AIM, Mode
+from pymc_im.likelihoods.latent.modes import AIM, ROUGH_AIM, Home, Mode, WarmDataSets
 from pymc_im.likelihoods.plain import counted_work, in_blocks
 from pymc_im.likelihoods.simulator import ModelSimulator
 from pymc_im.model.observations import has_gaps_in_rows

@@ -12,7 +12,7 @@ from support import assert_near, assert_no_nan, ends, fit, quick
 
 import pymc_im as pim
 from pymc_im.engine.calibration import sampling
-from pymc_im.engine.observed import search, starts, survey
+from pymc_im.engine.observed import search, survey
 
 
 @pytest.mark.parametrize("build", [models.regression, models.logistic])
@@ -261,8 +261,7 @@ def test_a_wrong_gradient_is_not_believed():
 
 def test_a_higher_peak_found_later_is_used(monkeypatch):
     # With no scattered starts and no survey, the search ends on the lower of two peaks.
-    for module in (search, starts):
-        monkeypatch.setattr(module, "SCATTERED_STARTS", 0)
+    monkeypatch.setattr(search, "SCATTERED_STARTS", 0)
     monkeypatch.setattr(survey, "_worth_surveying", lambda maxima: [])
     values = np.array([-0.2, 0.0, 0.1, 5.8, 6.0, 6.1, 6.2])
     with pm.Model() as model:

@@ -88,23 +88,15 @@ def _on_planes(maxima: KnownMaxima, normals: Array, starts: Array, floors: Array
     surface = maxima.surface.for_climbs(len(starts))
     axes = tangent_axes(maxima.axes_at(starts), normals)
     if not maxima.regular or not axes.shape[2]:
-        return ascend(surface, surface.box, starts, axes, floors=floors, top=maxima.top)
+        return ascend(surface, starts, axes, floors=floors, top=maxima.top)
     # Where the peak's own quadratic holds, its Hessian has already been measured.
-    best = bfgs(
-        surface,
-        surface.box,
-        starts,
-        axes @ axes.mT,
-        tolerance=QUICK_TOLERANCE,
-        evaluations=QUICK_EVALUATIONS,
-    )
+    best = bfgs(surface, starts, axes @ axes.mT, QUICK_TOLERANCE, QUICK_EVALUATIONS)
     rows = np.flatnonzero((best.status != Status.CONVERGED) | ~maxima.is_quadratic(best))
     if rows.size:
         best.put(
             rows,
             ascend(
                 surface,
-                surface.box,
                 best.points[rows],
                 axes[rows],
                 rows=rows,
@@ -143,16 +135,14 @@ class _AtLevels(Penalised):
 
 def _on_curves(maxima: KnownMaxima, objective: _AtLevels, starts: Array, floors: Array) -> Optimum:
     """Maximise near each level, and follow the profile's slope for the rest of the way."""
-    surface, live = maxima.surface, np.arange(len(starts))
+    live = np.arange(len(starts))
     best = Optimum(starts.copy(), np.empty(len(starts)), np.empty(len(starts), np.int8))
     for _ in range(STIFFENINGS):
         points, axes = best.points[live], maxima.axes_at(best.points[live])
         normals = finite_or_zero(objective.linearised(points, live)[1] @ axes)
         size = np.sum(normals**2, axis=2, keepdims=True) + TINY
         axes = axes - (1 - (1 + size) ** (-1 / 2)) / size * (axes @ normals.mT) @ normals
-        run = ascend(
-            objective, surface.box, points, axes, rows=live, floors=floors[live], top=maxima.top
-        )
+        run = ascend(objective, points, axes, rows=live, floors=floors[live], top=maxima.top)
         stretch = np.nan_to_num(np.abs(objective.violation(run.points, live)[:, 0]))
         run.values -= stretch**2 / 2
         best.put(live, run)
