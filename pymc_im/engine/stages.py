@@ -17,7 +17,7 @@ class Stage(Enum):
 
 
 class Watcher:
-    """Ignores everything. `progress.py` has one that does not."""
+    """Ignores everything. `progress/` has those that do not."""
 
     def began(self, stage: Stage) -> None: ...
 

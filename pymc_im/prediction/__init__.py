@@ -1,1 +1,1 @@
-"""A variable of the model, under any new data, as the engine's unknowns."""
+"""A variable of the model, under any new data, as the engine's predictands."""

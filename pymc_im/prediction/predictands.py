@@ -1,4 +1,4 @@
-"""The elements of a scenario's variable, as the engine's unknowns."""
+"""The elements of a scenario's variable, as the engine's predictands."""
 
 from dataclasses import replace
 from typing import Any

@@ -39,7 +39,7 @@ class Residuals:
         return *(raw[k] for k in self.programs.used), *prepared
 
     def __call__(self, z: Array, data: Data, rows: Array, values: Array) -> Array:
-        """Return the two results of `Unknowns.residuals` in one array."""
+        """Return the two results of `Predictands.residuals` in one array."""
         (count, points, dimension), entries = z.shape, rows.shape[1]
         tiled = entries > 1 and (self.conditional is None or count * entries <= MOST_TILED)
         width = max(dimension, self.programs.width, self.row_size * bool(self.conditional))

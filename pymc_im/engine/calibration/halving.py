@@ -2,7 +2,7 @@
 
 Here every parameter is a nuisance. The scores cannot show which way the distribution grows heavier,
 since that of a latent's scale is all noise near zero. So points at the edge of the plausible set
-race on the same random numbers, and the winner gets fresh replicates.
+compete on the same random numbers, and the winner gets fresh replicates.
 """
 
 import copy
@@ -32,7 +32,7 @@ SURVIVORS = 3, 1  # the proposals that each round keeps
 
 @dataclass(frozen=True)
 class SuccessiveHalving:
-    """The race's requests have the constraint 0, and those of set k have k + 1.
+    """The proposals' requests have the variant 0, and those of set k have k + 1.
 
     With a `side`, that tail of the signed root counts. The distribution is not wanted below the
     statistic `floor`. It matters most at the `observed` root, or else where its tail is `alpha`.

@@ -1,1 +1,1 @@
-"""Intervals for many unknowns at once: new observations, latents and the rows of a curve."""
+"""Intervals for many predictands at once: new observations, latents and the rows of a curve."""

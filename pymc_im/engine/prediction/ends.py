@@ -1,7 +1,7 @@
-"""Follow the observed profiles of many unknowns outwards, each to a root statistic of its own.
+"""Follow the observed profiles of many predictands outwards, each to a root of its own.
 
-Only a checked fit shows that a value is outside. The points that the survey found plausible then
-challenge each end, which brings in other peaks and ridges.
+Only a checked fit shows that a value is outside. Each end is then checked against the
+plausible points of the survey, which brings in other peaks and ridges.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Maximise likelihoods, each with one unknown held at a value.
+"""Maximise likelihoods, each with one predictand held at a value.
 
 A little is added to each residual's variance, so that one with none becomes a penalty and needs no
 equation solved. What that takes from the statistic is put back, to first order.
@@ -36,7 +36,7 @@ class Fits:
 
 @dataclass(frozen=True)
 class HeldPredictand(Penalised):
-    """Row i has the unknown `numbers[i]` at `values[i]`, on data set i.
+    """Row i has the predictand `numbers[i]` at `values[i]`, on data set i.
 
     `tops` are the likelihoods' free maxima. `softness` is the variance added, which `fits` adapts.
     """

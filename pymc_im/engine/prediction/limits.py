@@ -1,4 +1,4 @@
-"""Read the unknowns' profiles against their distributions: as limits, or as whole contours."""
+"""Read the predictands' profiles against their distributions: as limits, or as whole contours."""
 
 from dataclasses import dataclass
 

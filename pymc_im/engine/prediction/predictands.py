@@ -1,7 +1,7 @@
 """The quantities to predict: what the engine needs of them, and each one at the estimate.
 
-Given the data and θ, an unknown's true value u has a residual ρ(u) that is about normal, with mean
-zero and some variance V. Its statistic is that of a profile with one more parameter:
+Given the data and θ, a predictand's true value u has a residual ρ(u) that is about normal, with
+mean zero and some variance V. Its statistic is that of a profile with one more parameter:
 
     T(data, u) = the least, over θ, of T(data, θ) + ρ² / V.
 
@@ -73,7 +73,7 @@ class Predictands(ABC):
 
 @dataclass(frozen=True)
 class Row:
-    """One of some unknowns that are not random, as a feature."""
+    """One of some predictands that are not random, as a feature."""
 
     predictands: Predictands
     number: int

@@ -1,4 +1,4 @@
-"""Calibrate many unknowns from a few of them.
+"""Calibrate many predictands from a few of them.
 
 A row's distribution depends on where its error comes from, and on how lopsided its profile is. Rows
 that differ most in those are simulated, and their distributions are pooled or blended for the

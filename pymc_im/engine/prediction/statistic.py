@@ -1,4 +1,4 @@
-"""Simulate data sets together with the unknowns, and return the statistics of their true values."""
+"""The statistic of a prediction: simulate data with the predictands, and test their true values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

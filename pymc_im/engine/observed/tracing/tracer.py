@@ -3,10 +3,10 @@
 Each round fits, in one batch, whatever these ask for:
 
 1. New nodes, where a path is still plausible at its end, or is too coarse.
-2. Witnesses. Any known point shows that each profile is at least that high at the point's level.
+2. Lower bounds. Any known point shows that each profile is at least that high at its level.
    So a ridge or a peak that one path has found reaches all the others.
 3. Neighbours, as starts for a node that failed or that may lie on another branch.
-4. When those are quiet, challenges: independent starts near the ends of the usual intervals, and at
+4. When those are quiet, independent starts near the ends of the usual intervals, and at
    levels beyond the last plausible node.
 """
 
@@ -122,7 +122,7 @@ class Tracer:
         return seen.take(seen.status == Status.CONVERGED) if self.maxima.unbounded else seen
 
     def _contradicted(self, path: Path, known: Optimum) -> Job:
-        """Return a fit from the witness that contradicts each gap between nodes the most."""
+        """Return a fit from the known point that contradicts each gap between nodes the most."""
         levels = path.constraint.levels(known.points)[:, 0]
         roots = np.minimum(path.roots(self.top), self.max_root + IRRELEVANT)
         shown = np.maximum(np.sqrt(2 * np.maximum(self.top - known.values, 0)), NEAR_THE_TOP)
@@ -140,7 +140,7 @@ class Tracer:
         """Start nodes from their neighbours, where the two may be on different branches."""
         nodes, roots = path.nodes, path.roots(self.top)
         together, checked = self._on_one_branch(path), path.checked[:-1] & path.checked[1:]
-        # A change of branch on a surface that seemed plain calls for more challenges.
+        # A change of branch on a surface that seemed plain calls for more starts.
         switches = checked & ~together & (np.maximum(roots[:-1], roots[1:]) < RUGGED_ROOTS[-1])
         self.rugged |= bool(self.maxima.regular and switches.any())
         fresh = path.fresh[:-1] | path.fresh[1:]
@@ -198,7 +198,7 @@ class Tracer:
         return Job(path, levels, starts, floors, is_multistart=True).feasible()
 
     def _ends(self, path: Path) -> list[int]:
-        """Return the nodes just outside the intervals that are challenged."""
+        """Return the nodes just outside the intervals that get further starts."""
         roots, nodes = path.roots(self.top), set()
         cheap = affordable(self.surface.problem, 2 * USUAL_LEVELS, 1) == 2 * USUAL_LEVELS
         restarted = RUGGED_ROOTS if self.rugged and cheap else MULTISTART_ROOTS
