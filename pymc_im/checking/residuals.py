@@ -30,8 +30,8 @@ from pymc_im.compiler.program import Program, batched_program
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.observations import fill_missing, with_imputed
+from pymc_im.prediction.outcomes import Scale, Scorer
 from pymc_im.prediction.scenario import core_axes
-from pymc_im.prediction.scores import Scale, Scorer
 from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
 
 LARGEST = 8.0  # a cdf has rounded to one by this score

@@ -11,7 +11,7 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import STAND_IN
-from pymc_im.engine.observed.identified import agree_in_pairs, is_identified
+from pymc_im.engine.observed.identification import agree_in_pairs, is_identified
 from pymc_im.errors import listed
 from pymc_im.expressions.features import Element
 from pymc_im.likelihoods.linked import LinkedModel

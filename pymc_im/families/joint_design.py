@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
+from pymc_im.engine.calibration.bartlett import measure
 from pymc_im.engine.calibration.design import MOST_PEAKS
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
-from pymc_im.engine.calibration.sampling import measure
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.options import OPTIONS

@@ -9,7 +9,7 @@ from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.estimation import find_estimate
-from pymc_im.engine.observed.identified import is_identified
+from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.observed.regions import Regions, constrained_maxima

@@ -11,7 +11,7 @@ from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import DataSets, Problem
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identified import telling_values
+from pymc_im.engine.observed.identification import telling_values
 from pymc_im.engine.observed.probing import same_values
 from pymc_im.engine.replicates.bartlett_identities import simulator_mismatch
 from pymc_im.engine.replicates.maximiser import THOROUGH, Maximiser, Strategy

@@ -22,7 +22,7 @@ from pymc_im.engine.logic import (
     substituted,
 )
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identified import is_identified, whole_range
+from pymc_im.engine.observed.identification import is_identified, whole_range
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
 from pymc_im.engine.replicates.maximiser import Maximiser, Strategy
 from pymc_im.engine.replicates.simulation import Procedure

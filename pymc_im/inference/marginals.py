@@ -16,7 +16,7 @@ from pymc_im.engine.calibration.marginals import (
 from pymc_im.engine.calibration.null import NullDistribution
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.identified import whole_range
+from pymc_im.engine.observed.identification import whole_range
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.replicates.simulation import Procedure, stream
 from pymc_im.families.base import Approximation

@@ -34,8 +34,7 @@ from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Adjustments, Readjust
 from pymc_im.likelihoods.bootstrap import LossLikelihood, Resampler
 from pymc_im.likelihoods.compiled import compile_model
-from pymc_im.likelihoods.data import ModelData
-from pymc_im.likelihoods.diagnosis import require_finite_inputs
+from pymc_im.likelihoods.data import ModelData, require_finite_inputs
 from pymc_im.likelihoods.enumeration import Enumeration
 from pymc_im.likelihoods.latent.grid import NODES, grid_density, wants_grid
 from pymc_im.likelihoods.latent.laplace import LaplaceLikelihood

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_im.arrays import bisect
 from pymc_im.compiler.graphs import (
     guard_parameters,
     is_random,
@@ -132,10 +133,9 @@ def _narrow_by_density(
     for bound, order in ((lower, slice(None)), (upper, slice(None, None, -1))):
         first = np.argmax(finite[order], axis=0)
         inner, outer = probes[order][first], probes[order][np.maximum(first - 1, 0)]
-        for _ in range(HALVINGS):
-            middle = (inner + outer) / 2
-            allowed = np.isfinite(density(np.asarray(middle)[None])[0])
-            inner, outer = np.where(allowed, middle, inner), np.where(allowed, outer, middle)
+        inner = bisect(
+            lambda x: np.isfinite(density(np.asarray(x)[None])[0]), inner, outer, HALVINGS
+        )[0]
         nearest = numbers[np.argmin(np.abs(np.asarray(inner)[..., None] - numbers), axis=-1)]
         stated = np.isclose(inner, nearest, *STATED)
         abrupt = density(np.asarray(inner)[None])[0] > peak - UNDERFLOW

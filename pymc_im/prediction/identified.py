@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import as_tensor, is_random, typed_like, without_compiler
 from pymc_im.engine.core.problem import SimulationError
-from pymc_im.engine.observed.identified import agree_in_pairs
+from pymc_im.engine.observed.identification import agree_in_pairs
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.scenario import Scenario, core_axes
 

@@ -18,11 +18,10 @@ from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, re
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.extension import Extension
 from pymc_im.prediction.links import peeled
-from pymc_im.prediction.outcomes import Outcome, outcome_graphs
+from pymc_im.prediction.outcomes import Outcome, Scale, outcome_graphs
 from pymc_im.prediction.residuals import Residuals
 from pymc_im.prediction.rows import RowGraphs, RowPrograms
 from pymc_im.prediction.scenario import Scenario, core_axes
-from pymc_im.prediction.scores import Scale
 
 DRAWS = 64  # at the estimate, which show an outcome's scale
 DRAWN_NUMBERS = 500  # more are drawn until they hold so many numbers

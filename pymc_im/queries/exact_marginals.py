@@ -10,7 +10,7 @@ from pymc_im.engine.calibration.marginals import tail_contour
 from pymc_im.engine.calibration.null import DesignPoint
 from pymc_im.engine.calibration.tails import SIDES, tail_value
 from pymc_im.engine.core.p_values import monte_carlo_p_value
-from pymc_im.engine.observed.identified import is_identified
+from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.expressions.features import Element
 from pymc_im.inference.marginals import profile_bootstrap

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.logic import Formula
-from pymc_im.engine.observed.identified import is_identified, whole_range
+from pymc_im.engine.observed.identification import is_identified, whole_range
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike

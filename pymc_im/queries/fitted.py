@@ -14,7 +14,7 @@ from pymc_im.concerns.fitting import refit_concerns
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import CAP_STRAIN
-from pymc_im.engine.observed.identified import is_identified, telling_values
+from pymc_im.engine.observed.identification import is_identified, telling_values
 from pymc_im.engine.observed.probing import same_values
 from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.geometry.constraints import DIGITS
 from pymc_im.engine.logic import Formula, negated, satisfied
-from pymc_im.engine.observed.identified import is_identified
+from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_im.concerns.ranges import end_concerns
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.observed.identified import is_identified
+from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike

@@ -7,7 +7,7 @@ from scipy import stats
 
 from pymc_im.compiler.elements import elements
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.prediction.scores import Scale, Scorer
+from pymc_im.prediction.outcomes import Scale, Scorer
 
 RNG = np.random.default_rng(0)
 MATRIX, GROUPS = RNG.normal(size=(5, 4)), RNG.integers(4, size=5)

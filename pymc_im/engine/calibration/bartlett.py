@@ -1,4 +1,4 @@
-"""Fit a distribution of known shape to a few replicates, with their control variates.
+"""Sample a null distribution: by Bartlett's approximation from a few replicates, or else plainly.
 
 Where the likelihood is close to quadratic, the signed root of the statistic is normal, with a mean
 and a variance that are not quite 0 and 1. With several degrees of freedom there is no sign, and the
@@ -6,10 +6,16 @@ statistic is a χ² times its Bartlett factor. Regression on the controls gives 
 
 The distribution is handed on as a sample of its quantiles, as long as the plain sample that it is
 worth. So it is pooled, tested and blended like any other.
+
+1. Simulate a first few at each point, with control variates.
+2. Fit the approximation. Keep to it only if the controls explain much of the variance, which shows
+   that the likelihood is near quadratic, and nothing else speaks against it.
+3. Simulate as many more as the residual variance asks for; or, without it, all `size`.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -17,8 +23,10 @@ from scipy import stats
 from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from pymc_im.arrays import TINY, Array
+from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
-from pymc_im.engine.replicates.requests import Replicates, collisions
+from pymc_im.engine.replicates.requests import Controls, Replicates, Request, collisions
+from pymc_im.engine.replicates.simulation import Procedure
 
 FEWEST = 12  # replicates, for a rough variance
 LEVEL = 0.1  # precision is matched here, about where plain replicates pin a scale down best
@@ -27,6 +35,14 @@ PROBITS = np.linspace(-6, 6, 601)  # where a χ²'s quantiles are tabulated
 MOST_COLLISIONS = 0.01  # of all pairs tie: a lattice whose steps near an end are 0.004
 CONTROL_ERRORS = 4.5  # the control's mean is within so many standard errors of zero
 MOST_TESTED = 5000  # Shapiro and Wilk's p-value is known up to this size
+FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
+SECOND_SHARE = 3  # a fit in doubt is judged again on a third of `size`, which it needs anyway
+HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second look
+LOOKS = 3  # a sample that is not precise enough after so many goes on without controls
+OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
+SLOPE_FACTOR = 1.3  # times as many are needed for slopes, which then point as well as plain ones do
+MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
+WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
 
 
 @dataclass(frozen=True)
@@ -142,3 +158,88 @@ def _efficiency(freedom: int) -> float:
 def _root_quantiles(freedom: int) -> Array:
     """Return a χ²'s root at each of `PROBITS`. It is near linear in them, and slow to compute."""
     return np.sqrt(chdtri(freedom, ndtr(-PROBITS)))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A distribution, as a sample of the statistic's signed root.
+
+    `scores` are those of the replicates. For a Bartlett approximation, `slopes` may hold the
+    gradient of its mean, along the same axes, and `needed` says how many replicates would do
+    without those.
+    """
+
+    roots: Array
+    scores: Array
+    slopes: Array | None = None
+    needed: int = 0
+
+    @property
+    def statistics(self) -> Array:
+        return self.roots**2
+
+
+def measure(
+    estimate: Estimate,
+    requests: list[Request],
+    freedom: int,
+    controls: Controls = Controls.MEAN,
+    like: Sequence[Sample] = (),
+) -> Procedure[list[Sample]]:
+    """Serve requests of one size and constraint, whose statistic has `freedom` degrees of freedom.
+
+    Distributions `like` theirs, one for each, tell how many replicates to begin with, which saves a
+    round.
+    """
+    if not requests or not _is_worthwhile(estimate, requests):
+        return [Sample(outcome.roots, outcome.scores) for outcome in (yield requests)]
+    size, samples = requests[0].size, {}
+    first = max(
+        min(size // OPTIONS.first_share, FIRST_NUMBERS // max(estimate.work.numbers, 1)), FEWEST
+    )
+    firsts = [max(first, sample.needed) for sample in like] or [first] * len(requests)
+    outcomes = yield [
+        replace(r, size=n, controls=controls) for r, n in zip(requests, firsts, strict=True)
+    ]
+    live = dict(enumerate(outcomes))
+    margin = SLOPE_FACTOR if controls == Controls.MEAN_AND_SLOPES else 1
+    for look in range(1, LOOKS + 1):
+        more, fits = {}, bartlett_approximations(list(live.values()), freedom)
+        for (k, outcome), fit in zip(live.items(), fits, strict=True):
+            have = len(outcome.statistics)
+            if fit and fit.is_believed and have * fit.worth >= size * margin:
+                worth = math.ceil(min(have * fit.worth, MOST_WORTH * size))
+                needed = math.ceil(OVERSHOOT * size / fit.worth)
+                samples[k] = Sample(fit.roots(worth), outcome.scores, fit.slopes(outcome), needed)
+            elif look < LOOKS and have < (total := _next_look(fit, size, margin)) < size:
+                more[k] = replace(requests[k], size=total - have, controls=controls)
+            else:
+                more[k] = replace(requests[k], size=size - have)
+        if not more:
+            break
+        before, live = live, {}
+        for (k, request), new in zip(more.items(), (yield list(more.values())), strict=True):
+            if request.controls:
+                live[k] = Replicates.join([before[k], new])
+            else:
+                roots = np.r_[before[k].roots, new.roots]
+                samples[k] = Sample(roots, np.r_[before[k].scores, new.scores])
+    return [samples[k] for k in range(len(requests))]
+
+
+def _next_look(fit: BartlettApproximation | None, size: int, margin: float) -> int:
+    """Return how many replicates with controls the distribution should have in all."""
+    if fit is None or fit.unexplained > HOPELESS:
+        return 0
+    return (
+        math.ceil(OVERSHOOT * margin * size / fit.worth)
+        if fit.is_believed
+        else size // SECOND_SHARE
+    )
+
+
+def _is_worthwhile(estimate: Estimate, requests: list[Request]) -> bool:
+    if not estimate.allows_controls or requests[0].size < SECOND_SHARE * FEWEST:
+        return False
+    work = estimate.work
+    return work.of(len(requests) * requests[0].size) > WORTHWHILE * work.of(0)

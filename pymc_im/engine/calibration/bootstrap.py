@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import SQUARABLE, TINY, Array
+from pymc_im.engine.calibration.bartlett import Sample, measure
 from pymc_im.engine.calibration.nuisance import (
     FEWEST_TO_SPLIT,
     NullSample,
@@ -18,7 +19,6 @@ from pymc_im.engine.calibration.nuisance import (
     least_favourable,
     tail_weight,
 )
-from pymc_im.engine.calibration.sampling import Sample, measure
 from pymc_im.engine.geometry.constrained import onto_levels
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, unit_vectors
+from pymc_im.engine.calibration.bartlett import Sample
 from pymc_im.engine.calibration.nuisance import (
     FEWEST_TO_SPLIT,
     NullSample,
@@ -20,7 +21,6 @@ from pymc_im.engine.calibration.nuisance import (
     least_favourable,
     tail_weight,
 )
-from pymc_im.engine.calibration.sampling import Sample
 from pymc_im.engine.calibration.tails import on_chi_square_scale
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.sampling import Sample
+from pymc_im.engine.calibration.bartlett import Sample
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 

@@ -21,8 +21,7 @@ from pymc_im.engine.geometry.constraints import (
 from pymc_im.engine.observed.information import LOG_SPREAD
 from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.search import Peaks
-from pymc_im.engine.observed.tracing.fits import Job, solve
-from pymc_im.engine.observed.tracing.guesses import starts_at
+from pymc_im.engine.observed.tracing.fits import Job, solve, starts_at
 from pymc_im.engine.observed.tracing.path import MAX_ROOT, SAME_HEIGHT, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.observed.tracing.tracer import Tracer

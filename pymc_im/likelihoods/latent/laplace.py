@@ -3,6 +3,9 @@
 With f the joint log-density of the data and the m latents, û its mode and H minus its Hessian
 there, the log-likelihood is f(û) + (m log 2π - log det H) / 2. Its gradient allows for the move of
 û and the change of H, as in TMB (Kristensen and others, 2016).
+
+A mixture, or a curve in a missing covariate, can cancel the curvature of a latent's own
+distribution. The approximation then has a pole, though the integral has none, so H gets a floor.
 """
 
 import copy
@@ -24,19 +27,21 @@ from pymc_im.engine.cost import Work
 from pymc_im.likelihoods.compiled import CompiledModel
 from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
-from pymc_im.likelihoods.latent.conditional import Conditional
+from pymc_im.likelihoods.latent.conditional import Conditional, Structure
 from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
 from pymc_im.likelihoods.latent.factorisation import Factored
-from pymc_im.likelihoods.latent.floor import CurvatureFloor
+from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import AIM, ROUGH_AIM, Home, Mode, WarmDataSets
 from pymc_im.likelihoods.plain import counted_work, in_blocks
 from pymc_im.likelihoods.simulator import ModelSimulator
 from pymc_im.model.observations import has_gaps_in_rows
+from pymc_im.model.space import Space
 from pymc_im.upstream.names import Kinds
 
 RELATIVE_ERROR = 1e-12  # far from the mode, this share of a tiny log-density is no cancellation
 AIM_PER_TOLERANCE = 2  # a gradient allows for the distance left to the mode, so this is enough
 MISFIT_DRAWS = 15  # a misfit is a mean over the latents, so a few draws are enough
+FLOOR = 0.8  # the share of the latents' own curvature, which a concave likelihood never goes below
 
 
 class LaplaceLikelihood(LogLikelihood):
@@ -207,3 +212,28 @@ def _may_have_poles(compiled: CompiledModel, is_quadratic: bool) -> bool:
     if roles.summed or any(Kinds.Mixture in operation(rv) for rv in roles.observed):
         return not adjustments.earlier_roles
     return bool(roles.imputed) and not (is_quadratic or adjustments.before_format_7)
+
+
+class CurvatureFloor:
+    """`graphs` are those of the latents alone."""
+
+    def __init__(
+        self,
+        graphs: JointGraphs,
+        space: Space,
+        fixed: Mapping[Variable, Any],
+        outcomes: Mapping[Variable, Array],
+        structure: Structure,
+    ) -> None:
+        self._own = Conditional(graphs, space, fixed, outcomes)
+        self._own.link(structure, fixed)
+        self._data = self._own.prepare(*(value[None] for value in outcomes.values()))
+
+    def excess(self, z: Array, mode: Mode) -> Array:
+        """Return by how much the log-likelihood is higher than it would be with the floor."""
+        batch = self._own.batch(z, tuple(array.repeat(len(z), axis=0) for array in self._data))
+        least = (
+            FLOOR
+            * Factored(self._own.plan, self._own.joint.expansion(batch, mode.u).curvature).pivots
+        )
+        return np.sum(np.fmax(np.log(least / mode.factored.pivots), 0), axis=1) / 2

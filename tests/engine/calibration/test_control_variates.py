@@ -11,7 +11,7 @@ from scipy import stats
 from support import assert_near, ends, fit
 
 import pymc_im as pim
-from pymc_im.engine.calibration import sampling
+from pymc_im.engine.calibration import bartlett
 from pymc_im.engine.calibration.bartlett import bartlett_approximations
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
@@ -25,7 +25,7 @@ from pymc_im.queries.fitted import Fitted
 
 @pytest.fixture
 def however_cheap(monkeypatch):
-    monkeypatch.setattr(sampling, "WORTHWHILE", 0)
+    monkeypatch.setattr(bartlett, "WORTHWHILE", 0)
 
 
 @pytest.mark.parametrize("name", KNOWN_ENDS)

@@ -17,8 +17,7 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.search import affordable, scattered
-from pymc_im.engine.observed.tracing.fits import Job, solve
-from pymc_im.engine.observed.tracing.guesses import best_on_level, grown, starts_at
+from pymc_im.engine.observed.tracing.fits import Job, best_on_level, grown, solve, starts_at
 from pymc_im.engine.observed.tracing.path import NEAR_THE_TOP, SAME_HEIGHT, WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.refinement import give_up, looseness, wanted
 from pymc_im.engine.observed.tracing.sides import (
