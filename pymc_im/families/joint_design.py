@@ -6,8 +6,9 @@ A point's *position* is its whitened direction from the nearest peak, times its 
 2. If the estimate is regular and the distributions agree, pool them, and stop.
 3. If not, spread more design points over all directions and levels, and blend the distributions.
 
-Shrinkage makes the statistic larger wherever the penalty pulls. An increasing map at each point
-leaves the contour as it is, so a rough model of that pull is enough; simulation does the rest.
+Under a penalty, T is larger wherever that pulls, so it is `pivoted`. An increasing map at each
+point leaves the contour as it is, so a rough model of that pull is enough; simulation does the
+rest.
 """
 
 import numpy as np

@@ -112,3 +112,11 @@ def test_a_prediction_and_a_comparison_are_the_references(rng):
     grid = [np.log([VALUES.mean()])]
     expected = reference.comparison_p_value(link_model(null).problem, problem, grid, size, rng)
     assert_agree(float(pim.compare_models(null, model, **QUIET)["p_value"]), expected, size, 2000)
+
+
+def test_a_failure_never_counts_against_a_hypothesis():
+    def failing(z):
+        raise ArithmeticError
+
+    for observed in (3.0, np.inf):
+        assert reference.calibrated_p_value(observed, failing, [np.zeros(1)], 9) == 1

@@ -1,9 +1,8 @@
 """Choose where along a profile to simulate: the heart of a profile interval's calibration.
 
 The contour at a level of the feature is the chance that the profile statistic, for data simulated
-there, is at least the observed one (Cella and Martin, Section 5.1). An *design point* is one level
-at
-which that distribution has been simulated. A *position* is a level's signed distance from the
+there, is at least the observed one (Cella and Martin, Section 5.1). A *design point* is one level
+at which that distribution has been simulated. A *position* is a level's signed distance from the
 estimate: the total change of the observed root statistic on the way. With one peak it is that root,
 and Wilks's 90% interval runs from -1.645 to 1.645.
 

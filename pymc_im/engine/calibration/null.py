@@ -1,4 +1,4 @@
-"""The distribution of the statistic at any position, from samples of it at a few design points.
+"""The null distribution at any position, from samples of it at a few design points.
 
 Samples that agree are pooled. Otherwise their survival functions are averaged, with weights from
 ordinary kriging, whose one free number is chosen by restricted maximum likelihood. So the blend is

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, finite_or_zero
 
 TIE = 1e-4  # statistics tie within this, relatively: 25 times the error of a full refit
 
@@ -20,7 +20,7 @@ def tie_margin(statistic: Any, closeness: float = TIE) -> Any:
 
 def exceedances(statistics: Array, observed: Any, margin: Any = None) -> Any:
     """Count the statistics that tie with or exceed each observed one."""
-    least = observed - (tie_margin(observed) if margin is None else margin)
+    least = observed - (tie_margin(finite_or_zero(observed)) if margin is None else margin)
     return len(statistics) - np.searchsorted(np.sort(statistics), least)
 
 

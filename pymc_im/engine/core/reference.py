@@ -3,7 +3,9 @@
 Equations are those of Cella and Martin, "Computationally efficient variational-like approximations
 of possibilistic inferential models". With R the relative likelihood, we use T = -2 log R, so large
 values are extreme. An interval, a prediction and a comparison are all `calibrated_p_value`, and
-differ only in their statistic. A fit here takes milliseconds, so an interval would take hours.
+differ only in their statistic.
+
+Each fit is one climb, so this is for continuous parameters and a smooth likelihood with one peak.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +30,15 @@ def calibrated_p_value(
     equation (7), and the supremum is the formula after (15). If `null` holds the truth, the result
     is at most α with probability at most α: that is validity, (4).
     """
-    samples = (np.array([replicate(z) for _ in range(size)]) for z in null)
+
+    def statistic(z: Array) -> float:
+        try:
+            return replicate(z)
+        except ArithmeticError:
+            # A replicate that fails is no evidence against the hypothesis. The data's own raises.
+            return np.inf
+
+    samples = (np.array([statistic(z) for _ in range(size)]) for z in null)
     return max(monte_carlo_p_value(sample, observed) for sample in samples)
 
 

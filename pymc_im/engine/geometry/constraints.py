@@ -1,6 +1,6 @@
 """Features of the parameters as the optimisers see them, with their structure learnt from values.
 
-If its gradient has one direction at every probe, its level sets are parallel hyperplanes, and
+If a feature's gradient has one direction at every probe, its level sets are parallel planes, and
 fixing it is a linear constraint. That holds for any monotone function of a linear combination.
 """
 

@@ -5,8 +5,8 @@ cost, and the normal distribution around it ignores that half its mass does not.
 approximation rises far above the integral. The grid changes only the statistic: the factor is
 simulated, drawn and predicted as any other latent.
 
-In general the nodes are a discrete latent's values. But if the rows of a table of responses differ
-only in their factor, each item's term is needed only once for each node and each response.
+In general the grid's nodes are summed as a discrete latent. But if a table's rows of responses
+differ only in their factor, each item's term is needed only once for each node and each response.
 """
 
 import itertools
