@@ -73,7 +73,7 @@ def test_a_level_set_is_followed_around_its_bend(tolerance):
         pm.Normal("y", pm.math.stack([pm.Flat("x"), pm.HalfFlat("h")]), 1, observed=[0.05, 2.5])
     ratio = ratio_of(model, Strategy(tolerance=tolerance))
     radius = constraint_on(ratio.estimate, lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])))
-    (found,) = statistics(replace(ratio, targets=(radius,)), ratio.estimate.mle, 4000, 0)
+    (found,) = statistics(replace(ratio, constraints=(radius,)), ratio.estimate.mle, 4000, 0)
     # The nearest point of a circle lies straight in or out, and the data are seldom below the axis.
     expected = stats.rice(2.5).expect(lambda length: (length - 2.5) ** 2)
     assert found.mean() == pytest.approx(expected, abs=4 * stats.sem(found))
