@@ -67,6 +67,7 @@ def test_the_im_covers_where_wilks_and_wald_do_not():
     assert stats.kstest(study["contour"], "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_a_failed_data_set_is_reported_and_the_rest_are_kept():
     model = models.binomial(1, 4)
     with pytest.warns(pim.IMWarning, match=r"fit failed on \d+ of 12 data sets.*edge"):

@@ -29,6 +29,7 @@ def p_of(check, name):
     return float(check["p_value"].sel(statistic=name))
 
 
+@pytest.mark.slow
 def test_rainfall_has_the_anderson_darling_p_value_and_standardised_residuals():
     y = data("datasets", "precip").iloc[:, -1].to_numpy(float)
     with pm.Model() as model:
@@ -90,6 +91,7 @@ def test_extra_zeros_are_counted():
     assert p_of(check, "zeros") < 0.02 and "y has 4 zeros" in check.attrs["verdict"]
 
 
+@pytest.mark.slow
 def test_every_kind_of_variable_has_standard_residuals():
     rng = np.random.default_rng(0)
     times, limits, group = (

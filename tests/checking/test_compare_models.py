@@ -90,6 +90,7 @@ def test_rounding_at_the_poisson_edge_makes_no_false_peaks():
     assert result["statistic"] > 50 and result["p_value"] <= 1 / 401
 
 
+@pytest.mark.slow
 def test_old_faithful_refutes_one_component():
     y = data("datasets", "faithful").waiting.astype(float)
     with pm.Model() as two:

@@ -75,6 +75,7 @@ def test_a_rate_beside_a_change_point_has_the_profile_of_enumeration():
         )
 
 
+@pytest.mark.slow
 def test_a_threshold_has_the_contour_of_the_whole_number_below_it():
     whole, real = (
         quick(model := cases.change_point(SHORT, kind=kind)) for kind in ("whole", "real")
@@ -204,6 +205,7 @@ def test_what_cannot_be_enumerated_is_refused():
         quick(cases.change_point(SHORT), family="gaussian")
 
 
+@pytest.mark.slow
 def test_a_study_and_the_plots_take_a_change_point(coal):
     model, idata = coal
     truth, short = {"k": 12, "early": 9, "late": 1}, cases.change_point(SHORT)

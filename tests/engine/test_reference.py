@@ -4,7 +4,7 @@ import models
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import QUIET, ends, fit, mc_error
 
 import pymc_im as pim
@@ -35,6 +35,7 @@ def assert_agree(found, expected, *sizes):
     assert found == pytest.approx(expected, abs=3.5 * error)
 
 
+@pytest.mark.slow
 def test_the_reference_gives_students_test_three_ways(rng):
     problem, expected = link_model(normal()).problem, stats.ttest_1samp(VALUES, 1).pvalue
     null = [np.array([1, 0.7])]
@@ -94,12 +95,11 @@ def test_a_prediction_and_a_comparison_are_the_references(rng):
     idata, problem = fit(model, nuisance="plugin"), link_model(model).problem
     estimate = np.log([float(idata["mle"][name]) for name in ("shape", "scale")])
 
-    def gamma(z):
-        return stats.gamma(np.exp(z[0]), scale=np.exp(z[1]))
-
     found = reference.prediction_contour(
         problem,
-        lambda z, new: np.clip(stats.norm.ppf(gamma(z).cdf(new)), -8, 8),
+        lambda z, new: np.clip(
+            special.ndtri(special.gammainc(np.exp(z[0]), new / np.exp(z[1]))), -8, 8
+        ),
         lambda z: rng.gamma(*np.exp(z)),
         float(pim.predict(idata, "y", model=model, **QUIET)["upper"][0]),
         [estimate],

@@ -25,6 +25,7 @@ def exact_cut():
     return 2 * np.arctanh(GRID), contour
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tuning", "start"), [("boundary", 0.3), ("boundary", 3.0), ("mass", 3.0)])
 def test_each_algorithm_solves_its_own_equation_from_any_start(exact_cut, tuning, start):
     places, contour = exact_cut
@@ -50,6 +51,7 @@ def test_the_papers_schedule_is_an_option():
     assert abs(xi[-1] - xi[-2]) < 0.005 <= np.abs(np.diff(xi)[:-1]).min()
 
 
+@pytest.mark.slow
 def test_the_dirichlet_puts_nine_tenths_of_its_mass_on_the_exact_cut():
     counts = np.array([8, 10, 7])
     idata = fit(models.multinomial(list(counts)), family="dirichlet", draws=2000, var_names=[])
@@ -89,6 +91,7 @@ class Student(ScaledFamily):
         )
 
 
+@pytest.mark.slow
 def test_a_users_family_is_tuned_saved_and_queried(tmp_path):
     model = models.normal_mean(np.zeros(4))
     fit(model, family=Student(freedom=3)).to_netcdf(tmp_path / "fit.nc")

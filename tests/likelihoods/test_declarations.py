@@ -39,6 +39,7 @@ def test_the_lasso_is_the_soft_threshold_with_the_unpenalised_information():
     np.testing.assert_allclose(pim.summary(idata)["se"], 1.5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_replicates_are_penalised_too():
     def statistic(data, theta):
         def cost(t):
@@ -79,6 +80,7 @@ def test_intervals_follow_a_law_that_drifts_under_the_penalty(value, weight):
             assert_near(exact, level, 2000 if level == 0.1 else 667)
 
 
+@pytest.mark.slow
 def test_lasso_logistic_regression_matches_scikit_learn():
     rng = np.random.default_rng(1)
     design = rng.normal(size=(80, 6))
@@ -95,6 +97,7 @@ def test_lasso_logistic_regression_matches_scikit_learn():
     assert np.array_equal(estimate[1:] == 0, other.coef_[0] == 0) and (estimate == 0).any()
 
 
+@pytest.mark.slow
 def test_a_penalty_identifies_more_columns_than_rows():
     rng = np.random.default_rng(2)
     design = rng.normal(size=(6, 9))
@@ -107,6 +110,7 @@ def test_a_penalty_identifies_more_columns_than_rows():
     np.testing.assert_allclose(quick(model, var_names=["b[0]"])["mle"]["b"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_penalty_on_a_difference():
     with pm.Model() as model:
         theta = pm.Flat("theta", shape=2)
@@ -146,6 +150,7 @@ def test_the_quartiles_contour_is_the_direct_bootstraps(unit):
     assert "asymptotic" in pim.summary(idata).attrs["validity"]
 
 
+@pytest.mark.slow
 def test_quantile_regression_reaches_the_minimum_of_quantreg():
     data = sm.datasets.engel.load_pandas().data
     income, food = data.income.to_numpy(), data.foodexp.to_numpy()
@@ -158,6 +163,7 @@ def test_quantile_regression_reaches_the_minimum_of_quantreg():
     )
 
 
+@pytest.mark.slow
 def test_huber_regression_has_the_sandwich_errors_and_survives_saving(tmp_path):
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)
@@ -196,6 +202,7 @@ def atrazine():
     return model
 
 
+@pytest.mark.slow
 def test_atrazine():
     model, fits, expected = atrazine(), reference()["fits"], reference()["im"]["atrazine"]
     idata = fit(model)
@@ -238,6 +245,7 @@ def exponential(censored):
     return model
 
 
+@pytest.mark.slow
 def test_mass_beyond_the_last_event_censors_nothing_and_studies_swap_the_flags():
     model = exponential(np.arange(8) == 3)
     law = quick(model)["im"]
@@ -256,6 +264,7 @@ def test_mass_beyond_the_last_event_censors_nothing_and_studies_swap_the_flags()
     )
 
 
+@pytest.mark.slow
 def test_pm_sample_runs_on_each_declaration():
     with pm.Model() as model:
         theta = pm.Flat("theta")
@@ -301,6 +310,7 @@ def test_bad_declarations(case):
         quick(model)
 
 
+@pytest.mark.slow
 def test_a_penalised_possibility_is_the_greatest_contour_in_the_hypothesis():
     model = lasso_means([0.4, 3.0], l1=1.2)
     idata, edge = fit(model), np.c_[np.linspace(-2, 3, 501), np.full(501, 0.5)]

@@ -67,6 +67,7 @@ def test_the_likelihood_and_its_gradient_are_the_integrals(people, form, slope):
     )
 
 
+@pytest.mark.slow
 def test_the_estimate_is_not_laplaces_false_peak():
     y = responses(100, 5)
     found = find_peaks(link_model(items(y)).problem).ends.points[0]

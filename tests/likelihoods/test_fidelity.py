@@ -46,6 +46,7 @@ def test_an_unusual_operation_gives_the_result_of_its_plain_form(name):
     np.testing.assert_allclose(unusual, plain, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_latent_car_is_the_normal_with_its_precision():
     y, precision = Y + 3 * GROUP, 2 * np.eye(4) - 0.8 * RING
     results = []
@@ -67,6 +68,7 @@ def wrong_rule(monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_we_would_get_wrong_is_left_to_pytensor(wrong_rule):
     def build():
         with pm.Model() as model:

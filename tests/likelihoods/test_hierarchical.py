@@ -36,6 +36,7 @@ def assert_matches_lme4(idata, name, labels=None):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("name", LME4)
 def test_estimates_and_profiles_match_lme4(name, centred):
@@ -55,6 +56,7 @@ def test_bambis_random_intercepts_match_lme4(caplog):
     assert_matches_lme4(idata, "sleepstudy_intercept_lmm", labels)
 
 
+@pytest.mark.slow
 def test_the_dyestuff_mean_gets_nearly_the_t_interval():
     idata = fit(models.dyestuff(), replicates=20_000, var_names=["intercept"], cores=2)
     assert 38 < np.ptp(ends(idata, "intercept")) / 2 < 40.2
@@ -165,6 +167,7 @@ NOT_GAUSSIAN = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", NOT_GAUSSIAN)
 def test_other_effects_get_laplaces_method_on_their_transformed_scale(case):
     build, log_density = NOT_GAUSSIAN[case]

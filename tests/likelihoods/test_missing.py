@@ -22,6 +22,7 @@ def marginal_likelihood(table, mean, covariance):
     )
 
 
+@pytest.mark.slow
 def test_gaps_in_normal_rows_are_integrated_out():
     with pm.Model() as model:
         pm.MvNormal("x", pm.Normal("m", shape=3), pm.HalfNormal("v") * SHAPE, observed=TABLE)

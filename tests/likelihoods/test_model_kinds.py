@@ -201,6 +201,7 @@ KINDS = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_maximum_matches_scipy_and_replicates_are_near_chi_square(kind):
     with pm.Model() as model:
@@ -261,6 +262,7 @@ def test_missing_outcomes_of_a_composite_distribution():
     np.testing.assert_allclose(holed, removed, atol=0.2 * removed["se"].max())
 
 
+@pytest.mark.slow
 def test_types_of_data_do_not_matter():
     polars = pytest.importorskip("polars")
     x, y = np.arange(14) % 7, np.array([0, 0, 1, 0, 1, 1, 1, 0, 1, 0, 0, 1, 0, 1])
@@ -298,6 +300,7 @@ def test_a_call_written_for_jax_runs_on_numpy(options):
     assert pim.summary(quick(model, **options)).equals(pim.summary(quick(model)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "c"])
 def test_pytensors_own_backends_agree_with_numpy(backend):
     if backend == "numba":

@@ -52,6 +52,7 @@ def test_labels_are_summed_one_by_one_under_any_outcome(name):
     assert ours[0] == pytest.approx(np.log((1 - w) * chances(low) + w * chances(high)).sum())
 
 
+@pytest.mark.slow
 def test_a_hidden_markov_model_has_the_likelihood_of_the_forward_algorithm():
     points = np.random.default_rng(0).normal(0, 0.3, (4, 5))
     (ours, _), values = heights(summed_models.hidden_markov(23), points)
@@ -62,6 +63,7 @@ def test_a_hidden_markov_model_has_the_likelihood_of_the_forward_algorithm():
         assert height == pytest.approx(np.log(ahead.sum()), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_occupancy_has_the_intervals_of_its_twin_and_draws_of_its_sites():
     model = summed_models.occupancy()
     idata, twin = fit(model, 1000), fit(summed_models.occupancy(by_hand=True))
@@ -87,6 +89,7 @@ def test_counts_that_favour_an_endless_population_leave_its_rate_unbounded():
         assert ends(idata, "rate")[1] == np.inf and ends(idata, "p")[0] == 0
 
 
+@pytest.mark.slow
 def test_no_query_rules_out_a_population_beyond_the_cap():
     rng = np.random.default_rng(5)
     y = [rng.binomial(rng.poisson(8, (20, 1)), 0.3, (20, 3)) for _ in range(2)][1]
@@ -131,6 +134,7 @@ def poisson_limit(x, y):
     return best.x[1], -best.fun
 
 
+@pytest.mark.slow
 def test_a_cap_makes_no_peak_of_a_trend_that_levels_off():
     (model, x, y), sizes = trending_counts(3), np.arange(100)[:, None]
 
@@ -148,6 +152,7 @@ def test_a_cap_makes_no_peak_of_a_trend_that_levels_off():
     assert found > stats.chi2.sf(-2 * (best.fun + height), 2)
 
 
+@pytest.mark.slow
 def test_an_endless_population_leaves_its_trend_bounded_and_its_prediction_open():
     model, x, y = trending_counts(4)
     with pytest.warns(pim.IMWarning, match="allow n to pass"):

@@ -56,6 +56,7 @@ def test_bounds_may_differ_by_element():
     np.testing.assert_allclose(fit(model, replicates=0)["mle"]["x"], [3, -2, 1.5, -7], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [pm.Normal, pm.HalfNormal])
 def test_an_ordered_vector_gives_isotonic_regression(prior):
     with pm.Model() as model:
@@ -80,6 +81,7 @@ def test_zero_sum_effects_are_the_anova_contrasts():
     )
 
 
+@pytest.mark.slow
 def test_lkj_covariance_is_the_sample_covariance():
     y = np.random.default_rng(1).multivariate_normal([0, 1], [[1, 0.9], [0.9, 4]], 25)
     with pm.Model() as model:

@@ -31,6 +31,7 @@ def kriged(y, covariance):
     return mean + np.outer([-Z, Z], np.sqrt(variance + left**2 / inverse.sum()))
 
 
+@pytest.mark.slow
 def test_eight_schools():
     with pm.Model(coords={"school": list("ABCDEFGH")}):
         effects = pm.Flat("mu") + pm.HalfFlat("tau") * pm.Normal("z", dims="school")

@@ -147,6 +147,7 @@ def test_a_binary_outcome_is_ruled_out_only_where_it_is_unlikely():
     assert found.T.tolist() == [[0, 0], [0, 1], [1, 1]]
 
 
+@pytest.mark.slow
 def test_a_separated_curve_has_the_ends_of_its_own_profiles():
     x, grid = np.linspace(-2, 2, 12), np.linspace(-1, 1, 9)
     with pm.Model() as model:
@@ -190,6 +191,7 @@ def test_rows_with_a_missing_outcome_are_predicted_too():
         np.testing.assert_allclose(ends(predicted(fitted, "y", data=data)), expected, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_loaded_result_predicts_alike_and_the_model_is_left_as_it_was(study, tmp_path):
     study[1].to_netcdf(tmp_path / "fit.nc")
     model, options = study_model(), {"data": {"hours": [9, 12]}, "coords": {"row": ["x", "y"]}}

@@ -51,6 +51,7 @@ def test_rounding_and_bad_keywords(fitted):
             pim.summary(idata, **options)
 
 
+@pytest.mark.slow
 def test_a_study_starts_from_a_result_and_is_read_as_a_table(fitted):
     model, idata = fitted
     options = {

@@ -92,6 +92,7 @@ def answers(idata, model):
     ]
 
 
+@pytest.mark.slow
 def test_a_saved_result_gives_the_same_answers_in_a_new_process(fitted, tmp_path):
     model, idata = fitted
     idata.to_netcdf(tmp_path / "fit.nc")

@@ -81,6 +81,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_package_works_if_the_wrapped_method_changes(change):
     before, after = CHANGES[change]

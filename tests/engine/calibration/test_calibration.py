@@ -33,6 +33,7 @@ def test_regression_intervals_are_the_t_intervals(nuisance):
     assert prediction == pytest.approx((centre - half, centre + half), abs=0.06 * half)
 
 
+@pytest.mark.slow
 def test_a_ratio_gets_fiellers_interval():
     x, y = models.regression_data()
     model, line = models.regression(x, y), stats.linregress(x, y)
@@ -56,6 +57,7 @@ def test_a_ratio_whose_denominator_may_be_zero_is_unbounded():
     assert pim.interval(idata, model["a"] / model["b"], model=model) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_gamma_mean_of_the_mice():
     model = models.mice()
     mean = model["shape"] * model["scale"]
@@ -70,6 +72,7 @@ def test_gamma_mean_of_the_mice():
     assert float(pim.marginal(gaussian, mean, model=model)["xi"]) == pytest.approx(1.18, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "mean", "largest"), [("mice", 0.015, 0.04), ("orings", 0.02, 0.07)]
 )
@@ -87,6 +90,7 @@ def test_default_contour_is_close_to_exact_and_uniform_at_the_draws(name, mean, 
     assert error.max() <= largest
 
 
+@pytest.mark.slow
 def test_check_is_quiet_for_a_good_approximation_and_warns_of_a_poor_one():
     model = models.gamma([0.4, 1.9, 0.8, 3.1, 1.2])
     checked = pim.check(fit(model, var_names=[]), points=25, model=model)
@@ -95,6 +99,7 @@ def test_check_is_quiet_for_a_good_approximation_and_warns_of_a_poor_one():
         pim.check(fit(model, replicates=0), points=25, model=model)
 
 
+@pytest.mark.slow
 def test_the_supremum_widens_an_interval_whose_law_depends_on_the_nuisance():
     with pm.Model() as model:
         mu, sd = pm.Normal("mu", shape=2), pm.HalfNormal("sd", shape=2)
@@ -121,6 +126,7 @@ def test_binomial_interval_matches_enumeration(successes, trials):
     assert float(idata["mle"]["p"]) == pytest.approx(successes / trials, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 5, 11])
 def test_correlation_with_several_modes_matches_brute_force(seed):
     rng = np.random.default_rng(seed)
@@ -153,6 +159,7 @@ def test_intervals_are_nested_and_follow_a_monotone_map():
     assert np.exp(logged) == pytest.approx(ends(idata, "shape"), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_law_that_grows_along_the_profile_is_followed_to_the_ends():
     # The simulator spreads the data more as the mean grows, so each end has its own cut-off.
     def spread(mu):

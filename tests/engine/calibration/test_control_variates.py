@@ -118,6 +118,7 @@ def test_a_simulator_that_differs_from_the_logp_is_still_what_is_calibrated(howe
     assert_near(2 * stats.norm.sf(upper / 0.13), 0.1, 4000)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_spread_over_seeds():
     model = models.gamma(np.arange(1.0, 9))
     tables = [

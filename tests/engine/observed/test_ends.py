@@ -76,6 +76,7 @@ def test_a_separated_group_leaves_the_limiting_model(link, all_respond):
     )
 
 
+@pytest.mark.slow
 def test_an_unused_bottom_level_is_a_ridge_in_two_coordinates():
     x = np.linspace(-2, 2, 30)
     y = np.digitize(x + np.random.default_rng(1).logistic(size=30), [-1, 1])
@@ -110,6 +111,7 @@ def growth_height(a, k):
     return stats.norm.logpdf(GROWTH, a * -np.expm1(-k * TIMES), 0.1).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_hypotheses_along_a_curved_ridge(unit):
     model = growth(unit)

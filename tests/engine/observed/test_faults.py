@@ -46,6 +46,7 @@ def test_each_design_gives_data_that_its_likelihood_allows(name):
         assert np.isfinite(log_likelihood(data, np.array([list(data.truth.values())]))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),
     [("frequency", 13005), ("truncated normal", 9005), ("probit", 9003), ("beta-binomial", 13011)],

@@ -105,6 +105,7 @@ def test_student_t_whose_nu_runs_away():
     assert_no_nan(idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [[0, 7, 5], [7, 5, 0]])
 def test_an_empty_multinomial_cell(counts):
     idata = fit(models.multinomial(counts), replicates=1000, var_names=[f"p[{counts.index(0)}]"])
@@ -130,6 +131,7 @@ def test_a_uniform_priors_natural_bound_is_not_reported():
     assert ends(quick(model), "p")[0] == 0
 
 
+@pytest.mark.slow
 def test_separation_in_the_data():
     model = models.logistic(np.arange(1, 9), [0, 0, 0, 0, 1, 1, 1, 1])
     with pytest.warns(pim.IMWarning, match="slope is infinite.*separation.*capped"):
@@ -147,6 +149,7 @@ def test_separation_in_the_data():
     )
 
 
+@pytest.mark.slow
 def test_separation_by_one_category():
     group = np.repeat([0, 1], 10)
     model = models.logistic(group, np.r_[np.tile([0, 1], 5), np.zeros(10, int)])
@@ -167,6 +170,7 @@ def least_absolute_deviations(design, y):
     return -optimize.linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=(-1, 1)).fun
 
 
+@pytest.mark.slow
 def test_laplace_regression_matches_linear_programming():
     rng = np.random.default_rng(0)
     design = np.c_[np.ones(15), rng.normal(size=(15, 2))]
@@ -205,6 +209,7 @@ def test_uniform_upper_end(unit):
     assert_no_nan(idata)
 
 
+@pytest.mark.slow
 def test_uniform_with_both_ends_unknown():
     values = np.array([1.6, 2.2, 1.4, 3.0, 1.9, 2.5, 2.8, 2.0])
     with pm.Model() as model:
@@ -221,6 +226,7 @@ def black_box_line(a, b):
     return a + b * np.linspace(-1, 2, 8)
 
 
+@pytest.mark.slow
 def test_a_black_box_op_gives_the_result_of_its_formula(monkeypatch):
     # Otherwise only the costlier model would get control variates, and so other replicates.
     monkeypatch.setattr(bartlett, "WORTHWHILE", np.inf)

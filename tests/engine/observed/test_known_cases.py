@@ -10,6 +10,7 @@ from support import assert_near, ends, fit, mc_error
 import pymc_im as pim
 
 
+@pytest.mark.slow
 def test_an_unused_top_level_leaves_the_other_intervals_alone():
     model = awkward.ordinal_with_an_empty_top()
     with pytest.warns(pim.IMWarning, match=r"estimate of c\[2\] is infinite"):
@@ -22,6 +23,7 @@ def test_an_unused_top_level_leaves_the_other_intervals_alone():
     )
 
 
+@pytest.mark.slow
 def test_a_curve_with_no_plateau_has_infinite_ends():
     model = awkward.unsaturated_enzyme()
     with pytest.warns(pim.IMWarning, match="do not bound (V, K|K, V)"):
@@ -36,12 +38,14 @@ def test_a_curve_with_no_plateau_has_infinite_ends():
     assert pim.upper_expectation(wilks, "K", model=model) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [True, False])
 def test_a_group_sd_just_off_zero_is_no_trap(latent):
     idata = fit(awkward.beets(latent), replicates=0, var_names=["h"])
     assert ends(idata, "h", ci_prob=0.95) == pytest.approx([-0.1523, -0.0744], abs=2e-4)
 
 
+@pytest.mark.slow
 def test_the_split_plot_interval_is_near_the_t_interval():
     idata = fit(awkward.beets(), var_names=["h"], replicates=4000)
     lower, upper = ends(idata, "h", ci_prob=0.95)
@@ -50,12 +54,14 @@ def test_the_split_plot_interval_is_near_the_t_interval():
     assert [lower, upper] == pytest.approx([-0.238, 0.012], abs=0.025)
 
 
+@pytest.mark.slow
 def test_an_ordered_probability_at_zero():
     idata = fit(awkward.rising_risks(), var_names=["p[0]"])
     assert ends(idata, "p[0]") == pytest.approx([0, 0.11], abs=0.015)
     assert ends(idata, "p[0]")[0] == 0
 
 
+@pytest.mark.slow
 def test_every_peak_of_a_frequency_is_calibrated_and_drawn():
     model = awkward.aliased_wave()
     idata = fit(model, draws=2000)
@@ -84,6 +90,7 @@ def test_proportions_near_one_are_simulated_inside_their_support():
     assert int(idata["im"]["failed_refits"]) == 0
 
 
+@pytest.mark.slow
 def test_a_skew_normal_tends_to_the_half_normal():
     with pytest.warns(pim.IMWarning, match="estimate of a is infinite"):
         idata = fit(awkward.endless_skew(), replicates=50, var_names=["a"])
@@ -91,6 +98,7 @@ def test_a_skew_normal_tends_to_the_half_normal():
     assert ends(idata, "a")[1] == np.inf
 
 
+@pytest.mark.slow
 def test_a_short_tail_uses_the_regular_maximum():
     with pytest.warns(pim.IMWarning, match="regular local maximum is used"):
         wilks = fit(awkward.bounded_excesses(), replicates=0)
@@ -101,6 +109,7 @@ def test_a_short_tail_uses_the_regular_maximum():
     assert -1 < ends(idata, "k")[0] <= ends(wilks, "k")[0] + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [0, 2003])
 def test_slopes_on_calendar_years(origin):
     idata = fit(awkward.trends_by_year(origin), replicates=0, var_names=["b"])

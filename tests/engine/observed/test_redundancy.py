@@ -57,6 +57,7 @@ def built(kind, redundant):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [levels, spline, softmax, product, small_sum, two_means])
 def test_what_is_identified_has_the_interval_of_the_twin(kind):
     with pytest.warns(pim.IMWarning, match="do not identify .*a"):

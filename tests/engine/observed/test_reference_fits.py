@@ -96,6 +96,7 @@ def nist(name):
     return model, expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start"),
     [(name, "start2") for name in CURVES] + [(n, "start1") for n in ("misra1a", "rat42", "boxbod")],
@@ -128,6 +129,7 @@ def faithful(**mean_options):
     return model
 
 
+@pytest.mark.slow
 def test_old_faithful_mixture():
     expected = reference()["fits"]["faithful_mixture"]
     idata = quick(faithful(transform=pm.distributions.transforms.ordered), var_names=["w", "mu"])

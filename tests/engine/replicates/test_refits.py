@@ -45,6 +45,7 @@ def statistics(ratio, point, size, *targets):
     return np.array([outcome.statistics for outcome in run_task(ratio, requests)[0]])
 
 
+@pytest.mark.slow
 def test_a_rough_climb_is_not_caught_where_a_scale_is_zero():
     full = ratio_of(everyday.EVERYDAY["sleepstudy"](), Strategy())
     estimate, rough = (

@@ -49,6 +49,7 @@ def assert_same_fit(first, second):
             np.testing.assert_array_equal(values, second[name][key])
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_where_they_run():
     model = models.gamma(VALUES)
     alone, alone_study = fit(model), study(cores=1)
@@ -106,6 +107,7 @@ def dying_model(should_die):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not workers.CAN_FORK, reason="the model tells processes apart by forking")
 def test_a_workers_death_leaves_nothing_behind(tmp_path):
     def once():
