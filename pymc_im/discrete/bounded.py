@@ -36,10 +36,8 @@ def bounded_maxima(
 ) -> Optimum:
     """Return points that all but meet the bounds. None that does is higher than the value."""
     units = spreads(constraint, starts, axes)
-    units, points = (
-        np.where(units > 0, np.minimum(units, constraint.spread), constraint.spread),
-        starts,
-    )
+    units = np.where(units > 0, np.minimum(units, constraint.spread), constraint.spread)
+    points = starts
     for width in WIDTHS:
         objective = WithinBounds(cells.surface, constraint, lower, upper, width * units)
         best = penalised_maxima(objective, points, axes)

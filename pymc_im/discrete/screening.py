@@ -198,10 +198,8 @@ class Centres:
     def chosen(cls, shared: SharedTerms) -> "Centres":
         """Each group has a centre, the cells that it serves, and their metrics there."""
         cells, raw = shared.cells, shared.cells.problem.outcomes
-        tops, units = (
-            cells.surface.value(shared.points),
-            np.linalg.norm(cells.covariance_root, axis=1),
-        )
+        tops = cells.surface.value(shared.points)
+        units = np.linalg.norm(cells.covariance_root, axis=1)
         deficits, gains = cells.max_log_likelihood - tops, tops - shared.heights(raw, cells.mle)
         # A deficit's variance is about twice its mean.
         is_doubtful = (gains > NEAR_CENTRE) & (gains / 2 + 2 * np.sqrt(2 * deficits) > deficits)

@@ -40,10 +40,9 @@ class Likelihood(Family):
     """Approximate the contour by the simulated distribution of the likelihood-ratio statistic.
 
     The distribution is simulated at the 2d ends of the axes of the cut at `alpha`. If these agree
-    they
-    are pooled. If not, more points are added and the distributions are blended. The result follows
-    the shape of the likelihood and is calibrated at every level, up to Monte Carlo and blending
-    error, which `check` measures.
+    they are pooled. If not, more points are added and the distributions are blended. The result
+    follows the shape of the likelihood and is calibrated at every level, up to Monte Carlo and
+    blending error, which `check` measures.
     """
 
     name = "likelihood"
@@ -116,8 +115,7 @@ class _Blend(Approximation):
         directions = estimate.rays(unit_vectors(rng.normal(size=(count, estimate.dimension))))
         large_sample = np.sqrt(chdtri(estimate.dimension, levels))
         origins = self._origins(levels, rng)
-        # With one distribution the wanted statistic is known, and the ray's smooth statistic finds
-        # it.
+        # With one distribution the wanted statistic is known, and a ray's smooth one finds it.
         guess = null.roots(levels) if null.pooled else large_sample
         wanted = np.log(guess) if null.pooled else _log_radius(levels, estimate.dimension)
 

@@ -33,7 +33,7 @@ class Estimate:
     covariance_root
         Columns one standard deviation long, which whiten the working coordinates.
     regular
-        Whether `axes` come from the observed information at an interior, smooth maximum.
+        Whether those come from the observed information at an interior, smooth maximum.
     infinite
         The coordinates whose maximum lies at infinity.
     lower_peaks

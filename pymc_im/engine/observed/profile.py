@@ -91,12 +91,10 @@ class Profile(ABC):
 
 class TracedProfile(Profile):
     def __init__(self, estimate: Estimate, path: Path, max_root: float = MAX_ROOT) -> None:
-        self.estimate, self.path, self.constraint, self.max_root = (
-            estimate,
-            path,
-            path.constraint,
-            max_root,
-        )
+        self.estimate = estimate
+        self.path = path
+        self.constraint = path.constraint
+        self.max_root = max_root
         if not estimate.unbounded:
             highest = path.nodes.take(np.array([path.peak]))
             estimate.statistic(estimate.chart.from_z(highest.points), highest.values)

@@ -1,9 +1,8 @@
 """Remove a redundancy by pinning some coordinates, without leaving out any distribution.
 
-Two points are *equivalent points* if they give the data the same distribution: if every data set
-has the same
-log-likelihood at both. Pins are accepted only if far-flung points each have an equivalent point
-that keeps them. A feature is identified if it is the same at equivalent points.
+Two points are *equivalent* if they give the data the same distribution: if every data set has the
+same log-likelihood at both. Pins are accepted only if far-flung points each have an equivalent that
+keeps them. A feature is identified if it is the same at equivalent points.
 """
 
 from collections.abc import Iterator
@@ -153,8 +152,7 @@ def _verified(pins: Pins, targets: list["_Equivalents"], shown: int) -> Pins | N
         if (equivalent := target.find(pins, guess, *found[:1], -guess)) is None:
             return None
         found.append(equivalent)
-    # On a plateau all points are equivalent points, so a pair there would make every feature look
-    # arbitrary.
+    # On a plateau all points are equivalent, so a pair there would make any feature look arbitrary.
     pairs = zip(targets[:shown], found, strict=False)
     slopes = np.array(
         [target.steepness(equivalent)[pins.followers] for target, equivalent in pairs]

@@ -25,9 +25,7 @@ NARROW = 1e-4  # a bracket of this share of the way holds a jump
 NEAR_JUMP = 200  # a step of so many such brackets is short
 FAR_OUTSIDE = 1.0  # a fit whose root is this much too large may be on another branch
 MOST_STEPS = 90  # enough to go all the way out and then to close in on a support boundary
-LEAST_PENALTY_WIDTH = (
-    0.01  # a penalty's least width, as a share of the way, so that a ridge is followed
-)
+LEAST_PENALTY_WIDTH = 0.01  # as a share of the way, so that a ridge is followed
 PLAUSIBLE_POINTS = 24  # plausible points against which the ends are checked
 CHECKING_ROUNDS = 3  # rounds of that, at most
 

@@ -18,9 +18,7 @@ from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.curvature import spanning_axes
 from pymc_im.engine.prediction.predictands import Predictands, nudged, slopes_of
 
-PENALTY_WIDTH = (
-    0.12  # a penalty's width in standard errors; it is narrowed where the profile is steeper
-)
+PENALTY_WIDTH = 0.12  # in standard errors; it is narrowed where the profile is steeper
 TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences can still resolve
 
 

@@ -76,10 +76,8 @@ class RowDistributions:
     def critical(self, side: int, level: float, ends: Array) -> Array:
         """Return the roots, counted outwards, at which these rows of `wilks` have this p-value."""
         read, entries, sides = self._reader(side), self.wilks.entries[ends], self.wilks.sides[ends]
-        low, high = (
-            np.full(len(ends), -LARGEST_ROOT if side else 0),
-            np.full(len(ends), LARGEST_ROOT),
-        )
+        low = np.full(len(ends), -LARGEST_ROOT if side else 0)
+        high = np.full(len(ends), LARGEST_ROOT)
         high = bisect(lambda roots: read(entries, -sides * roots)[0] > level, low, high, HALVINGS)[
             1
         ]

@@ -75,11 +75,9 @@ class LikelihoodRatio(Statistic):
         return Drawn(request.point, raw, (), np.arange(size)).distinct(problem.cost.row_size)
 
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
-        estimate, parts, constraints = (
-            self.estimate,
-            parts_of(sets),
-            list(map(self._constraint, requests)),
-        )
+        estimate = self.estimate
+        parts = parts_of(sets)
+        constraints = list(map(self._constraint, requests))
         # A Bartlett approximation has no use for ties, and a distribution with atoms is refused at
         # its first look.
         observed = [np.nan if request.controls else request.observed for request in requests]

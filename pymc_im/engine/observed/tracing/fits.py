@@ -18,9 +18,7 @@ from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 
-PENALTY_WIDTH = (
-    0.2  # the width of the penalty on a curved feature, as a share of the nodes' spacing
-)
+PENALTY_WIDTH = 0.2  # on a curved feature, as a share of the nodes' spacing
 QUICK_TOLERANCE = 1e-9  # of BFGS near a regular peak
 QUICK_EVALUATIONS = 25  # a fit that needs more gets the full checks
 RESCUES = 40  # points scattered around the neighbours, where no guess has a finite likelihood

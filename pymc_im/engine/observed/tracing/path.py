@@ -65,11 +65,9 @@ class Path:
         """Return a copy for a feature that is a monotone function of this one's coordinate."""
         other, sign = copy.copy(self), constraint.sign
         order = np.arange(len(self.levels))[::sign]
-        other.constraint, other.nodes, other.fresh = (
-            constraint,
-            self.nodes.take(order),
-            self.fresh[order],
-        )
+        other.constraint = constraint
+        other.nodes = self.nodes.take(order)
+        other.fresh = self.fresh[order]
         other.levels, other.limits = sign * self.levels[order], sign * self.limits[::sign]
         other.origin, other.restarted = sign * self.origin, {sign * x for x in self.restarted}
         other.bounds = sign * self.bounds[::sign]

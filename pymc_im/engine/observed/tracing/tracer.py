@@ -55,12 +55,10 @@ class Tracer:
     """`top` follows the highest node, unless the likelihood is unbounded."""
 
     def __init__(self, maxima: KnownMaxima, paths: Sequence[Path], max_root: float) -> None:
-        self.maxima, self.surface, self.paths, self.max_root = (
-            maxima,
-            maxima.surface,
-            paths,
-            max_root,
-        )
+        self.maxima = maxima
+        self.surface = maxima.surface
+        self.paths = paths
+        self.max_root = max_root
         self.top, self.rugged = maxima.top, maxima.rugged
         self.rng = np.random.default_rng(0)
         self._heard: set[tuple[int, float]] = set()
