@@ -73,11 +73,11 @@ class Variate:
         given |= compiled.joint.values if compiled.joint else {}
         given |= compiled.discrete.inputs
         del given[rv]
-        null, value, kept = plain([rv], given)[0], own, ...
-        if isinstance(null.owner.op, PartialObservedRV):
+        dist, value, kept = plain([rv], given)[0], own, ...
+        if isinstance(dist.owner.op, PartialObservedRV):
             imputed = given.get(rv.owner.outputs[1])
-            null, value, kept = (
-                fill_missing(null, own) if imputed is None else with_imputed(null, own, imputed)
+            dist, value, kept = (
+                fill_missing(dist, own) if imputed is None else with_imputed(dist, own, imputed)
             )
         sample = {**linked.fixed, **{v: x[0] for v, x in zip(inputs, pilot, strict=True)}}
 
@@ -95,18 +95,18 @@ class Variate:
             return program_of(lambda: pt.broadcast_to(function(), value.shape)[kept])
 
         draws = pilot[self._place].reshape(len(pilot[0]), -1)
-        self.is_discrete, self._is_joint = draws.dtype.kind != "f", bool(core_axes(null))
+        self.is_discrete, self._is_joint = draws.dtype.kind != "f", bool(core_axes(dist))
         self.is_count = (
             self.is_discrete and not self._is_joint and draws.max() > 1 and draws.min() >= 0
         )
-        base = null.owner.inputs[0] if isinstance(null.owner.op, CensoredRV) else null
+        base = dist.owner.inputs[0] if isinstance(dist.owner.op, CensoredRV) else dist
         self._mean = rows_of(lambda: distribution_mean(base))
         spreads, self._reference = draws.std(axis=0), np.median(draws)
         self._spreads = np.where(spreads == 0, 1.0, spreads)
-        density = partial(pm.logp, null, value, warn_rvs=False)
+        density = partial(pm.logp, dist, value, warn_rvs=False)
         if not self._is_joint:
             self._density = rows_of(density)
-            self._cdf = rows_of(partial(pm.logcdf, null, value, warn_rvs=False))
+            self._cdf = rows_of(partial(pm.logcdf, dist, value, warn_rvs=False))
             if self._density is None:
                 raise ModelError(
                     f"The logp of {self.name} has no term for each row, so it has no residuals. "

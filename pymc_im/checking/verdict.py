@@ -129,8 +129,7 @@ def _outliers(fault: Fault, residuals: Residuals) -> str:
     row = int(np.argmax(np.abs(residuals.middle[0])))
     return (
         f"Row {row} of {fault.variable}, with the value {residuals.values[0, row]:.4g}, lies far "
-        "from "
-        "its fit. Check that row, or use a distribution with heavier tails."
+        "from its fit. Check that row, or use a distribution with heavier tails."
     )
 
 

@@ -83,8 +83,10 @@ def traced(cells: Cells, constraint: CellConstraint, max_root: float) -> list[Br
 class _Walk:
     """Row k goes down from peak k, and the row as many further on goes up."""
 
-    def __init__(self, cells: Cells, constraint: Constraint, peaks: Array, depths: Array) -> None:
-        self.cells, self.constraint, self.depths = cells, constraint, np.tile(depths, 2)
+    def __init__(
+        self, cells: Cells, constraint: Constraint, peaks: Array, max_roots: Array
+    ) -> None:
+        self.cells, self.constraint, self.max_roots = cells, constraint, np.tile(max_roots, 2)
         self.points, self.axes = np.tile(peaks, (2, 1)), np.tile(cells.axes_at(peaks), (2, 1, 1))
         self.tops, self.sides = cells.surface.value(self.points), np.repeat([-1, 1], len(peaks))
         self.levels, self.roots = constraint.levels(self.points)[:, 0], np.zeros(len(self.points))
@@ -122,7 +124,7 @@ class _Walk:
         size = np.maximum(self.first[live], self.constraint.spread[0]) + np.abs(self.origins[live])
         is_far = np.abs(self.levels[live] - self.origins[live]) > FURTHEST * size
         is_far |= np.any(np.abs(self.points[live] * surface.logarithmic) > LARGEST_LOG, axis=1)
-        is_deep, is_stuck = self.roots[live] > self.depths[live], is_short & ~taken
+        is_deep, is_stuck = self.roots[live] > self.max_roots[live], is_short & ~taken
         # A failed fit is no evidence against what lies beyond it. A support boundary is.
         is_lost = is_stuck & ~is_sound & (found.status != Status.BOUNDARY)
         self.is_open[live], self.is_doubtful[live] = (is_far | is_lost) & ~is_deep, is_lost

@@ -23,8 +23,7 @@ LOCAL_SHARE = 0.25  # a step that changes fewer of the terms moves a change poin
 class Axis:
     """Each of the `values` has the same likelihood from its entry of `lows` to that of `highs`.
 
-    If it is a `is_geometric`, there are other values in between, along which the likelihood is
-    smooth.
+    If it `is_geometric`, the likelihood is smooth along the other values that lie in between.
     """
 
     discrete: Discrete
@@ -105,8 +104,8 @@ def _axis(problem: Problem, discrete: Discrete, point: Array) -> Axis:
         return replace(axis, lows=np.r_[lower, axis.lows[1:]], highs=np.r_[axis.highs[:-1], upper])
     if np.isinf(lower):
         raise too_many(problem, "endless")
-    rungs = lower + np.r_[0, 2.0 ** np.arange(GRID_VALUES)]
-    return Axis.at(discrete, np.unique(np.minimum(rungs, upper)), is_geometric=True)
+    grid = lower + np.r_[0, 2.0 ** np.arange(GRID_VALUES)]
+    return Axis.at(discrete, np.unique(np.minimum(grid, upper)), is_geometric=True)
 
 
 @dataclass(frozen=True)

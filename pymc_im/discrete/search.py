@@ -49,10 +49,10 @@ class GeometricGrid:
     def refine(
         self, surface: Surface, restriction: Restriction, metric: Array, best: Optimum
     ) -> None:
-        index, rungs = self.axis.index, self.axis.values
+        index, grid = self.axis.index, self.axis.values
         live, values = np.flatnonzero(np.isfinite(best.values)), best.points[:, index]
-        beside = np.searchsorted(rungs, values, "left") - 1, np.searchsorted(rungs, values, "right")
-        gaps = rungs[np.clip(beside, 0, len(rungs) - 1)]
+        beside = np.searchsorted(grid, values, "left") - 1, np.searchsorted(grid, values, "right")
+        gaps = grid[np.clip(beside, 0, len(grid) - 1)]
         while (live := live[np.abs(gaps[:, live] - best.points[live, index]).max(axis=0) > 1]).size:
             here, before, rows = best.points[live, index], best.values[live], np.tile(live, 2)
             middles = here + np.trunc((gaps[:, live] - here) / 2)

@@ -51,7 +51,7 @@ class Steps:
         np.fmax.at(runs[1], owners, np.fmax(*ends))
         gaps = np.zeros(len(values), bool)
         for axis in (axis for axis in cells.lattice if axis.is_geometric):
-            # The feature is taken to lie between its values on two neighbouring grid values.
+            # The feature is taken to lie between its values at two neighbours on the grid.
             beyond, place = points.copy(), axis.place(points[:, axis.index])
             following = np.r_[axis.values[1:], axis.discrete.upper][place]
             is_last, beyond[:, axis.index] = place == len(axis.values) - 1, following

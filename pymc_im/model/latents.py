@@ -98,7 +98,7 @@ class Sorter:
 
     def _has_company(self, rv: Variable, latent: set[Variable]) -> bool:
         """Whether a single value is one more of a latent vector, or a link of a chain."""
-        if any(not _is_single(other) and _same_law(rv, other) for other in latent):
+        if any(not _is_single(other) and _same_distribution(rv, other) for other in latent):
             return True
         return is_discrete(rv) and len(self._chain(rv, latent)) >= SHORTEST_CHAIN
 
@@ -176,7 +176,7 @@ def _is_recursive(rv: Variable) -> bool:
     )
 
 
-def _same_law(one: Variable, other: Variable) -> bool:
+def _same_distribution(one: Variable, other: Variable) -> bool:
     if type(one.owner.op) is not type(other.owner.op) or not hasattr(one.owner.op, "dist_params"):
         return False
     first, second = (

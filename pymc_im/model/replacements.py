@@ -38,13 +38,13 @@ Point = dict[Variable, Any]
 
 @dataclass(frozen=True)
 class _Censored:
-    """The rows of the observed `rv` that a Potential holds, and the call that makes its `null`."""
+    """The rows of the observed `rv` that a Potential holds, and the call that makes its `dist`."""
 
     potential: Variable
     rv: Variable
     side: str
     limits: Array
-    null: str
+    dist: str
 
     def is_fixed(self, values: Array) -> bool:
         """Whether all have one limit, which no observed value passes."""
@@ -71,7 +71,7 @@ def censoring_calls(model: Any, potentials: Sequence[Variable]) -> list[str]:
         calls.append(
             f"The Potential {names(own.potential for own in parts)} is the likelihood of {count:,} "
             f"{'- or '.join(sides)}-censored rows of {rv.name}, and a Potential cannot be "
-            f"simulated. Replace {rv.name} and it with\n\n    {kind}({rv.name!r}, {parts[0].null}, "
+            f"simulated. Replace {rv.name} and it with\n\n    {kind}({rv.name!r}, {parts[0].dist}, "
             f"{options}, observed=values)\n\nThe distribution's arguments and `values` must cover "
             f"all {count + len(values):,} rows, with its limit for each censored one.{flags}"
         )
@@ -97,13 +97,13 @@ def imputed_censoring(model: Any, unused: Sequence[Variable]) -> tuple[list[Vari
     ]
     for rv in model.observed_RVs:
         if copies := [v for v in held if operation(v) == operation(rv)]:
-            null = "dist"
+            dist = "dist"
             with suppress(*MISFITS), without_compiler(), warnings.catch_warnings(action="ignore"):
-                null = _written(rv, _point(model, 1.0))
+                dist = _written(rv, _point(model, 1.0))
             return copies, (
                 f"{names(copies)} looks like censored rows of {rv.name}, imputed beyond a limit. "
                 "Those rows are left out, so the result is biased and not calibrated. Replace "
-                f"{rv.name} and it with\n\n    pm.Censored({rv.name!r}, {null}, lower=lower, "
+                f"{rv.name} and it with\n\n    pm.Censored({rv.name!r}, {dist}, lower=lower, "
                 "upper=upper, observed=values)\n\nwhere `values` covers all rows, with its limit "
                 "for each censored one."
             )
@@ -140,10 +140,10 @@ def _censoring(
     stated, theirs = _value(potential, point).sum(), _leaves([potential], point)
     for arguments in _for_other_rows(rv, point, theirs, rows):
         with suppress(*MISFITS):
-            null = _kind(rv)[1].rv_op(*arguments)
+            dist = _kind(rv)[1].rv_op(*arguments)
             for limits in _candidates(potential, point, theirs):
                 with suppress(*MISFITS):
-                    below = _value(pm.logcdf(null, limits.astype(float), warn_rvs=False), {})
+                    below = _value(pm.logcdf(dist, limits.astype(float), warn_rvs=False), {})
                     for side, terms in (("left", below), ("right", np.log(-np.expm1(below)))):
                         # One limit may stand for several rows.
                         count = stated / terms.sum()
@@ -223,10 +223,10 @@ def _written(rv: Variable, point: Point) -> str:
     for chosen in itertools.product(*(own[::-1] for own in forms)):
         for keys in itertools.permutations(keywords, len(chosen)):
             with suppress(*MISFITS):
-                null = kind.dist(**{k: _value(v, point) for k, v in zip(keys, chosen, strict=True)})
+                dist = kind.dist(**{k: _value(v, point) for k, v in zip(keys, chosen, strict=True)})
                 if all(
                     np.allclose(_value(v, {}), x)
-                    for v, x in zip(_arguments(null), wanted, strict=True)
+                    for v, x in zip(_arguments(dist), wanted, strict=True)
                 ):
                     pairs = (
                         f"{k}={_label(_bare(v), k)}" for k, v in zip(keys, chosen, strict=True)

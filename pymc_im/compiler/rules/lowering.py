@@ -65,17 +65,15 @@ def dimshuffle(op: DimShuffle, leading: int) -> Function:
 
 def blockwise(node: Apply, flags: list[bool], link: Link) -> Function:
     """Run a Blockwise as its core operation, batched over all its leading axes at once."""
-    max_root, core = node.op.batch_ndim(node), core_node(node)
+    depth, core = node.op.batch_ndim(node), core_node(node)
     varies = [
-        flag or not all(v.type.broadcastable[:max_root])
+        flag or not all(v.type.broadcastable[:depth])
         for v, flag in zip(node.inputs, flags, strict=True)
     ]
     program = link(core.inputs, core.outputs, None, varies)
 
     def run(*arguments: Any) -> Any:
-        splits = [
-            (np.asarray(a), max_root + flag) for a, flag in zip(arguments, flags, strict=True)
-        ]
+        splits = [(np.asarray(a), depth + flag) for a, flag in zip(arguments, flags, strict=True)]
         batch = np.broadcast_shapes(*(a.shape[:k] for a, k in splits))
         count = int(np.prod(batch))
         rows = [

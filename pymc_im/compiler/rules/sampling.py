@@ -94,11 +94,11 @@ def batch_sampler(
 ) -> Callable[..., tuple[np.random.Generator, np.ndarray]]:
     """Return a function that draws the node for each row, in one call with a larger `size`."""
     op, draw = node.op, sampler(node.op)
-    max_root = op.batch_ndim(node)
+    depth = op.batch_ndim(node)
 
     def run(count: int, rng: np.random.Generator, size: Any, *parameters: Any) -> Any:
         padded = [
-            aligned(value, max_root + core) if flag else np.asarray(value)
+            aligned(value, depth + core) if flag else np.asarray(value)
             for value, flag, core in zip(parameters, flags[2:], op.ndims_params, strict=True)
         ]
         if size is None:

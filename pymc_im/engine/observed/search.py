@@ -207,10 +207,10 @@ def _best_of_the_improper(surface: Surface, ends: Optimum, start: Array) -> Opti
     if not np.any(ends.status == Status.SPIKE) and np.all(np.abs(best.points[0, logs]) < LARGE_LOG):
         return best
     travel = np.abs(best.points[0] - start) * np.where(logs, 1, TINY)
-    against_wall = np.all(np.abs(best.points[0, logs]) < LARGE_LOG)
-    named = np.flatnonzero(against_wall | (travel >= travel.max() / 2))
+    at_boundary = np.all(np.abs(best.points[0, logs]) < LARGE_LOG)
+    named = np.flatnonzero(at_boundary | (travel >= travel.max() / 2))
     names = listed(surface.problem.labels[j] for j in named)
-    if against_wall:
+    if at_boundary:
         raise ModelError(
             f"The likelihood is unbounded in {names}, and has no regular maximum: it grows without "
             "limit as the end of the support nears an observation, or as the fit becomes exact. "

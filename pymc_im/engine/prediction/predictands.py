@@ -57,7 +57,7 @@ class Predictands(ABC):
 
     @abstractmethod
     def simulate(self, z: Array, size: int, rng: np.random.Generator) -> tuple[Data, Data, Array]:
-        """Return what `Problem.simulate_fully` does, and the true value of every row."""
+        """Return what `Simulator.with_latents` does, and the true value of every row."""
 
     @abstractmethod
     def prepare(self, raw: Data) -> Data:
