@@ -29,6 +29,11 @@ def joined(batches: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
     return tuple(map(np.concatenate, zip(*batches, strict=True)))
 
 
+def in_batches(count: int, size: int, most: int) -> list[Array]:
+    """Split `count` rows of `size` numbers each, so that a batch holds about `most` or fewer."""
+    return np.array_split(np.arange(count), max(min(count, 1 + count * size // most), 1))
+
+
 class Table:
     """For a dataclass whose fields are all arrays with a row for each item."""
 

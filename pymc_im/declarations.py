@@ -141,9 +141,8 @@ def RandomCensored(
     limits = _marked(kind, lambda value, flag: pt.switch(flag, value, never), values, flags)
     bounds = {"lower": limits if left else None, "upper": None if left else limits}
     node = pm.Censored.dist(dist, **bounds, shape=values.shape).owner
-    op = (LeftCensoredRV if left else CensoredAtRandomRV)(
-        node.op.inner_inputs, node.op.inner_outputs
-    )
+    kind = LeftCensoredRV if left else CensoredAtRandomRV
+    op = kind(node.op.inner_inputs, node.op.inner_outputs)
     observed = observed if isinstance(observed, Variable) else data
     return pm.modelcontext(None).register_rv(op(*node.inputs), name, observed=observed, dims=dims)
 
@@ -189,15 +188,11 @@ def IntervalCensored(
     # A visit that was not made repeats the last, and so ends an interval of no length.
     times = np.fmax.accumulate(np.sort(np.where(np.isfinite(times), times, np.nan)), axis=-1)
     before = np.count_nonzero(times <= lower[:, None], axis=1)
-    edges = np.pad(
-        np.broadcast_to(times, (len(lower), times.shape[-1])),
-        [(0, 0), (1, 1)],
-        constant_values=(-np.inf, np.inf),
-    )
+    by_row = np.broadcast_to(times, (len(lower), times.shape[-1]))
+    edges = np.pad(by_row, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
     last, following = (edges[np.arange(len(lower)), before + k] for k in (0, 1))
-    is_right = ((last == lower) | (before == 0)) & (
-        following == np.nan_to_num(upper, nan=np.inf, posinf=np.inf)
-    )
+    is_next = following == np.nan_to_num(upper, nan=np.inf, posinf=np.inf)
+    is_right = ((last == lower) | (before == 0)) & is_next
     if not is_right.all():
         row = int(np.argmin(is_right))
         raise ValueError(

@@ -46,11 +46,9 @@ def economical(
             return None
         for old, replacement in zip(node.inputs, new, strict=True):
             writer.leaves[old] = replacement, old in varying
-        return (
-            [_shaped_like(output, writer.total(sums[output], output.ndim))]
-            if output in sums
-            else node.outputs
-        )
+        if output not in sums:
+            return node.outputs
+        return [_shaped_like(output, writer.total(sums[output], output.ndim))]
 
     with without_compiler():
         return rebuild(outputs, {}, edit)

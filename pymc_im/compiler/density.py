@@ -7,14 +7,14 @@ from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_im.compiler.arithmetic import economical
 from pymc_im.compiler.graphs import (
     descendants,
+    early_work,
     guard_parameters,
     rebuild,
     rewritten,
@@ -68,7 +68,7 @@ class Density:
         stages = "ShapeOpt", "canonicalize", "stabilize", "specialize"
         outputs = rewritten(outputs, *stages, exclude=["local_dimshuffle_lift", *exclude])
         outputs = share_exponentials(outputs) if peepholes else outputs
-        prepared = _data_only(outputs, points, data)
+        prepared = early_work(outputs, data, points, _keeps_shape) or list(data[:1])
         stand_ins = [variable.type() for variable in prepared]
         outputs = rebuild(outputs, dict(zip(prepared, stand_ins, strict=True)))
         self.prepare = list(data), prepared
@@ -102,20 +102,6 @@ class Density:
         return partial(self._native[key], *fixed.values())
 
 
-def _data_only(
-    outputs: Sequence[Variable], points: Sequence[Variable], data: Sequence[Variable]
-) -> list[Variable]:
-    """Return the last variables on the way to the outputs that depend on data but not on points."""
-    moving, simulated = set(points), set(data)
-    frontier: dict[Variable, None] = {}
-    for node in toposort(outputs):
-        uses_data = simulated.intersection(node.inputs)
-        # Only these keep the same shape for every data set.
-        steady = isinstance(node.op, Elemwise | DimShuffle | CAReduce)
-        if moving.intersection(node.inputs) or uses_data and not steady:
-            moving.update(node.outputs)
-            frontier.update((v, None) for v in node.inputs if v in simulated)
-        elif uses_data:
-            simulated.update(node.outputs)
-    frontier.update((v, None) for v in outputs if v in simulated)
-    return list(frontier) or list(data[:1])
+def _keeps_shape(node: Apply) -> bool:
+    """Whether the result is sure to have the same shape for every data set."""
+    return isinstance(node.op, Elemwise | DimShuffle | CAReduce)

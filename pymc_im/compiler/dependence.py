@@ -21,10 +21,8 @@ from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import descendants, inner_graph, operation, rebuild
 from pymc_im.compiler.program import Program
 from pymc_im.compiler.rules.indexing import index_tuple
-from pymc_im.upstream.names import READS, SHAPES, WRITES, Ops
+from pymc_im.upstream.names import MOVES, READS, SHAPES, WRITES, Ops
 
-# These only move the elements of their first input about.
-MOVES = (Ops.DimShuffle, Ops.Reshape, Ops.Alloc, Ops.Repeat, Ops.SpecifyShape, Ops.ViewOp, *READS)
 ALONG_AXES = Ops.Softmax, Ops.LogSoftmax, Ops.CumOp
 
 
@@ -92,13 +90,8 @@ class _Tracer:
     def _meets_design(self, node: Apply, place: int) -> bool:
         """Whether an input is a column that a fixed matrix multiplies."""
         shape = np.shape(self.known[node.inputs[place]])
-        is_product = operation(node.outputs[0]) == Ops.Dot
-        return (
-            is_product
-            and place == 1
-            and shape[1:] in ((), (1,))
-            and node.inputs[0] not in self.unsteady
-        )
+        is_column = operation(node.outputs[0]) == Ops.Dot and place == 1 and shape[1:] in ((), (1,))
+        return is_column and node.inputs[0] not in self.unsteady
 
     def _groups(self, node: Apply, place: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Number an input's elements and the output's, so that each depends on its own number."""
@@ -112,9 +105,8 @@ class _Tracer:
         if isinstance(op, CAReduce) or name in ALONG_AXES:
             axes = np.arange(len(own))[np.s_[:] if op.axis is None else np.ravel(op.axis)]
             kept = _numbered(tuple(1 if k in axes else n for k, n in enumerate(own)))
-            return np.broadcast_to(kept, own), kept.reshape(shape) if len(shape) < len(
-                own
-            ) else kept
+            reduced = kept.reshape(shape) if len(shape) < len(own) else kept
+            return np.broadcast_to(kept, own), reduced
         if name == Ops.Dot and len(own) == 2 and not place:
             return _widened(_numbered(own[:1]), own), _widened(_numbered(own[:1]), shape)
         if name in (Ops.Join, Ops.MakeVector):

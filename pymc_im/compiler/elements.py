@@ -85,11 +85,8 @@ class _Picker:
         places, inner = tuple(map(pt.as_tensor, places)), {}
         axes = max(v.ndim for v in places)
         for axis, place in enumerate(places):
-            own = {
-                k - axes + place.ndim: i
-                for k, i in indices.items()
-                if axes - place.ndim <= k < axes
-            }
+            added = axes - place.ndim
+            own = {k - added: i for k, i in indices.items() if added <= k < axes}
             inner[axis] = self.pick(place, own)
         if any(length != 1 for place in inner.values() for length in place.type.shape):
             return None

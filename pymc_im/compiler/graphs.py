@@ -1,7 +1,7 @@
 """Graph manipulations that the rest of this layer shares."""
 
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -90,13 +90,8 @@ def rewritten(outputs: Sequence[Variable], *include: str, exclude: Sequence[str]
     """Apply PyTensor's rewrites to a copy of the graphs, keeping their inputs."""
     copies = rebuild(outputs, {}, _reapplied)
     with without_compiler():
-        return list(
-            rewrite_graph(
-                copies,
-                include=include,
-                exclude=("inplace", "fusion", "cxx_only", "BlasOpt", *exclude),
-            )
-        )
+        excluded = "inplace", "fusion", "cxx_only", "BlasOpt", *exclude
+        return list(rewrite_graph(copies, include=include, exclude=excluded))
 
 
 def plain(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
@@ -151,6 +146,24 @@ def descendants(inputs: Iterable[Variable], outputs: Sequence[Variable]) -> set[
         if found.intersection(node.inputs):
             found.update(node.outputs)
     return found
+
+
+def early_work(
+    outputs: Sequence[Variable],
+    early: Iterable[Variable],
+    late: Iterable[Variable],
+    is_movable: Callable[[Apply], bool],
+) -> list[Any]:
+    """Return the last variables on the way to the outputs that depend on `early` inputs alone."""
+    early, late, frontier = set(early), set(late), []
+    for node in toposort(outputs):
+        used = [variable for variable in node.inputs if variable in early]
+        if late.intersection(node.inputs) or used and not is_movable(node):
+            late.update(node.outputs)
+            frontier += used
+        elif used:
+            early.update(node.outputs)
+    return list(dict.fromkeys(frontier + [v for v in outputs if v in early]))
 
 
 def is_piecewise(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> bool:

@@ -89,13 +89,8 @@ def _has_moving_shape(op: Scan) -> bool:
     counters = [
         v for v in op.inner_inputs[: op.info.n_seqs] if not v.type.dtype.startswith("float")
     ]
-    others = [
-        v
-        for node in toposort(op.inner_outputs)
-        if not isinstance(node.op, Elemwise)
-        for v in node.inputs
-        if getattr(v.type, "dtype", "").startswith(("int", "uint"))
-    ]
+    nodes = [node for node in toposort(op.inner_outputs) if not isinstance(node.op, Elemwise)]
+    others = [v for n in nodes for v in n.inputs if "int" in getattr(v.type, "dtype", "")]
     return bool(depends_on(others, counters))
 
 
@@ -155,11 +150,8 @@ def fold_branches(outputs: Sequence[Variable]) -> list[Any]:
 
     def edit(node: Apply, inputs: list[Any]) -> list[Any] | None:
         output = node.outputs[0]
-        new = (
-            folded(*inputs)
-            if operation(output) == Ops.Switch and output.dtype == "float64"
-            else None
-        )
+        is_choice = operation(output) == Ops.Switch and output.dtype == "float64"
+        new = folded(*inputs) if is_choice else None
         return None if new is None else [new]
 
     return rebuild(outputs, {}, edit)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from pytensor.scan.op import Scan
 
 from pymc_im.compiler.reference import BY_PYTENSOR, Compiled
 from pymc_im.compiler.rounding import perturbed
-from pymc_im.compiler.rules.base import Function, Ragged, is_array, spread, stacked
+from pymc_im.compiler.rules.base import Function, Ragged, is_array, row_by_row, spread
 from pymc_im.compiler.rules.batching import batch_rule, is_ragged
 from pymc_im.compiler.rules.lowering import lower
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, native_scan
-from pymc_im.compiler.tally import NUMBERS_PER_ROW_CALL, count_numbers, current
+from pymc_im.compiler.tally import current
 
 LONG_AXIS = 16_000  # from this length on, a block of the batch is a single row
 Step = tuple[Function, list[int], list[int], list[int]]
@@ -121,11 +122,8 @@ class Program:
                 if BY_NUMBA in self.fixed and isinstance(node.op, Scan):
                     rule = replace(rule, function=native_scan(node, flags) or rule.function)
                 function, reads = rule.function, [0, *reads] if rule.needs_count else reads
-                batched.update(
-                    i
-                    for i, v in zip(writes, node.outputs, strict=True)
-                    if rule.batched and is_array(v)
-                )
+                arrays = compress(writes, map(is_array, node.outputs))
+                batched.update(arrays if rule.batched else ())
             if varying.intersection(reads):
                 varying.update(writes)
                 if self.perturbation is not None:
@@ -140,12 +138,8 @@ class Program:
         for _, reads, _, frees in reversed(steps):
             frees.extend(set(reads) & varying - needed)
             needed.update(reads)
-        return _Plan(
-            [value if i in needed else None for i, value in enumerate(memory)],
-            steps,
-            results,
-            batched,
-        )
+        kept = [value if i in needed else None for i, value in enumerate(memory)]
+        return _Plan(kept, steps, results, batched)
 
     @cached_property
     def _single(self) -> Function:
@@ -156,13 +150,7 @@ class Program:
         return Program(self.inputs, self.outputs, self.fixed)
 
     def _row_by_row(self, count: int, arguments: Sequence[Any]) -> list[Any]:
-        count_numbers(count * NUMBERS_PER_ROW_CALL)
-        flagged = list(zip(arguments, self.batched or (), strict=True))
-        if not count:
-            return [np.empty((0, *(n or 0 for n in output.type.shape))) for output in self.outputs]
-        rows = [self._single(*(a[i] if flag else a for a, flag in flagged)) for i in range(count)]
-        columns = zip(zip(*rows, strict=True), self.outputs, strict=True)
-        return [stacked(column) if is_array(output) else column[-1] for column, output in columns]
+        return row_by_row(self._single, self.batched or (), self.outputs, count, *arguments)
 
     def _leaf(self, variable: Variable) -> Any:
         if variable in self.fixed:
@@ -177,10 +165,7 @@ class Program:
             # A product with one vector is over twice as quick if the long axis is contiguous.
             value = np.asarray(value, order="F" if value.shape[0] > value.shape[1] else "C")
         # Single precision would put rounding noise into the likelihood.
-        narrow = isinstance(value, np.ndarray | np.floating) and value.dtype in (
-            np.float16,
-            np.float32,
-        )
+        narrow = isinstance(value, np.ndarray | np.floating) and value.dtype.char in "ef"
         return value.astype(np.float64) if narrow else value
 
 

@@ -1,7 +1,7 @@
 """Turn names, labels and expressions into functions of the coordinates."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.printing import pprint
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, in_batches
 from pymc_im.compiler.graphs import is_piecewise, is_random, plain, rebuild
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.compiler.reference import BY_PYTENSOR
@@ -21,7 +21,12 @@ from pymc_im.compiler.shapes import shape_of
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.probing import has_jumps
 from pymc_im.errors import ModelError, listed, warn
-from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
+from pymc_im.likelihoods.fidelity import (
+    EvaluatorMismatch,
+    Reference,
+    mismatch_message,
+    require_agreement,
+)
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import element_labels, names
 from pymc_im.model.space import Space
@@ -110,11 +115,8 @@ class Features:
         others = [rv for rv in self.model.free_RVs if rv not in known]
         found = [v for v in ancestors([variable], blockers=known + others) if v not in known]
         named = [v for v in found if v in others or is_random(v) and v.name]
-        loose = [
-            v
-            for v in found
-            if is_random(v) or v.owner is None and not isinstance(v, Constant | SharedVariable)
-        ]
+        stored = Constant | SharedVariable
+        loose = [v for v in found if is_random(v) or v.owner is None and not isinstance(v, stored)]
         return list(dict.fromkeys(named + loose))
 
     def expression(self, variable: Variable) -> Expression:
@@ -139,27 +141,22 @@ class Features:
     def _linked(self, variable: Variable) -> Expression:
         """Link an expression; by PyTensor, if our evaluator's value is another."""
         space, name = self.linked.space, str(variable.name or "an expression")
-        graph = self.graph(variable)
+        graph, probes = self.graph(variable), self.linked.probes
 
-        def arguments(z: Array) -> dict[Variable, Any]:
-            return {**self._fixed, **dict(zip(space.inputs, space.split(z), strict=True))}
+        def linked(fixed: Mapping[Variable, Any]) -> Expression:
+            program = batched_program(space.inputs, [graph], fixed)
+            return Expression(program, space, program(*space.split(probes[:1]))[0].shape[1:])
 
-        program = batched_program(space.inputs, [graph], self._fixed)
         try:
-            shape = program(*space.split(self.linked.probes[:1]))[0].shape[1:]
-            expression = Expression(program, space, shape)
+            expression = linked(self._fixed)
             # A parameter's own value is part of the likelihood, which is checked as a whole.
             if variable not in space.values:
                 size = max(expression.size, self.linked.problem.cost.row_size)
-                require_agreement(
-                    name, lambda z: [expression(z)], graph, arguments, self.linked.probes, size
-                )
+                reference = Reference(lambda z: [expression(z)], graph, self._fixed)
+                require_agreement(reference, name, space, probes, size)
         except EvaluatorMismatch:
             warn(mismatch_message(name))
-            program = batched_program(space.inputs, [graph], {**self._fixed, BY_PYTENSOR: 0.0})
-            return Expression(
-                program, space, program(*space.split(self.linked.probes[:1]))[0].shape[1:]
-            )
+            return linked({**self._fixed, BY_PYTENSOR: 0.0})
         except (AssertionError, IndexError, RuntimeError, ValueError) as error:
             raise ModelError(
                 f"Evaluating {name} fails ({type(error).__name__}: {error}). Give it a value of "
@@ -191,9 +188,7 @@ class Features:
         graph = self.graph(plain([self.model[name]], given)[0])
         program = batched_program(inputs, [graph], self._fixed)
         arguments = [*space.split(z), *(joint.latents.split(u) if joint else ()), *states]
-        parts = np.array_split(
-            np.arange(len(z)), min(len(z), 1 + len(z) * self.linked.problem.cost.row_size // CHUNK)
-        )
+        parts = in_batches(len(z), self.linked.problem.cost.row_size, CHUNK)
         return np.concatenate([program(*(array[i] for array in arguments))[0] for i in parts])
 
     def elements(self, name: str) -> list[Element]:
@@ -209,11 +204,8 @@ class Features:
         for candidate in (n for n in named if name.startswith(n + "[")):
             elements = self.elements(candidate)
             return [elements[_place(candidate, name, [e.label for e in elements])]]
-        reason = (
-            "is not a function of the parameters alone"
-            if name in self.model.named_vars
-            else "is unknown"
-        )
+        is_known = name in self.model.named_vars
+        reason = "is not a function of the parameters alone" if is_known else "is unknown"
         raise KeyError(f"{name!r} {reason}. Choose from {listed(named)}.")
 
     def _formula(self, variable: Variable) -> str:

@@ -53,14 +53,6 @@ def _differ(a: Formula, b: Formula) -> Formula:
     return _switch(a, negated(b), b)
 
 
-def _agree(a: Formula, b: Formula) -> Formula:
-    return negated(_differ(a, b))
-
-
-def _itself(part: Formula) -> Formula:
-    return part
-
-
 def _all(*parts: Formula) -> Formula:
     return all_of(parts)
 
@@ -75,10 +67,10 @@ CONNECTIVES: dict[str, Callable[..., Formula]] = {
     Ops.Mul: _all,
     Ops.Add: _any,
     Ops.Invert: negated,
-    Ops.Identity: _itself,
+    Ops.Identity: lambda part: part,
     Ops.XOR: _differ,
     Ops.NEQ: _differ,
-    Ops.EQ: _agree,
+    Ops.EQ: lambda a, b: negated(_differ(a, b)),
     Ops.Switch: _switch,
 }
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pytensor.graph.basic import Variable
 
@@ -32,11 +32,8 @@ class Selection:
 def name_list(var_names: VarNames) -> list[str] | None:
     if var_names is None:
         return None
-    items = (
-        [var_names]
-        if isinstance(var_names, str | Variable) or not isinstance(var_names, Iterable)
-        else var_names
-    )
+    is_single = isinstance(var_names, str | Variable) or not isinstance(var_names, Iterable)
+    items: Any = [var_names] if is_single else var_names
     chosen = [item.name if isinstance(item, Variable) else item for item in items]
     if not all(isinstance(name, str) for name in chosen):
         raise TypeError(
@@ -57,12 +54,8 @@ def select(features: Features, var_names: VarNames, draws: int) -> Selection:
         )
     else:
         left_out = [name for name in wanted if name in named and sizes[name] > MOST_MARGINALS]
-        found = [
-            e
-            for n in wanted
-            if n not in left_out and n not in conditional
-            for e in features.lookup(n)
-        ]
+        features_wanted = [name for name in wanted if name not in [*left_out, *conditional]]
+        found = [element for name in features_wanted for element in features.lookup(name)]
         marginals = list({element.label: element for element in found}.values())
         stored = [n for n in sizes if n in free + wanted or any(e.variable == n for e in found)]
     # A jump has no contour, and whether there is one shows only after the fit.
@@ -92,9 +85,8 @@ def _default_marginals(
     left_out = []
     for name, size in sizes.items():
         variable, room = features.model[name], DEFAULT_MARGINALS - len(marginals)
-        is_real = variable.type.dtype.startswith("float") or bool(
-            features.linked.problem.coordinates.discrete
-        )
+        has_cells = bool(features.linked.problem.coordinates.discrete)
+        is_real = variable.type.dtype.startswith("float") or has_cells
         is_summary = is_real and size <= min(SMALL_DETERMINISTIC, room)
         taken = name in free or is_summary and shape_of(variable) not in per_row
         marginals += features.elements(name)[:room] if taken else []

@@ -152,9 +152,8 @@ def settled(problem: Problem, data: ModelData, starts: Sequence[Array]) -> Probl
 
 def _rough_temperature(data: ModelData, z: Array) -> float:
     """One over the spread of the rows' losses, so that the loss's units do not matter."""
-    losses = batched_program(data.space.inputs, data.compiled.terms(data.space.values), data.fixed)(
-        *data.space.split(z[None])
-    )[0]
+    terms = batched_program(data.space.inputs, data.compiled.terms(data.space.values), data.fixed)
+    losses = terms(*data.space.split(z[None]))[0]
     spread = losses[np.isfinite(losses)].std() if np.isfinite(losses).any() else 0
     return float(1 / spread) if spread > NO_SPREAD else 1.0
 

@@ -36,10 +36,11 @@ from pymc_im.likelihoods.bootstrap import LossLikelihood, Resampler
 from pymc_im.likelihoods.compiled import compile_model
 from pymc_im.likelihoods.data import ModelData, require_finite_inputs
 from pymc_im.likelihoods.enumeration import Enumeration
+from pymc_im.likelihoods.fidelity import Reference
 from pymc_im.likelihoods.latent.grid import NODES, grid_density, wants_grid
 from pymc_im.likelihoods.latent.laplace import LaplaceLikelihood
 from pymc_im.likelihoods.latent.modes import NEWTON_STEPS
-from pymc_im.likelihoods.linked import LinkedModel, Reference
+from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.pinned import PinnedSpace
 from pymc_im.likelihoods.plain import GraphLikelihood
 from pymc_im.likelihoods.simulator import ModelSimulator
@@ -135,13 +136,10 @@ def _linked(
 ) -> LinkedModel:
     compiled, space, size = data.compiled, data.space, data.outcome_size
     enumeration = Enumeration(space, data.roles, compiled.constants, data.fixed)
+    is_cut_short = partial(States(compiled, data.fixed).reach_caps, space)
+    starts, discrete = np.zeros((1, space.size)), enumeration.discrete
     coordinates = Coordinates(
-        labels,
-        space.logarithmic,
-        np.zeros((1, space.size)),
-        enumeration.discrete,
-        enumeration.allows,
-        partial(States(compiled, data.fixed).reach_caps, space),
+        labels, space.logarithmic, starts, discrete, enumeration.allows, is_cut_short
     )
     penalty, has_kinks = (
         compiled.penalties.bind(data.fixed) if compiled.penalties else (None, False)
@@ -215,7 +213,7 @@ def _laplace(data: ModelData, traits: Traits, linking: Inputs, options: Options)
     passes, threads = (1, _is_stateless(data)) if is_exact else (NEWTON_STEPS, False)
     cost = Cost(laplace.row_size, LAPLACE_BLOCKS * BLOCK_SIZE, passes, threads)
     probe = np.random.default_rng(0).normal(0, 1 / 2, latents.size)
-    given = {**data.data_inputs, **dict(zip(latents.inputs, latents.split(probe), strict=True))}
+    given = {**data.data_inputs, **latents.by_input(probe)}
     reference = Reference(
         partial(laplace.joint_heights, observed, probe), data.compiled.reference, given
     )

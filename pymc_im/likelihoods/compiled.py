@@ -81,17 +81,11 @@ class CompiledModel:
         arrays = {v: x for v, x in shared.items() if _is_input(x, roles)}
         self.shared = {v: pt.tensor(dtype=v.type.dtype, shape=x.shape) for v, x in arrays.items()}
         self.constants: dict[Variable, Any] = {
-            v: self.shared[v]
-            if v in arrays
-            else as_sparse_variable(x)
-            if sparse.issparse(x)
-            else pt.constant(x)
-            for v, x in shared.items()
+            v: self.shared[v] if v in arrays else _constant(x) for v, x in shared.items()
         }
-        limits = [limit for limit, _ in roles.limits]
-        self.outcomes = {
-            v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in (*roles.observed, *limits)
-        }
+        self.limits = {v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v, _ in roles.limits}
+        self.outcomes = {v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in roles.observed}
+        self.outcomes |= self.limits
         given = {**self.constants, **self.space.values}
         self.discrete = DiscreteLatents(self._domains() if roles.summed else {})
         self.summation: Summation | None = None
@@ -126,8 +120,7 @@ class CompiledModel:
 
     def drawing(self, variables: Sequence[Variable]) -> list[Any]:
         """Return graphs that draw these together, given the parameters and any random limits."""
-        limits = {v: self.outcomes[v] for v, _ in self.roles.limits}
-        given = {**self.constants, **self.space.values, **limits}
+        given = {**self.constants, **self.space.values, **self.limits}
         return pick_from_vectors(plain(self.discrete.within_caps(variables), given))
 
     def _domains(self) -> dict[Variable, Domain]:
@@ -177,11 +170,7 @@ class CompiledModel:
 
     def _joint_terms(self, parameters: Mapping[Variable, Any]) -> list[Any]:
         """Return the elementwise terms of the discrete latents, and then those of the data."""
-        given = {
-            **self.constants,
-            **parameters,
-            **{v: self.outcomes[v] for v, _ in self.roles.limits},
-        }
+        given = {**self.constants, **parameters, **self.limits}
         for block in self.joint.latents.blocks if self.joint else ():
             middle = block.support.natural(pt.zeros(block.z.type.shape))
             given[block.rv] = plain([middle], {**given, **self.discrete.lowest})[0]
@@ -194,6 +183,10 @@ class CompiledModel:
 
 def _is_series(variable: Variable) -> bool:
     return operation(variable) == Ops.ScalarLoop
+
+
+def _constant(value: Any) -> Any:
+    return as_sparse_variable(value) if sparse.issparse(value) else pt.constant(value)
 
 
 def _is_input(value: Any, roles: Roles) -> bool:
@@ -234,22 +227,12 @@ def compile_model(
         )
     for rv, value in zip(roles.observed, outcomes, strict=False):
         require_usable_outcome(model, rv, value)
-    shapes = {
-        **_checked_shapes(
-            roles.parameters,
-            "parameters",
-            MOST_PARAMETERS,
-            "each refit keeps a dense matrix over them",
-        ),
-        **_checked_shapes(
-            roles.hidden,
-            "latent values",
-            MOST_LATENTS,
-            "each of thousands of refits integrates them out many times",
-        ),
-        **{loss: shape_of(loss.owner.inputs[0]) for loss in roles.losses},
-        **{v: value.shape for v, value in zip((*roles.observed, *limits), outcomes, strict=True)},
-    }
+    dense = "each refit keeps a dense matrix over them"
+    often = "each of thousands of refits integrates them out many times"
+    shapes = _checked_shapes(roles.parameters, "parameters", MOST_PARAMETERS, dense)
+    shapes |= _checked_shapes(roles.hidden, "latent values", MOST_LATENTS, often)
+    shapes |= {loss: shape_of(loss.owner.inputs[0]) for loss in roles.losses}
+    shapes |= {v: x.shape for v, x in zip((*roles.observed, *limits), outcomes, strict=True)}
     supports = _supports(model, roles, shapes)
     reachable = ancestors([*roles.sinks, *roles.penalties, *model.deterministics], roles.parameters)
     shared = {
@@ -270,10 +253,8 @@ def compile_model(
     )
     is_stale = model not in _cache or _cache[model][0] != key
     if is_stale or adjustments.mismatch and not _cache[model][1].adjustments.mismatch:
-        _cache[model] = (
-            key,
-            CompiledModel(roles, supports, shapes, shared, replace(adjustments, pins=None)),
-        )
+        compiled = CompiledModel(roles, supports, shapes, shared, replace(adjustments, pins=None))
+        _cache[model] = key, compiled
     compiled = _cache[model][1]
     fixed = {stand_in: shared[v] for v, stand_in in compiled.shared.items()}
     if compiled.adjustments.mismatch:

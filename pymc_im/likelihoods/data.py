@@ -106,8 +106,7 @@ class ModelData:
         ).hexdigest()
 
     def sampler_of(self, draws: Sequence[Variable]) -> GraphSampler:
-        limits = [self.compiled.outcomes[limit] for limit, _ in self.roles.limits]
-        return GraphSampler(self.space.inputs, limits, draws, self.fixed)
+        return GraphSampler(self.space.inputs, [*self.compiled.limits.values()], draws, self.fixed)
 
     def transformed_values(self, model: Any, z: Array) -> dict[str, Array]:
         """Return the parameters that PyMC transforms, under its names and on its scale."""

@@ -34,11 +34,9 @@ class Enumeration:
             if isinstance(support, Whole | Threshold):
                 stated = support.stated if isinstance(support, Threshold) else support
                 for k, (lower, upper) in enumerate(stated_bounds(stated, block.shape).T.tolist()):
-                    edges = (
-                        None
-                        if stated is support
-                        else threshold_edges(block.rv, roles, k, lower, upper)
-                    )
+                    edges = None
+                    if stated is not support:
+                        edges = threshold_edges(block.rv, roles, k, lower, upper)
                     found.append(Discrete(block.place.start + k, lower, upper, edges))
         self.discrete = tuple(found)
 

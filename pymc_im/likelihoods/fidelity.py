@@ -5,9 +5,9 @@ broadcasting and our layouts take other routes there.
 """
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -17,6 +17,7 @@ from pymc_im.compiler.reference import BY_PYTENSOR, Compiled, Interpreted
 from pymc_im.engine.cost import BLOCK_SIZE
 from pymc_im.errors import logger
 from pymc_im.likelihoods.adjustments import Readjust
+from pymc_im.model.space import Space
 
 TOLERANCE = 1e-5  # PyTensor keeps single precision where the model has it, and we do not
 NEIGHBOURS = 1e-3  # an entry near zero is judged against this share of the largest
@@ -35,6 +36,14 @@ class EvaluatorMismatch(Readjust):
         super().__init__(mismatch=name)
 
 
+class Reference(NamedTuple):
+    """Our values at a batch of points, and PyMC's own graph for them, with its other inputs."""
+
+    ours: Callable[[Array], list[Array]]
+    graph: Variable
+    given: Mapping[Variable, Any]
+
+
 def mismatch_message(name: str) -> str:
     return (
         f"pymc_im's evaluator and PyTensor's disagree on {name}, so PyTensor's was used. The "
@@ -43,18 +52,11 @@ def mismatch_message(name: str) -> str:
 
 
 def require_agreement(
-    name: str,
-    ours: Callable[[Array], Sequence[Array]],
-    graph: Variable,
-    arguments: Callable[[Array], Mapping[Variable, Any]],
-    points: Array,
-    row_size: int,
+    reference: Reference, name: str, space: Space, points: Array, row_size: int
 ) -> None:
-    """Raise `EvaluatorMismatch` unless each of `ours` is the graph's value at every point.
-
-    `ours` takes a batch of points, and `arguments` gives the graph's inputs at one.
-    """
-    given = [arguments(point) for point in points]
+    """Raise `EvaluatorMismatch` unless each of our values is the graph's, at every point."""
+    ours, graph, fixed = reference
+    given = [{**fixed, **space.by_input(point)} for point in points]
     if not given or BY_PYTENSOR in given[0]:
         return
     length = min(max(row_size + LONGER, SHORTEST_BATCH), LONGEST_BATCH, 2 * BLOCK_SIZE // row_size)
@@ -65,9 +67,9 @@ def require_agreement(
     ]
     rows = list(range(len(points)))
     # Unrewritten, a graph can lose precision in a tail, so PyTensor's rewrites get a say too.
-    for reference in (_interpreted, partial(Compiled, in_python=True)):
-        expected, errors = _evaluated(reference, graph, [given[row] for row in rows])
-        if len(errors) == len(points) and reference is _interpreted:
+    for link in (_interpreted, partial(Compiled, in_python=True)):
+        expected, errors = _evaluated(link, graph, [given[row] for row in rows])
+        if len(errors) == len(points) and link is _interpreted:
             logger.info("PyTensor cannot evaluate %s (%r), so ours is unchecked.", name, errors[0])
         pairs = zip(rows, expected, strict=True)
         rows = [row for row, truth in pairs if not all(_agrees(v, truth) for v in found[row])]

@@ -1,33 +1,24 @@
 """A model with its data and its problem: what a fit and the queries work on."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, in_batches
 from pymc_im.engine.core.problem import Data, DataSets, Problem
 from pymc_im.likelihoods.adjustments import Adjustments
 from pymc_im.likelihoods.bootstrap import settled
 from pymc_im.likelihoods.data import ModelData
-from pymc_im.likelihoods.fidelity import require_agreement
+from pymc_im.likelihoods.fidelity import Reference, require_agreement
 from pymc_im.likelihoods.latent.laplace import LaplaceLikelihood
 from pymc_im.likelihoods.simulator import ModelSimulator
 from pymc_im.likelihoods.summed.states import States
 
 PROBE_WIDTH = 0.3  # evaluators are compared this close to the start, relative to its size
 WIDEST_PROBE = 3  # the largest size that counts
-
-
-class Reference(NamedTuple):
-    """Our values at a batch of points, and PyMC's own graph for them, with its other inputs."""
-
-    ours: Callable[[Array], list[Array]]
-    graph: Variable
-    given: Mapping[Variable, Array]
 
 
 @dataclass(frozen=True)
@@ -53,13 +44,10 @@ class LinkedModel(ModelData):
     @property
     def probes(self) -> Array:
         """Points at which evaluators are compared: the first start, and two beside it."""
-        noise = np.random.default_rng(0).normal(
-            0, PROBE_WIDTH, (1, self.problem.dimension)
-        ) * np.array([[0], [1], [-1]])
+        noise = np.random.default_rng(0).normal(0, PROBE_WIDTH, self.problem.dimension)
         start = np.nan_to_num(self.problem.coordinates.starts[0])
-        return start + noise * np.where(
-            self.space.logarithmic, 1, np.minimum(np.abs(start) + 1 / 2, WIDEST_PROBE)
-        )
+        sizes = np.where(self.space.logarithmic, 1, np.minimum(np.abs(start) + 1 / 2, WIDEST_PROBE))
+        return start + np.outer([0, 1, -1], noise * sizes)
 
     def with_coordinates(self, **changes: Any) -> "LinkedModel":
         coordinates = replace(self.problem.coordinates, **changes)
@@ -69,15 +57,9 @@ class LinkedModel(ModelData):
         """Return the same model for another data set, given as a batch of one."""
         data = ModelData(self.compiled, self.space, self.fixed, outcomes)
         simulator, likelihood = replace(self.simulator, data=data), self.problem.likelihood
-        problem = replace(
-            self.problem,
-            simulate=simulator,
-            outcomes=outcomes,
-            observed=likelihood.prepare(outcomes),
-            explain_impossible=partial(
-                data.explain_impossible, likelihood.errors, self.problem.cost.row_size
-            ),
-        )
+        explain = partial(data.explain_impossible, likelihood.errors, self.problem.cost.row_size)
+        problem = replace(self.problem, outcomes=outcomes, observed=likelihood.prepare(outcomes))
+        problem = replace(problem, simulate=simulator, explain_impossible=explain)
         return replace(self, outcomes=outcomes, simulator=simulator, problem=problem)
 
     def settled(self, starts: Sequence[Array]) -> Problem:
@@ -87,9 +69,9 @@ class LinkedModel(ModelData):
     def require_faithful(self, points: Array) -> None:
         """Check what we evaluate against PyMC's own graphs, at these points."""
         name, size = f"the likelihood of {self.data_names}", self.problem.cost.row_size
-        for ours, graph, given in self.references:
-            arguments = partial(self._arguments, given)
-            require_agreement(name, ours, graph, arguments, points, size)
+        for reference in self.references:
+            reference = reference._replace(given={**self.fixed, **reference.given})
+            require_agreement(reference, name, self.space, points, size)
 
     def draw_latents(self, z: Array, observed: DataSets, rng: np.random.Generator) -> Array:
         """Draw the continuous latents' coordinates, given the data and each row of `z`."""
@@ -97,11 +79,8 @@ class LinkedModel(ModelData):
             return np.empty((len(z), 0))
         if self.adjustments.on_grid:
             observed = self.laplace.prepare(self.outcomes)
-        cost = self.problem.cost
-        pieces = min(len(z), 1 + len(z) * cost.row_size // cost.block_size)
-        return np.concatenate(
-            [self.laplace.draw(part, observed, rng) for part in np.array_split(z, pieces)]
-        )
+        parts = in_batches(len(z), self.problem.cost.row_size, self.problem.cost.block_size)
+        return np.concatenate([self.laplace.draw(z[rows], observed, rng) for rows in parts])
 
     def draw_states(self, z: Array, u: Array, raw: Data, rng: np.random.Generator) -> list[Array]:
         """Draw the discrete latents given each row of `z`, of the other latents and of the data."""
@@ -110,7 +89,3 @@ class LinkedModel(ModelData):
     @cached_property
     def _states(self) -> States:
         return States(self.compiled, self.fixed)
-
-    def _arguments(self, given: Mapping[Variable, Array], z: Array) -> dict[Variable, Any]:
-        parameters = zip(self.space.inputs, self.space.split(z), strict=True)
-        return {**self.fixed, **given, **dict(parameters)}

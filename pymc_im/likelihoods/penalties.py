@@ -51,13 +51,8 @@ class PenaltyGraphs:
     def bind(self, fixed: Mapping[Variable, Any]) -> tuple[Penalty, bool]:
         """Return the penalty, and whether it has kinks that do not lie along a coordinate."""
         space, size = self.space, self.space.size
-        probes = np.concatenate(
-            [
-                np.zeros((1, size)),
-                np.eye(size),
-                np.random.default_rng(0).normal(size=(PROBES, size)),
-            ]
-        )
+        others = np.random.default_rng(0).normal(size=(PROBES, size))
+        probes = np.concatenate([np.zeros((1, size)), np.eye(size), others])
         values, l1, l2 = batched_program(space.inputs, self.vectors, fixed)(*space.split(probes))
         if not np.all(np.isfinite(l1) & np.isfinite(l2) & (l1 >= 0) & (l2 >= 0)):
             raise ModelError(

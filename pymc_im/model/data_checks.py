@@ -50,11 +50,9 @@ def covariates(
 
 
 def describe(variable: Variable, value: np.ndarray) -> str:
-    return (
-        f"the input {variable.name}"
-        if variable.name
-        else f"an input array of shape {np.squeeze(value).shape}"
-    )
+    if variable.name:
+        return f"the input {variable.name}"
+    return f"an input array of shape {np.squeeze(value).shape}"
 
 
 def _require_matching_shape(rv: Variable, shape: tuple[int, ...]) -> None:
@@ -87,11 +85,7 @@ def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
         )
     if value.dtype.kind == "f":
         return
-    sources = [
-        source
-        for _, source in fixed_inputs([model.rvs_to_values[rv]], [])
-        if source.shape == value.shape
-    ]
+    sources = [x for _, x in fixed_inputs([model.rvs_to_values[rv]], []) if x.shape == value.shape]
     if any(not np.isfinite(source).all() for source in sources):
         raise ModelError(f"The data of {rv.name} hold NaN or infinite values. Remove those rows.")
     for fraction in (rounded_away(rv), *map(first_fraction, sources)):

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, in_batches
 from pymc_im.compiler.dependence import dependence
 from pymc_im.compiler.graphs import (
     STEPS,
@@ -150,26 +150,15 @@ def threshold_edges(rv: Variable, roles: Roles, element: int, lower: float, uppe
     weights = [rng.integers(2**40, size=size) for size in sizes]
 
     def signature(values: Array) -> Array:
-        parts = np.array_split(values, 1 + len(values) * sum(sizes) // BATCH_NUMBERS)
-        return np.concatenate(
-            [
-                sum(
-                    x.reshape(len(p), -1).astype(np.int64) @ w
-                    for x, w in zip(program(p), weights, strict=True)
-                )
-                for p in parts
-            ]
-        )
+        marks = np.zeros(len(values), np.int64)
+        for rows in in_batches(len(values), sum(sizes), BATCH_NUMBERS):
+            for outcomes, own in zip(program(values[rows]), weights, strict=True):
+                marks[rows] += outcomes.reshape(len(rows), -1).astype(np.int64) @ own
+        return marks
 
     known = np.unique(np.r_[0, -THRESHOLD_SIZES, THRESHOLD_SIZES, *map(np.ravel, _numbers(graphs))])
-    known = np.unique(
-        np.r_[
-            known,
-            (known[1:] + known[:-1]) / 2,
-            np.nextafter(known, np.inf),
-            np.nextafter(known, -np.inf),
-        ]
-    )
+    beside = np.nextafter(known, [[-np.inf], [np.inf]])
+    known = np.r_[known, (known[1:] + known[:-1]) / 2, *beside]
     inner = np.nextafter([lower, upper], [np.inf, -np.inf])
     known = np.unique(np.clip(known, *inner))
     marks = signature(known)

@@ -51,11 +51,8 @@ class Sorter:
         latent = set(filter(self._seems_latent, self.free))
         used = depends_on(self.sinks, [*self.free, *self.observed])
         # The rest of a row with gaps has a density only with those integrated out.
-        used += [
-            rv
-            for rv in latent - set(used)
-            if has_gaps_in_rows(rv) and is_missing_outcome(rv, self.model)
-        ]
+        gaps = [rv for rv in latent - set(used) if is_missing_outcome(rv, self.model)]
+        used += filter(has_gaps_in_rows, gaps)
         for rv in used:
             used += [p for p in self.parents[rv] if p not in used] if rv in latent else []
         used = [rv for rv in self.free if rv in used]
@@ -122,11 +119,8 @@ class Sorter:
                 _is_recursive(v) or _is_single(v) and v not in self.doubts for v in children
             )
             return follows and operation(rv) != Ops.DiscreteUniformRV
-        fed = [
-            shape_of(v)
-            for v in self.observed
-            if rv in ancestors([v], self.model.rvs_to_values.keys() - latent - {v})
-        ]
+        blockers = self.model.rvs_to_values.keys() - latent
+        fed = [shape_of(v) for v in self.observed if rv in ancestors([v], blockers - {v})]
         if math.prod(shape_of(rv)) in map(math.prod, fed):
             return True
         if shape_of(rv)[:1] in [s[:1] for s in fed] and operation(rv) != Ops.DiscreteUniformRV:

@@ -15,7 +15,17 @@ from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.model.redundancy import ORDINARY, is_redundant
 from pymc_im.model.spatial import is_icar
-from pymc_im.upstream.names import READS, SHAPES, WRITES, Kinds, Ops, Transforms
+from pymc_im.upstream.names import (
+    ADDITIONS,
+    JOINS,
+    MOVES,
+    SHAPES,
+    UNCHANGING,
+    WRITES,
+    Kinds,
+    Ops,
+    Transforms,
+)
 
 PRODUCTS = (
     Ops.Mul,
@@ -26,33 +36,8 @@ PRODUCTS = (
     Ops.Einsum,
     Ops.Scan,
 )
-REARRANGEMENTS = (
-    *(
-        Ops.DimShuffle,
-        Ops.Reshape,
-        Ops.Alloc,
-        Ops.Join,
-        Ops.MakeVector,
-        Ops.Repeat,
-        Ops.CumOp,
-        Ops.Sum,
-        Ops.Neg,
-    ),
-    *(
-        Ops.Add,
-        Ops.Sub,
-        Ops.SpecifyShape,
-        Ops.Identity,
-        Ops.ViewOp,
-        Ops.DeepCopyOp,
-        Ops.Second,
-        Ops.Cast,
-    ),
-    *READS,
-    *WRITES,
-)
-ADDITIONS = Ops.Add, Ops.Sub
-JOINS = Ops.Join, Ops.MakeVector
+LINEAR_MAPS = Ops.CumOp, Ops.Sum, Ops.Neg, Ops.Second, Ops.Cast
+REARRANGEMENTS = *MOVES, *UNCHANGING, *JOINS, *WRITES, *ADDITIONS, *LINEAR_MAPS
 POSITIVE = (Ops.Exp, Ops.Softplus, Ops.Sqrt, Ops.Cholesky)
 SYMMETRIC = (Ops.NormalRV, Ops.StudentTRV, Ops.LaplaceRV, Ops.LogisticRV, Ops.MvNormalRV)
 
@@ -110,21 +95,14 @@ class _Reader:
     ) -> None:
         self.kinds, rng = kinds, np.random.default_rng(0)
         self.inputs = {rv: pt.tensor(dtype=rv.type.dtype, shape=shape_of(rv)) for rv in kinds}
-        known = {
-            rv: pt.constant(
-                rng.uniform(*ORDINARY, shape_of(rv))
-                .round(6 * ("float" in rv.type.dtype))
-                .astype(rv.type.dtype)
-            )
-            for rv in data
-        }
+        known = {}
+        for rv in data:
+            values = rng.uniform(*ORDINARY, shape_of(rv)).round(6 * ("float" in rv.type.dtype))
+            known[rv] = pt.constant(values.astype(rv.type.dtype))
         self.graphs = plain([v for v in sinks if hasattr(v.type, "dtype")], self.inputs | known)
         self.standard, nodes = set(filter(_is_standard, roots)), list(toposort(self.graphs))
-        self.trails = {
-            rv: _trail(nodes, self.inputs[rv], self._others(rv))
-            for rv in roots
-            if rv.type.ndim or rv in self.standard
-        }
+        followed = [rv for rv in roots if rv.type.ndim or rv in self.standard]
+        self.trails = {rv: _trail(nodes, self.inputs[rv], self._others(rv)) for rv in followed}
 
     def _others(self, rv: Variable) -> list[Variable]:
         return [v for other, v in self.inputs.items() if other is not rv]
@@ -140,35 +118,23 @@ class _Reader:
         trail, named = self.trails[rv], self.named(self.trails[rv].factors)
         scales = [self.inputs[v] for v in named]
         joined = self.named(trail.addends + trail.neighbours)
-        if (
-            not named
-            or any(map(is_random, ancestors(trail.products)))
-            or any(v.dtype != "float64" for v in scales)
-        ):
+        is_drawn = any(map(is_random, ancestors(trail.products)))
+        if not named or is_drawn or any(v.dtype != "float64" for v in scales):
             return None
         signed = [v for v in ancestors(trail.factors) if operation(v) in POSITIVE]
         # Shares of a total, as in a monotonic effect, have no size to trade with the variate's.
         if not signed and all(self.kinds[v] == Transforms.SIMPLEX for v in named):
             return None
         # Loadings are few, and a factor has a value for each row of the outcomes.
-        length = [
-            n
-            for n in rows
-            if n in shape_of(rv) and all(n not in shape_of(v) for v in named + joined)
-        ]
-        is_factor = bool(length) and rv in self.standard and self.is_exclusive(rv)
+        length = set(rows) & set(shape_of(rv)) - {n for v in named + joined for n in shape_of(v)}
+        is_variate = rv in self.standard and self.is_exclusive(rv)
+        is_factor = bool(length) and is_variate
         is_sum = all(v in self.standard and v.type.ndim for v in self.named(trail.addends))
         is_sum &= not trail.addends or all(math.prod(v.type.shape) == 1 for v in scales)
         if not (is_factor or is_sum and set(joined) <= self.standard - set(named)):
             return None
-        alone = rebuild(
-            trail.products,
-            {
-                v: pt.zeros(v.type.shape, v.dtype)
-                for other, v in self.inputs.items()
-                if other in set(joined) - set(named)
-            },
-        )
+        others = [self.inputs[v] for v in joined if v not in named]
+        alone = rebuild(trail.products, {v: pt.zeros(v.type.shape, v.dtype) for v in others})
         redundant = is_factor or is_redundant(alone, self.inputs[rv], scales)
         if redundant is False:
             return None
@@ -179,14 +145,7 @@ class _Reader:
             p for v in self.standard if self.is_exclusive(v) for p in self.trails[v].products
         ]
         is_own = len(_uses_outside(self.graphs, trail.products + effects, scales)) < len(scales)
-        is_effect = (
-            bool(redundant)
-            and is_scale
-            and is_own
-            and rv in self.standard
-            and self.is_exclusive(rv)
-        )
-        return is_factor or is_effect, named
+        return is_factor or bool(redundant) and is_scale and is_own and is_variate, named
 
 
 def _uses_outside(
@@ -218,9 +177,8 @@ def _trail(nodes: list[Apply], variate: Variable, others: list[Variable]) -> Tra
             if group.intersection(node.inputs):
                 group.update(node.outputs)
     for passed in (v for v in ancestors(trail.products) if v in joins):
-        (trail.addends if operation(passed) in ADDITIONS else trail.neighbours).extend(
-            joins[passed]
-        )
+        joiners = trail.addends if operation(passed) in ADDITIONS else trail.neighbours
+        joiners += joins[passed]
     return trail
 
 

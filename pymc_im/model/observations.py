@@ -40,11 +40,8 @@ def with_gaps(model: Any, name: str) -> Gapped | None:
     node = part.owner
     if isinstance(node.op, PartialObservedRV):
         return Gapped(part, ~np.asarray(evaluate(node.inputs[1])[0], bool), node.inputs[0])
-    mask = next(
-        v.owner.inputs[2]
-        for v in ancestors([model[name]])
-        if operation(v) in WRITES and v.owner.inputs[1] is part
-    )
+    writes = [v.owner for v in ancestors([model[name]]) if operation(v) in WRITES]
+    mask = next(write.inputs[2] for write in writes if write.inputs[1] is part)
     seen = np.asarray(evaluate(mask)[0], bool)
 
     def unmasked(read: Apply, inputs: list[Any]) -> list[Any] | None:

@@ -77,9 +77,9 @@ def _ends(rv: Variable, transform: Any, shape: tuple[int, ...]) -> list[Any]:
 
 
 def _has_random_bounds(rv: Variable, transform: Any) -> bool:
-    return transform.name == Transforms.INTERVAL and any(
-        map(is_random, ancestors(_ends(rv, transform, (1,) * rv.type.ndim)))
-    )
+    if transform.name != Transforms.INTERVAL:
+        return False
+    return any(map(is_random, ancestors(_ends(rv, transform, (1,) * rv.type.ndim))))
 
 
 def _interval(rv: Variable, transforms: list[Any], shape: tuple[int, ...]) -> Interval:
@@ -117,11 +117,8 @@ def _narrow_by_density(
             inside, np.nan_to_num(program(values)[0], nan=-np.inf, neginf=-np.inf), -np.inf
         )
 
-    numbers = np.unique(
-        np.r_[
-            0, 1, -1, *(np.ravel(v.data)[:MOST_ARGUMENTS] for v in ancestors([rv]) if _is_number(v))
-        ]
-    )
+    arguments = [np.ravel(v.data)[:MOST_ARGUMENTS] for v in ancestors([rv]) if _is_number(v)]
+    numbers = np.unique(np.r_[0, 1, -1, *arguments])
     numbers = numbers[np.isfinite(numbers)]
     probes = np.unique(
         np.r_[PROBES, numbers, (numbers[1:] + numbers[:-1]) / 2, numbers + 1, numbers - 1]

@@ -121,11 +121,8 @@ def _value(graph: Variable, given: Mapping[Variable, Any]) -> Array:
 
 
 def _leaves(graphs: Sequence[Variable], point: Point) -> dict[Variable, Array]:
-    found = [
-        v
-        for v in ancestors(graphs, list(point))
-        if v.owner is None and hasattr(v.type, "broadcastable")
-    ]
+    roots = [v for v in ancestors(graphs, list(point)) if v.owner is None]
+    found = [v for v in roots if hasattr(v.type, "broadcastable")]
     return {v: _value(v, {}) for v in found}
 
 
@@ -148,14 +145,10 @@ def _censoring(
                         # One limit may stand for several rows.
                         count = stated / terms.sum()
                         is_whole = 0.5 < count < MOST_ROWS and abs(count - round(count)) < WHOLE
-                        if (
-                            is_whole
-                            and (round(count) == 1 or terms.size == 1)
-                            and terms.sum() < -1e-6
-                        ):
-                            return side, np.broadcast_to(limits, terms.shape).ravel().repeat(
-                                round(count)
-                            )
+                        fits = is_whole and (round(count) == 1 or terms.size == 1)
+                        if fits and terms.sum() < -1e-6:
+                            every = np.broadcast_to(limits, terms.shape).ravel()
+                            return side, every.repeat(round(count))
     return None
 
 
@@ -168,12 +161,9 @@ def _for_other_rows(
         for v, x in _leaves(_arguments(rv), point).items()
         if v not in theirs and x.size > 1 and (len(x) == rows or x.dtype == bool)
     }
+    arrays = [y for y in theirs.values() if y.size > 1]
     options = [
-        [
-            y
-            for y in theirs.values()
-            if y.size > 1 and y.shape[1:] == x.shape[1:] and y.dtype.kind == x.dtype.kind
-        ]
+        [y for y in arrays if y.shape[1:] == x.shape[1:] and y.dtype.kind == x.dtype.kind]
         for x in ours.values()
     ]
     for chosen in itertools.islice(itertools.product(*options), MOST_PAIRINGS):
@@ -186,48 +176,35 @@ def _candidates(
     potential: Variable, point: Point, theirs: Mapping[Variable, Array]
 ) -> Iterator[Array]:
     """Yield what may be the limits: an input or a selection from one, also taken as a logarithm."""
-    picks = [
-        v
-        for v in ancestors([potential], list(point))
-        if operation(v) in READS and v.owner.inputs[0] in theirs
-    ]
+    reads = [v for v in ancestors([potential], list(point)) if operation(v) in READS]
+    picks = [v for v in reads if v.owner.inputs[0] in theirs]
     for values in itertools.chain(theirs.values(), (_value(v, {}) for v in picks)):
         if values.dtype != bool and values.ndim < 2:
             yield from (values, np.exp(values))
 
 
 def _kind(rv: Variable) -> tuple[str, Any]:
-    classes = {
-        getattr(k, "rv_type", None): (n, k)
-        for n, k in reversed(vars(pm).items())
-        if inspect.isclass(k)
-    }
+    members = reversed(vars(pm).items())
+    classes = {getattr(k, "rv_type", None): (n, k) for n, k in members if inspect.isclass(k)}
     return classes[type(rv.owner.op)]
 
 
 def _written(rv: Variable, point: Point) -> str:
     """Write the call that makes the distribution, with the model's names where it has them."""
     (name, kind), arguments = _kind(rv), _arguments(rv)
-    keywords = [
-        p.name
-        for p in inspect.signature(kind.dist).parameters.values()
-        if p.kind is p.POSITIONAL_OR_KEYWORD
-    ]
+    parameters = inspect.signature(kind.dist).parameters.values()
+    keywords = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
     wanted = [_value(v, point) for v in arguments]
+    inverses = Ops.Reciprocal, Ops.TrueDiv
     forms = [
-        [v, *v.owner.inputs[-1:] * (operation(v) in (Ops.Reciprocal, Ops.TrueDiv))]
-        if v.owner
-        else [v]
-        for v in map(_bare, arguments)
+        [v, v.owner.inputs[-1]] if operation(v) in inverses else [v] for v in map(_bare, arguments)
     ]
     for chosen in itertools.product(*(own[::-1] for own in forms)):
         for keys in itertools.permutations(keywords, len(chosen)):
             with suppress(*MISFITS):
                 dist = kind.dist(**{k: _value(v, point) for k, v in zip(keys, chosen, strict=True)})
-                if all(
-                    np.allclose(_value(v, {}), x)
-                    for v, x in zip(_arguments(dist), wanted, strict=True)
-                ):
+                found = [_value(v, {}) for v in _arguments(dist)]
+                if all(np.allclose(*pair) for pair in zip(found, wanted, strict=True)):
                     pairs = (
                         f"{k}={_label(_bare(v), k)}" for k, v in zip(keys, chosen, strict=True)
                     )

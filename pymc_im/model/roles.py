@@ -111,18 +111,8 @@ def find_roles(model: Any, settled: Declared | None = None) -> Roles:
     continuous, summed = (
         tuple(rv for rv in latents if is_discrete(rv) == flag) for flag in (False, True)
     )
-    return Roles(
-        parameters,
-        continuous,
-        summed,
-        observed,
-        unused,
-        missing,
-        imputed,
-        penalties,
-        losses,
-        limits,
-    )
+    outcomes = observed, unused, missing, imputed
+    return Roles(parameters, continuous, summed, *outcomes, penalties, losses, limits)
 
 
 def _require_supported(rv: Variable) -> None:

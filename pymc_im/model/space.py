@@ -49,9 +49,8 @@ class Space:
             self._forward = plain(
                 [s.coordinates(self._given[rv]) for rv, s in supports.items()], self._given
             )
-            samples = Program(list(self._given.values()), self._forward)(
-                *(np.ones(shapes[rv]) for rv in supports)
-            )
+            forward = Program(list(self._given.values()), self._forward)
+            samples = forward(*(np.ones(shapes[rv]) for rv in supports))
             self.blocks: list[Block] = []
             self.size = 0
             for (rv, support), sample in zip(supports.items(), samples, strict=True):
@@ -95,6 +94,9 @@ class Space:
 
     def split(self, z: Array) -> list[Array]:
         return [z[..., b.place].reshape(z.shape[:-1] + b.z.type.shape) for b in self.blocks]
+
+    def by_input(self, z: Array) -> dict[Variable, Array]:
+        return dict(zip(self.inputs, self.split(z), strict=True))
 
     def join(self, parts: Sequence[Array]) -> Array:
         return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)

@@ -33,9 +33,8 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
             block, transformed = _block_for(model, space, key)
             if block is not None and not isinstance(value, str):
                 shape = block.z.type.shape if transformed else block.shape
-                (coordinates if transformed else values)[block.name] = _shaped(
-                    block.name, value, shape
-                )
+                chosen = coordinates if transformed else values
+                chosen[block.name] = _shaped(block.name, value, shape)
         point = {name: value[None] for name, value in values.items()}
         row = space.coordinates(point, check=False)[0]
         for block in space.blocks:

@@ -82,30 +82,8 @@ class Interval(Support):
         return np.broadcast_to(~self._cases()[3], shape)
 
 
-@dataclass(frozen=True, eq=False)
-class Whole(Support):
-    """The whole numbers between two bounds. A coordinate is the number itself."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    dtype: str
-
-    def natural(self, z: Any) -> Any:
-        lower, upper = np.maximum(self.lower, -LARGEST_WHOLE), np.minimum(self.upper, LARGEST_WHOLE)
-        return pt.cast(pt.floor(pt.clip(z, lower, upper) + 0.5), self.dtype)
-
-    def coordinates(self, value: Any) -> Any:
-        return value
-
-    def logarithmic(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.zeros(shape, bool)
-
-
-@dataclass(frozen=True, eq=False)
-class Threshold(Support):
-    """A real number that is only ever compared, so that its values are enumerated in runs."""
-
-    stated: Support
+class Enumerated(Support):
+    """A support whose values are listed, and not climbed. A coordinate is the value itself."""
 
     def natural(self, z: Any) -> Any:
         return z
@@ -115,6 +93,26 @@ class Threshold(Support):
 
     def logarithmic(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.zeros(shape, bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Whole(Enumerated):
+    """The whole numbers between two bounds."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    dtype: str
+
+    def natural(self, z: Any) -> Any:
+        lower, upper = np.maximum(self.lower, -LARGEST_WHOLE), np.minimum(self.upper, LARGEST_WHOLE)
+        return pt.cast(pt.floor(pt.clip(z, lower, upper) + 0.5), self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold(Enumerated):
+    """A real number that is only ever compared, so that its values are enumerated in runs."""
+
+    stated: Support
 
 
 class Simplex(Support):

@@ -24,17 +24,11 @@ def identified_rows(linked: LinkedModel, scenario: Scenario) -> Array:
     def in_pairs(graph: Any) -> Array:
         simulator = linked.sampler_of(linked.compiled.drawing([graph]))
         limits = linked.outcomes[len(linked.observed_values) :]
-        values = []
+        values, split = [], linked.space.split
         for pair in equivalents.swapaxes(0, 1):
             with suppress(SimulationError):
-                values.append(
-                    [
-                        simulator(linked.space.split(z), limits, 1, np.random.default_rng(0))[
-                            0
-                        ].ravel()
-                        for z in pair
-                    ]
-                )
+                drawn = [simulator(split(z), limits, 1, np.random.default_rng(0)) for z in pair]
+                values.append([own[0].ravel() for own in drawn])
         return np.array(values).swapaxes(0, 1)
 
     values = in_pairs(variable)

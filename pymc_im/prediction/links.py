@@ -15,10 +15,9 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import descendants, operation, plain
 from pymc_im.compiler.program import Program, batched_program
-from pymc_im.upstream.names import Ops
+from pymc_im.upstream.names import UNCHANGING, Ops
 
 CURVED = Ops.Exp, Ops.Expm1, Ops.Sigmoid, Ops.Softplus, Ops.Erf, Ops.Erfc, Ops.Tanh
-UNCHANGING = Ops.Identity, Ops.ViewOp, Ops.DeepCopyOp, Ops.SpecifyShape
 ARITHMETIC = Ops.Add, Ops.Sub, Ops.Mul, Ops.Neg, Ops.TrueDiv, Ops.Reciprocal, Ops.Clip
 # A division may have a pole, which shows at these values.
 TRIED = np.sort(np.outer([-1, 1], np.geomspace(1e-2, 1e9, 45)), axis=None)

@@ -65,9 +65,8 @@ class NewData:
     def extends(self) -> bool:
         """Whether anything is given as the fitted values and then some more."""
         labelled = [d for d in self.resized if d in self.labels and self.old_labels(d) is not None]
-        return any(dim not in self.relabelled for dim in labelled) or any(
-            begins_with(value, old_value(v)) for v, value in self.changed.items()
-        )
+        has_more_labels = any(dim not in self.relabelled for dim in labelled)
+        return has_more_labels or any(begins_with(x, old_value(v)) for v, x in self.changed.items())
 
     @cached_property
     def replacements(self) -> dict[Variable, Any]:

@@ -14,7 +14,12 @@ from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.prediction.predictands import Predictands
 from pymc_im.errors import ModelError, warn
-from pymc_im.likelihoods.fidelity import EvaluatorMismatch, mismatch_message, require_agreement
+from pymc_im.likelihoods.fidelity import (
+    EvaluatorMismatch,
+    Reference,
+    mismatch_message,
+    require_agreement,
+)
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.prediction.extension import Extension
 from pymc_im.prediction.links import peeled
@@ -108,13 +113,9 @@ class ModelPredictands(Predictands):
         value = pt.dscalar()
         graph = extension.graph()
         latents = extension.conditional.latents if extension.conditional else None
-        sample = {
-            **data,
-            value: np.ones(()),
-            **dict(zip(space.inputs, space.split(z), strict=True)),
-        }
+        sample = {**data, value: np.ones(()), **space.by_input(z)}
         if latents:
-            sample |= dict(zip(latents.inputs, latents.split(np.zeros(latents.size)), strict=True))
+            sample |= latents.by_input(np.zeros(latents.size))
         outputs = (
             outcome_graphs(graph, value, shape) if self.is_noisy else [pt.cast(graph, "float64")]
         )
@@ -164,14 +165,10 @@ class ModelPredictands(Predictands):
         """Only rows that are not random need it, since the simulator gives the others' truth."""
         space, graph = self._linked.space, pt.as_tensor(graphs.outputs[0]).ravel()[self._places]
 
-        def arguments(point: Array) -> dict[Any, Any]:
-            return {**fixed, **dict(zip(space.inputs, space.split(point), strict=True))}
-
+        reference = Reference(lambda z: [self._values(z)], graph, fixed)
         probes = np.r_[[z], self._linked.probes[1:2]]
         try:
-            require_agreement(
-                self._name, lambda z: [self._values(z)], graph, arguments, probes, self.count
-            )
+            require_agreement(reference, self._name, space, probes, self.count)
         except EvaluatorMismatch:
             warn(mismatch_message(self._name))
             programs = RowPrograms(graphs, {**fixed, BY_PYTENSOR: 0.0})

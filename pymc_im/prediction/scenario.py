@@ -140,9 +140,9 @@ class _Builder:
         roots = [v for v in self.inputs.graph if operation(v) == Ops.Cholesky]
         matrices = [v.owner.inputs[-1] for v in (*roots, *[rv] * (operation(rv) == Ops.MvNormalRV))]
         matrices = [v for v in matrices if depends_on([v], self.changes, False)]
-        return any(self._shape(v)[-1:] == old[-1:] for v in matrices) or (
-            self._shape(rebuild([rv], {**self.changes, **self.point})[0]) != old
-        )
+        if any(self._shape(v)[-1:] == old[-1:] for v in matrices):
+            return True
+        return self._shape(rebuild([rv], {**self.changes, **self.point})[0]) != old
 
     def _fresh(self, rv: Variable) -> Any:
         """A censored variable is the uncensored one, clipped."""

@@ -128,6 +128,11 @@ ONLY_IN_PYTENSOR_2 = Ops.AdvancedIncSubtensor1, Ops.AdvancedSubtensor1, Ops.Soft
 SHAPES = Ops.Shape, Ops.Shape_i
 READS = (Ops.Subtensor, Ops.AdvancedSubtensor, Ops.AdvancedSubtensor1)
 WRITES = (Ops.IncSubtensor, Ops.AdvancedIncSubtensor, Ops.AdvancedIncSubtensor1)
+ADDITIONS = Ops.Add, Ops.Sub
+JOINS = Ops.Join, Ops.MakeVector
+UNCHANGING = Ops.Identity, Ops.ViewOp, Ops.DeepCopyOp, Ops.SpecifyShape
+# These only move the elements of their first input about.
+MOVES = Ops.DimShuffle, Ops.Reshape, Ops.Alloc, Ops.Repeat, Ops.SpecifyShape, Ops.ViewOp, *READS
 
 
 class Kinds(StrEnum):

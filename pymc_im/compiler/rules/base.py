@@ -9,6 +9,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar.basic import ScalarType
 from pytensor.tensor.type import TensorType
 
+from pymc_im.compiler.tally import NUMBERS_PER_ROW_CALL, count_numbers
+
 Function = Callable[..., Any]
 Link = Callable[..., Any]
 """Builds a `Program` for an inner graph."""
@@ -28,9 +30,8 @@ class Ragged(ValueError):  # noqa: N818 (mostly a signal to run row by row)
 
 
 def is_array(variable: Variable) -> bool:
-    return isinstance(variable.type, TensorType | ScalarType) and not hasattr(
-        variable.type, "format"
-    )
+    is_sparse = hasattr(variable.type, "format")
+    return isinstance(variable.type, TensorType | ScalarType) and not is_sparse
 
 
 def is_builtin(op: Any) -> bool:
@@ -43,10 +44,23 @@ def spread(value: Any, count: int) -> np.ndarray:
     return np.broadcast_to(value, (count, *np.shape(value)))
 
 
-def stacked(rows: Sequence[Any]) -> np.ndarray:
-    if len({np.shape(row) for row in rows}) > 1:
+def row_by_row(
+    single: Function,
+    flags: Sequence[bool],
+    outputs: Sequence[Variable],
+    count: int,
+    *arguments: Any,
+) -> list[Any]:
+    """Run a function that has no batched form on each row in turn. It returns all its outputs."""
+    count_numbers(count * NUMBERS_PER_ROW_CALL)
+    if not count:
+        return [np.empty((0, *(n or 0 for n in output.type.shape))) for output in outputs]
+    flagged = list(zip(arguments, flags, strict=True))
+    rows = [single(*(np.array(a[i]) if flag else a for a, flag in flagged)) for i in range(count)]
+    columns = list(zip(zip(*rows, strict=True), map(is_array, outputs), strict=True))
+    if any(len(set(map(np.shape, column))) > 1 for column, stacks in columns if stacks):
         raise Ragged("its shape changes with the parameters")
-    return np.array(rows)
+    return [np.array(column) if stacks else column[-1] for column, stacks in columns]
 
 
 def aligned(batch: np.ndarray, ndim: int) -> np.ndarray:

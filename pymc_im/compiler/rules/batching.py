@@ -1,7 +1,7 @@
 """The function of each node when some of its inputs have a leading batch axis."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,8 @@ from pymc_im.compiler.rules.base import (
     aligned,
     is_array,
     is_builtin,
+    row_by_row,
     spread,
-    stacked,
     unpacked,
 )
 from pymc_im.compiler.rules.branches import if_else, sparse_product
@@ -36,8 +36,7 @@ from pymc_im.compiler.rules.linear_algebra import linear_algebra, matmul
 from pymc_im.compiler.rules.loops import scan
 from pymc_im.compiler.rules.lowering import blockwise, dimshuffle, lower
 from pymc_im.compiler.rules.sampling import batch_sampler, is_users
-from pymc_im.compiler.tally import NUMBERS_PER_ROW_CALL, count_numbers
-from pymc_im.upstream.names import READS, SHAPES, WRITES, Ops, op_name
+from pymc_im.upstream.names import READS, SHAPES, UNCHANGING, WRITES, Ops, op_name
 
 _REDUCTIONS: dict[str, Function] = {
     Ops.Mul: np.prod,
@@ -51,14 +50,7 @@ _ALONG_AXES: dict[str, Function] = {
     Ops.Softmax: special.softmax,
     Ops.LogSoftmax: special.log_softmax,
 }
-_PASS_THROUGH = (
-    Ops.SpecifyShape,
-    Ops.ScalarFromTensor,
-    Ops.TensorFromScalar,
-    Ops.DeepCopyOp,
-    Ops.ViewOp,
-    Ops.DisconnectedGrad,
-)
+_PASS_THROUGH = *UNCHANGING, Ops.ScalarFromTensor, Ops.TensorFromScalar, Ops.DisconnectedGrad
 # Inputs from this position on decide the shape of the output.
 _SHAPING: dict[str, int] = {
     Ops.Nonzero: 0,
@@ -76,27 +68,24 @@ _SHAPING: dict[str, int] = {
 def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     """Return None for a node that the batch does not affect."""
     op, name = node.op, op_name(node.op)
-    draws = any(isinstance(v.type, RandomType) for v in node.inputs) and any(
-        map(is_array, node.outputs)
-    )
+    has_stream = any(isinstance(v.type, RandomType) for v in node.inputs)
+    draws = has_stream and any(map(is_array, node.outputs))
     if not any(flags) and not draws:
         return None
     if is_sparse(op):
         product = sparse_product(node, flags)
-        return Rule(product) if product else Rule(_row_by_row(node, flags, link), needs_count=True)
+        return Rule(product) if product else _row_by_row(node, flags, link)
     if name == Ops.IfElse:
         return Rule(if_else(node, flags), needs_count=True)
     if not is_builtin(op) and not isinstance(op, OpFromGraph | RandomVariable | ScalarOp):
-        return Rule(_row_by_row(node, flags, link), needs_count=True)
+        return _row_by_row(node, flags, link)
     if isinstance(op, Elemwise):
         shape = node.outputs[0].type.shape if len(node.outputs) == 1 else ()
         return Rule(by_columns(lower(node, link), shape))
     if name == Ops.AllocDiag and node.inputs[0].ndim == 1 and not op.offset:
         return Rule(_diagonal_matrices)
     if isinstance(op, ScalarOp):
-        return Rule(
-            scalar_function(op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs])
-        )
+        return Rule(scalar_function(op, node))
     if isinstance(op, DimShuffle):
         return Rule(dimshuffle(op, 1))
     if isinstance(op, RandomVariable) and not is_users(op):
@@ -115,14 +104,14 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     if name in SHAPES:
         which = slice(None) if name == Ops.Shape else op.i
         return Rule(lambda x: np.array(x.shape[1:], np.int64)[which], batched=False)
-    if name in _PASS_THROUGH or isinstance(op, CheckAndRaise):
-        return Rule(
-            _checked(op) if isinstance(op, CheckAndRaise) else lambda x, *_: x, batched=flags[0]
-        )
+    if isinstance(op, CheckAndRaise):
+        return Rule(_checked(op), batched=flags[0])
+    if name in _PASS_THROUGH:
+        return Rule(lambda x, *_: x, batched=flags[0])
     if name in (Ops.Join, Ops.MakeVector):
         return Rule(_join(node, flags), needs_count=True)
     function = _dot(node, flags) if name == Ops.Dot else linear_algebra(op) or _by_axis(node)
-    return Rule(function) if function else Rule(_row_by_row(node, flags, link), needs_count=True)
+    return Rule(function) if function else _row_by_row(node, flags, link)
 
 
 def is_ragged(
@@ -148,16 +137,10 @@ def is_ragged(
 
     def copies_under_mask(write: Apply) -> bool:
         """Recognise ``x[mask] = y[mask]``, as in rejection sampling, which needs no row's shape."""
-        read = (
-            write.inputs[1].owner
-            if op_name(write.op) in WRITES and len(write.inputs) == 3
-            else None
-        )
-        return (
-            read is not None
-            and op_name(read.op) in READS
-            and list(read.inputs[1:]) == list(write.inputs[2:])
-        )
+        if op_name(write.op) not in WRITES or len(write.inputs) != 3:
+            return False
+        read = write.inputs[1].owner
+        return bool(read) and op_name(read.op) in READS and [*read.inputs[1:]] == [write.inputs[2]]
 
     if len(index_tuple(node.op, flags[first:])) > 1 or name in WRITES:
         return not copies_under_mask(node) or len(index_tuple(node.op, flags[first:])) > 1
@@ -197,9 +180,10 @@ def _diagonal_matrices(diagonals: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def _split(array: np.ndarray, sizes: np.ndarray, axis: int) -> list[np.ndarray]:
-    edges = pairwise([0, *accumulate(sizes.tolist())])
-    return [array[(*(slice(None),) * axis, slice(*pair))] for pair in edges]
+def _split(node: Apply, array: np.ndarray, *rest: Any) -> Any:
+    # PyTensor 2 passes the axis as an input.
+    axis = int(rest[0] if len(rest) > 1 else node.op.axis) % (array.ndim - 1) + 1
+    return unpacked(node, np.split(array, np.cumsum(rest[-1])[:-1], axis))
 
 
 def _join(node: Apply, flags: list[bool]) -> Function:
@@ -250,19 +234,14 @@ def _by_axis(node: Apply) -> Function | None:
     if name in _ALONG_AXES:
         return lambda x: _ALONG_AXES[name](x, axis=axes)
     if name == Ops.SoftmaxGrad:
-        return lambda pull, soft: (
-            soft
-            * (pull - np.sum(pull * soft, axis=tuple(a - ndim - 1 for a in axes), keepdims=True))
-        )
+        last = tuple(a - ndim - 1 for a in axes)
+        return lambda pull, soft: soft * (pull - np.sum(pull * soft, axis=last, keepdims=True))
     if name == Ops.CumOp and len(axes) == 1:
         return lambda x: (np.cumsum if op.mode == "add" else np.cumprod)(x, axis=axes[0])
     if name == Ops.Argmax and len(axes) == 1:
         return lambda x: np.argmax(x, axis=axes[0])
     if name == Ops.Split:
-        return lambda x, *rest: unpacked(
-            node,
-            _split(x, np.asarray(rest[-1]), int(rest[0] if len(rest) > 1 else op.axis) % ndim + 1),
-        )
+        return partial(_split, node)
     if name == Ops.Reshape:
         return lambda x, shape: x.reshape(len(x), *shape)
     if name == Ops.Alloc:
@@ -272,25 +251,8 @@ def _by_axis(node: Apply) -> Function | None:
     return None
 
 
-def _row_by_row(node: Apply, flags: list[bool], link: Link) -> Function:
-    """Run an operation that has no batched form, such as a user's Op, on each row in turn."""
+def _row_by_row(node: Apply, flags: list[bool], link: Link) -> Rule:
     single = lower(node, link)
-
-    def run(count: int, *arguments: Any) -> Any:
-        count_numbers(count * NUMBERS_PER_ROW_CALL)
-        rows = [
-            single(
-                *(np.array(a[i]) if flag else a for a, flag in zip(arguments, flags, strict=True))
-            )
-            for i in range(count)
-        ]
-        columns = zip(*rows, strict=True) if len(node.outputs) > 1 else [rows]
-        return unpacked(
-            node,
-            [
-                stacked(c) if is_array(v) else c[-1]
-                for c, v in zip(columns, node.outputs, strict=True)
-            ],
-        )
-
-    return run
+    whole = single if len(node.outputs) > 1 else lambda *row: [single(*row)]
+    run = partial(row_by_row, whole, flags, node.outputs)
+    return Rule(lambda *arguments: unpacked(node, run(*arguments)), needs_count=True)

@@ -22,9 +22,8 @@ ROUNDING = 1e-15  # a match must be to the last bits
 
 
 def _switch(condition: Any, chosen: Any, other: Any) -> Any:
-    if np.size(chosen) == np.size(other) == 1 and np.ndim(condition) >= max(
-        np.ndim(chosen), np.ndim(other)
-    ):
+    are_single = np.size(chosen) == np.size(other) == 1
+    if are_single and np.ndim(condition) >= max(np.ndim(chosen), np.ndim(other)):
         # A lookup, unlike `where`, is not slowed by an unpredictable condition.
         return np.concatenate([other, chosen], axis=None).take(condition != 0)
     return np.where(condition, chosen, other)
@@ -89,8 +88,9 @@ def _named(path: str) -> Function | None:
     return getattr(importlib.import_module(module or "numpy"), name, None)
 
 
-def scalar_function(op: ScalarOp, input_types: list[str], output_types: list[str]) -> Function:
+def scalar_function(op: ScalarOp, node: Apply) -> Function:
     """Return the array version of `op`. Floating-point work is done in double precision."""
+    input_types, output_types = [v.dtype for v in node.inputs], [v.dtype for v in node.outputs]
     if isinstance(op, ScalarLoop):
         return _loop(op)
     if isinstance(op, Composite):
@@ -126,15 +126,7 @@ def scalar_function(op: ScalarOp, input_types: list[str], output_types: list[str
 def _inner(op: Composite | ScalarLoop) -> Function:
     """Evaluate the scalar graph inside `op` on arrays."""
     graph = op.fgraph
-    steps: list[tuple[Apply, Function]] = [
-        (
-            node,
-            scalar_function(
-                node.op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs]
-            ),
-        )
-        for node in graph.toposort()
-    ]
+    steps = [(node, scalar_function(node.op, node)) for node in graph.toposort()]
 
     def run(*arguments: Any) -> list[Any]:
         known = dict(zip(graph.inputs, arguments, strict=True))
@@ -183,10 +175,7 @@ def _loop(op: ScalarLoop) -> Function:
                 for result, array in zip(results, new, strict=False):
                     result[live[done]] = array[done]
                 live, state = live[~done], [array[~done] for array in state]
-        outputs = [
-            a.reshape(broadcast[0].shape)
-            for a in ([*results, finished] if op.is_while else results)
-        ]
+        outputs = [a.reshape(broadcast[0].shape) for a in results + [finished] * op.is_while]
         return outputs if len(outputs) > 1 else outputs[0]
 
     return run

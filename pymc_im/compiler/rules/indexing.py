@@ -117,9 +117,8 @@ def indexing_rule(node: Apply, flags: list[bool]) -> Rule:
             target[where] = values
         elif sums_repeats:
             weights = np.broadcast_to(values, where.shape).ravel()
-            target += np.bincount(where.ravel(), weights, target.size).astype(
-                target.dtype, copy=False
-            )
+            sums = np.bincount(where.ravel(), weights, target.size)
+            target += sums.astype(target.dtype, copy=False)
         else:
             target[where] += values
         return result
@@ -133,11 +132,8 @@ def _places(
     """Return the entries of `positions` that the indices pick, with a batch axis if any has one."""
     if not any(flags):
         return np.asarray(positions[index_tuple(op, indices)])
-    ndim = max(
-        np.ndim(i) - flag
-        for i, flag in zip(indices, flags, strict=True)
-        if isinstance(i, np.ndarray)
-    )
+    flagged = zip(indices, flags, strict=True)
+    ndim = max(i.ndim - flag for i, flag in flagged if isinstance(i, np.ndarray))
     index = index_tuple(
         op, [aligned(i, ndim) if flag else i for i, flag in zip(indices, flags, strict=True)]
     )

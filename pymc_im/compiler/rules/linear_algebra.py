@@ -65,11 +65,8 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
         usable = (np.abs(np.linalg.slogdet(matrices)[0]) == 1)[..., None, None]
-        return np.where(
-            usable,
-            np.linalg.solve(np.where(usable, matrices, np.eye(matrices.shape[-1])), right),
-            np.nan,
-        )
+        regular = np.where(usable, matrices, np.eye(matrices.shape[-1]))
+        return np.where(usable, np.linalg.solve(regular, right), np.nan)
 
 
 def _solver(op: Any) -> Function:

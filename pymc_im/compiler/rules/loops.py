@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 
-from pymc_im.compiler.rules.base import Function, Link, is_array, spread, unpacked
+from pymc_im.compiler.rules.base import Function, Link, aligned, is_array, spread, unpacked
 
 FEWEST_ROWS = 6  # a loop that draws is given up only if none of so many rows has stopped
 HOPELESS_DRAWS = 1000  # steps before that; PyMC's truncations would go on for 10,000, and fail
@@ -37,13 +37,10 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
             [a.swapaxes(0, 1) if flag else a for a, flag in zip(group, given[k], strict=True)]
             for k, group in enumerate((sequences, buffers))
         )
-        traces = [
-            [
-                row if flag or not batch else spread(row, count)
-                for row in (buffer if k < info.n_mit_mot else buffer[:lag])
-            ]
-            for k, (buffer, lag, flag) in enumerate(zip(buffers, lags, given[1], strict=True))
-        ]
+        traces = []
+        for k, (buffer, lag, flag) in enumerate(zip(buffers, lags, given[1], strict=True)):
+            rows = buffer if k < info.n_mit_mot else buffer[:lag]
+            traces.append([row if flag or not batch else spread(row, count) for row in rows])
         state = [
             spread(s, count) if batch and w and not flag else s
             for s, w, flag in zip(state, arrays, given[2], strict=True)
@@ -53,18 +50,11 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
 
         def unless_done(new: Any, history: list[Any]) -> Any:
             # A row whose stopping rule has fired keeps its last value.
-            return (
-                np.where(done.reshape(-1, *(1,) * (new.ndim - 1)), history[-1], new)
-                if done.any()
-                else new
-            )
+            return np.where(aligned(done, new.ndim - 1), history[-1], new) if done.any() else new
 
         for t in range(int(outer[0])):
-            past = [
-                trace[t + lag + k]
-                for trace, lag, tap in zip(traces, lags, taps, strict=True)
-                for k in tap
-            ]
+            histories = zip(traces, lags, taps, strict=True)
+            past = [trace[t + lag + k] for trace, lag, tap in histories for k in tap]
             results = iter(body.run(count, *(s[t] for s in sequences), *past, *state, *constants))
             for trace, lag, places in zip(traces, lags, written, strict=True):
                 for k in places:

@@ -30,9 +30,7 @@ def lower(node: Apply, link: Link) -> Function:
     if op_name(op) == Ops.IfElse:
         return partial(if_else(node), 0)
     if isinstance(op, Elemwise):
-        return scalar_function(
-            op.scalar_op, [v.dtype for v in node.inputs], [v.dtype for v in node.outputs]
-        )
+        return scalar_function(op.scalar_op, node)
     if isinstance(op, DimShuffle):
         return dimshuffle(op, 0)
     if isinstance(op, RandomVariable):

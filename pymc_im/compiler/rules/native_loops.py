@@ -72,11 +72,8 @@ def native_scan(node: Apply, flags: list[bool]) -> Function | None:
 def _compile(node: Apply, batched: list[bool], timed: int) -> Any:
     op, info = node.op, node.op.info
     carried = len(op.inner_inputs) - info.n_seqs - info.n_non_seqs
-    inner_flags = [
-        *batched[1 : 1 + info.n_seqs],
-        *[True] * carried,
-        *batched[timed + info.n_nit_sot :],
-    ]
+    sequences, constants = batched[1 : 1 + info.n_seqs], batched[timed + info.n_nit_sot :]
+    inner_flags = [*sequences, *[True] * carried, *constants]
     inner = [
         _with_axis(v, 0) if flag else v.type()
         for v, flag in zip(op.inner_inputs, inner_flags, strict=True)

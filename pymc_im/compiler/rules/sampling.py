@@ -84,9 +84,8 @@ def sampler(op: RandomVariable) -> Callable[..., tuple[np.random.Generator, np.n
 
 def is_users(op: RandomVariable) -> bool:
     """Whether a user wrote the sampler, who need not have allowed for a larger `size`."""
-    return not is_builtin(op) or any(
-        cls.__name__.startswith(Kinds.Custom) for cls in type(op).__mro__
-    )
+    is_custom = any(cls.__name__.startswith(Kinds.Custom) for cls in type(op).__mro__)
+    return is_custom or not is_builtin(op)
 
 
 def batch_sampler(

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import Array, finite_or_zero, in_batches
 from pymc_im.compiler.program import batched_program
 from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.errors import ModelError, listed
@@ -107,10 +107,9 @@ class Conditional:
                 break
 
         def multiply(vectors: Array) -> Array:
-            pieces = min(len(vectors), 1 + len(vectors) * row_size // BATCH_NUMBERS)
             sizes = [
-                sum(np.abs(joint.products(batch, u, part)[0]) for batch, u in points)
-                for part in np.array_split(vectors, pieces)
+                sum(np.abs(joint.products(batch, u, vectors[rows])[0]) for batch, u in points)
+                for rows in in_batches(len(vectors), row_size, BATCH_NUMBERS)
             ]
             return np.vstack(sizes) if points else np.ones(vectors.shape)
 

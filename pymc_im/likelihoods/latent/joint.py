@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply, Variable
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.arithmetic import economical
@@ -14,6 +13,7 @@ from pymc_im.compiler.density import Density, gradient_of, stabilised
 from pymc_im.compiler.graphs import (
     as_tensor,
     depends_on,
+    early_work,
     plain,
     rebuild,
     rewritten,
@@ -43,19 +43,15 @@ SLOW_REWRITES = (
 
 def latent_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Support:
     transform = transform or default_transform(rv)
-    if transform is not None and Transforms.ORDERED in [
-        t.name for t in getattr(transform, "transform_list", [transform])
-    ]:
+    if transform is None:
+        return Interval(np.full(shape, -np.inf), np.full(shape, np.inf))
+    if Transforms.ORDERED in [t.name for t in getattr(transform, "transform_list", [transform])]:
         raise ModelError(
             f"{rv.name} is latent and ordered, but its distribution does not draw ordered values. "
             "If that distribution is only a prior, call "
             f"pim.declare(parameters=[{str(rv.name)!r}])."
         )
-    return (
-        Transformed(transform, rv)
-        if transform
-        else Interval(np.full(shape, -np.inf), np.full(shape, np.inf))
-    )
+    return Transformed(transform, rv)
 
 
 class JointGraphs:
@@ -63,7 +59,7 @@ class JointGraphs:
 
     The parameters reach f through `hoisted`, so their own work, such as a Cholesky factor, is done
     once for each point. The inputs of `density` are stand-ins for `hoisted`, then u, then two
-    vectors v and w of u's shape, then the data. `outputs` names ranges of its outputs:
+    vectors v and w of u's shape, then the data. Its outputs come in these groups:
 
     - ``value`` and ``score``: f and its gradient in u.
     - ``curvature``: minus the Hessian in u, times v.
@@ -95,7 +91,7 @@ class JointGraphs:
         )
         given = steady
         joint = stabilised(self.reference, peepholes)
-        self.hoisted = _parameter_work(joint, space.inputs, [*u, *outcomes.values()])
+        self.hoisted = early_work([joint], space.inputs, [*u, *outcomes.values()], _can_hoist)
         stand_ins = [variable.type() for variable in self.hoisted]
         joint = rebuild([joint], dict(zip(self.hoisted, stand_ins, strict=True)))[0]
         smooth = [variable for variable in stand_ins if variable.dtype != "bool"]
@@ -122,18 +118,9 @@ class JointGraphs:
         self.has_gradient = None not in (third, gradient, back)
         self.back = rewritten(back, "canonicalize", "stabilize") if back else []
 
-        groups = {
-            "value": [joint],
-            "score": score,
-            "curvature": curvature,
-            "third order": third or [],
-            "gradient": gradient or [],
-        }
-        ends = np.cumsum([len(group) for group in groups.values()])
-        self.outputs = {
-            name: list(range(end - len(g), end))
-            for (name, g), end in zip(groups.items(), ends, strict=True)
-        }
+        groups = {"value": [joint], "score": score, "curvature": curvature}
+        groups |= {"third order": third or [], "gradient": gradient or []}
+        self._owners = [name for name, group in groups.items() for _ in group]
         everything = [output for group in groups.values() for output in group]
         self.density = Density(
             [*stand_ins, *u, *v, *w], list(outcomes.values()), everything, peepholes, SLOW_REWRITES
@@ -146,7 +133,7 @@ class JointGraphs:
             self.coordinates = plain([b.support.coordinates(x) for b, x in pairs], known)
 
     def group(self, name: str) -> list[Variable]:
-        return [self.density.outputs[index] for index in self.outputs[name]]
+        return [v for v, own in zip(self.density.outputs, self._owners, strict=True) if own == name]
 
     def unrolled(self, seeds: Array) -> list[tuple[list[Variable], list[Variable]]]:
         """Return the inputs and outputs of two graphs in which v takes each of these values.
@@ -220,22 +207,8 @@ def _derivative(
     )
 
 
-def _parameter_work(
-    output: Variable, parameters: Sequence[Variable], others: Sequence[Variable]
-) -> list[Any]:
-    """Return the last variables on the way to `output` that depend on the parameters alone."""
-    early, late = set(parameters), set(others)
-    frontier: dict[Variable, None] = {}
-    for node in toposort([output]):
-        used = [variable for variable in node.inputs if variable in early]
-        # An integer may be a length, which has to stay the same across a batch.
-        plain_arrays = all(
-            hasattr(v.type, "broadcastable") and v.type.dtype in ("float64", "bool")
-            for v in node.outputs
-        )
-        if late.intersection(node.inputs) or used and not plain_arrays:
-            late.update(node.outputs)
-            frontier.update(dict.fromkeys(used))
-        elif used:
-            early.update(node.outputs)
-    return list(frontier)
+def _can_hoist(node: Apply) -> bool:
+    """An integer may be a length, which has to stay the same across a batch."""
+    return all(
+        hasattr(v.type, "broadcastable") and v.dtype in ("float64", "bool") for v in node.outputs
+    )

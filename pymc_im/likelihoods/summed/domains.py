@@ -51,9 +51,8 @@ def find_domains(
     `draws` has a graph for every latent and outcome, and `ordinary` a value for the graphs' inputs.
     """
     try:
-        drawn = GraphSampler([], [], list(draws.values()), ordinary)(
-            [], [], DRAWS, np.random.default_rng(0)
-        )
+        sampler = GraphSampler([], [], list(draws.values()), ordinary)
+        drawn = sampler([], [], DRAWS, np.random.default_rng(0))
     except SimulationError as error:
         raise ModelError(
             f"The discrete latent {names(summed)} cannot be simulated with the parameters at zero "

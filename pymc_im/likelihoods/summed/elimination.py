@@ -131,13 +131,10 @@ def _gathered(
             )
             order = [axes.index(k) if k in axes else "x" for k in range(len(shape))]
             parts[shape].append(own.dimshuffle(*order, len(axes)))
-    joined = [
-        Tables(
-            pt.broadcast_to(sum(parts[shape][1:], parts[shape][0]), (*shape, len(own))),
-            np.array(own),
-        )
-        for shape, own in by_shape.items()
-    ]
+    joined = []
+    for shape, members in by_shape.items():
+        total = pt.broadcast_to(sum(parts[shape][1:], parts[shape][0]), (*shape, len(members)))
+        joined.append(Tables(total, np.array(members)))
     return left, joined
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, in_batches
 from pymc_im.compiler.graphs import guard_parameters
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.engine.core.problem import Data, SimulationError
@@ -35,11 +35,8 @@ class States:
             return []
         data = [np.broadcast_to(array, (count, *array.shape[1:])) for array in raw]
         arguments = [*parameters, *(joint.latents.split(u) if joint else ()), *data]
-        pieces = min(count, 1 + count * self._compiled.density.widest // TABLE_NUMBERS)
-        states = [
-            summation.drawn(self._tables(*(array[rows] for array in arguments)), rng)
-            for rows in np.array_split(np.arange(count), pieces)
-        ]
+        parts = in_batches(count, self._compiled.density.widest, TABLE_NUMBERS)
+        states = [summation.drawn(self._tables(*(a[k] for a in arguments)), rng) for k in parts]
         return summation.split(np.concatenate(states))
 
     def reach_caps(self, space: Space, z: Array) -> Array:
