@@ -119,9 +119,7 @@ def _count(lattice: Sequence[Axis]) -> int:
 
 
 def _highest_first(ends: Optimum) -> Optimum:
-    """Among equal heights the earliest wins, and not the luckiest rounding."""
-    level = np.minimum(ends.values, ends.values.max() - EQUAL_HEIGHT / 10)
-    return ends.take(np.argsort(-level, kind="stable"))
+    return ends.highest_first(EQUAL_HEIGHT / 10)
 
 
 class _Climber:

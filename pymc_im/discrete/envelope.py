@@ -153,10 +153,8 @@ class Envelope(Profile):
         self.roots, self.doubtful = self._roots(self.levels)
         self.centre = int(np.searchsorted(self.levels, self.origin))
         self.roots[self.centre], self.positions = 0.0, np.zeros(GRID_SIZE)
-        for side, way in (
-            (-1, np.arange(self.centre, -1, -1)),
-            (1, np.arange(self.centre, GRID_SIZE)),
-        ):
+        for side, end in ((-1, -1), (1, GRID_SIZE)):
+            way = np.arange(self.centre, end, side)
             outline = np.minimum.accumulate(self.roots[way][::-1])[::-1]
             wiggles = np.r_[0, np.cumsum(np.abs(np.diff(self.roots[way])))]
             self.positions[way] = side * (outline + WIGGLE * wiggles)
@@ -177,11 +175,9 @@ class Envelope(Profile):
                 statistics, points = map(np.array, zip(near, far, strict=True))
                 levels = self.constraint.levels(points)[:, 0]
                 is_last = place + 2 == len(axis.values) and axis.values[-1] < axis.discrete.upper
-                spread = (
-                    spreads(self.constraint, points, cells.axes_at(points)).min()
-                    if is_last
-                    else np.inf
-                )
+                spread = np.inf
+                if is_last:
+                    spread = spreads(self.constraint, points, cells.axes_at(points)).min()
                 is_open = np.array([False, abs(levels[1] - levels[0]) > DRIFT * spread])
                 order = np.argsort(levels)
                 parts = levels, np.sqrt(statistics), points, is_open, np.zeros(2, bool)

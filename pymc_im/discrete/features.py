@@ -60,12 +60,8 @@ def curved_constraint(cells: Cells, functions: Sequence[Feature]) -> Constraint:
         constraint.values(probe_points(cells, COMPARED_AT)) - constraint.values(cells.mle[None])
     )
     spread = np.median(finite_or_zero(changes), axis=0)
-    return replace(
-        constraint,
-        moving=np.flatnonzero(cells.free),
-        normals=None,
-        spread=np.where(spread > 0, spread, 1.0),
-    )
+    spread = np.where(spread > 0, spread, 1.0)
+    return replace(constraint, moving=np.flatnonzero(cells.free), normals=None, spread=spread)
 
 
 def _in_best_cell(cells: Cells, functions: Sequence[Feature]) -> Constraint:

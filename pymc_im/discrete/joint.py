@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array, evenly, unit_vectors
+from pymc_im.arrays import Array, evenly, in_batches, unit_vectors
 from pymc_im.discrete.cells import Cells
-from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, State
 from pymc_im.families.joint_design import spread_levels
-from pymc_im.families.likelihood import LOWEST_DRAW, history, saved_null
+from pymc_im.families.likelihood import LOWEST_DRAW, history, peaks_above, saved_null
 
 DESIGN_POINTS = 32  # design points, beside the one at the estimate
 BUDGET = 2  # the multiple of `replicates` that they share
@@ -61,8 +61,9 @@ class CellApproximation(Approximation):
         heights[0] = 1
         peaks = cells.branches.points[heights > levels.min()]
         heights = heights[heights > levels.min()]
-        parts = np.array_split(levels, 1 + len(levels) * len(heights) // BATCH_NUMBERS)
-        chosen = np.concatenate([_branches(heights, part, freedom, rng) for part in parts])
+        squares = chdtri(max(freedom, 1), heights)
+        parts = in_batches(len(levels), len(heights), BATCH_NUMBERS)
+        chosen = np.concatenate([peaks_above(squares, levels[k], freedom, rng) for k in parts])
         origins = peaks[chosen]
         if not freedom:
             return origins, np.zeros(len(levels), bool)
@@ -72,9 +73,8 @@ class CellApproximation(Approximation):
         inner, outer = (chdtri(freedom, x) for x in (heights[chosen], levels))
 
         def excess(lengths: Array, rows: Array) -> Array:
-            reached = chdtri(
-                freedom, self.contour(origins[rows] + lengths[:, None] * directions[rows])
-            )
+            points = origins[rows] + lengths[:, None] * directions[rows]
+            reached = chdtri(freedom, self.contour(points))
             return np.log(np.maximum(reached - inner[rows], 0) / (outer - inner)[rows]) / 2
 
         longest = CELL_DRAW_CAP * np.sqrt(np.maximum(outer, 1))
@@ -82,17 +82,6 @@ class CellApproximation(Approximation):
             excess, np.sqrt(outer - inner), longest=longest, tolerance=DRAW_PRECISION
         )
         return origins + lengths[:, None] * directions, capped
-
-
-def _branches(heights: Array, levels: Array, freedom: int, rng: np.random.Generator) -> Array:
-    """Choose a peak above each level: by the volume of its cut, or with no volume the lowest."""
-    room = chdtri(max(freedom, 1), levels)[:, None] - chdtri(max(freedom, 1), heights)
-    if freedom:
-        weights = (np.maximum(room, 0) / room[:, :1]) ** (freedom / 2)
-    else:
-        weights = room == np.where(room > 0, room, np.inf).min(axis=1, keepdims=True)
-    shares = np.cumsum(weights, axis=1)
-    return np.argmax(shares > rng.random((len(levels), 1)) * shares[:, -1:], axis=1)
 
 
 def tuned(
@@ -121,6 +110,6 @@ def tuned(
             points = points[evenly(len(points), MOST_SIMULATED)]
         design += (yield from simulated(points, size)) if len(points) else []
     null = NullDistribution.from_design(
-        design, cells.dimension, bool(cells.free.any() and design) and can_pool(design)
+        design, cells.dimension, None if cells.free.any() else False
     )
     return CellApproximation(cells, null, saved_null(null) | history(design, null, alpha))

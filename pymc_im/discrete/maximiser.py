@@ -196,8 +196,7 @@ class EnumeratedMaximiser(Maximiser):
         search = Search(
             batch.surface, parts, metric, bound_factor, GeometricGrid.all_of(self.estimate)
         )
-        status = np.full(len(plans), Status.EXHAUSTED, np.int8)
-        best = Optimum(batch.starts.copy(), heights.copy(), status)
+        best = Optimum.alike(batch.starts.copy(), heights.copy(), Status.EXHAUSTED)
         if constraint is not None:
             search.raise_to_maximum(best, Restriction(constraint, batch.starts, tolerance), False)
             heights = best.values.copy()

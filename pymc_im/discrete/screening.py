@@ -101,20 +101,16 @@ class SharedTerms:
         curvature, here = np.empty((len(self.points), count, count)), total(0.0)
         bends = [2 * here - total(step) - total(-step) for step in steps]
         for i, j in zip(*np.triu_indices(count), strict=True):
-            both = (
-                4 * bends[i]
-                if i == j
-                else 2 * here - total(steps[i] + steps[j]) - total(-steps[i] - steps[j])
-            )
+            move = steps[i] + steps[j]
+            both = 4 * bends[i] if i == j else 2 * here - total(move) - total(-move)
             curvature[:, i, j] = curvature[:, j, i] = (both - bends[i] - bends[j]) / 2
         values, vectors = np.linalg.eigh(finite_or_zero(curvature) / CURVATURE_STEP**2)
         # Where nothing bends, a step has a moderate length.
         longest = np.where(
             problem.coordinates.logarithmic, 2 * LOG_SPREAD, 2 * (np.abs(point) + units)
         )
-        stiffness = vectors * np.abs(values)[:, None] @ vectors.mT + np.diag(
-            (units / longest)[free] ** 2
-        )
+        least = np.diag((units / longest)[free] ** 2)
+        stiffness = vectors * np.abs(values)[:, None] @ vectors.mT + least
         axes = np.diag(units)[:, free]
         return axes @ np.linalg.inv(stiffness) @ axes.T
 

@@ -10,6 +10,7 @@ A pilot chooses the multiple, the *bound factor*, against climbs in every cell.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -36,15 +37,12 @@ class GeometricGrid:
     @classmethod
     def all_of(cls, cells: Cells) -> list["GeometricGrid"]:
         points = cells.branches.points
-        return [
-            cls(
-                axis,
-                points[np.unique(points[:, axis.index], return_index=True)[1]]
-                * (cells.free | (np.arange(cells.dimension) == axis.index)),
-            )
-            for axis in cells.coarse
-            if axis.is_geometric
-        ]
+        grids = []
+        for axis in (axis for axis in cells.coarse if axis.is_geometric):
+            highest = points[np.unique(points[:, axis.index], return_index=True)[1]]
+            follows = cells.free | (np.arange(cells.dimension) == axis.index)
+            grids.append(cls(axis, highest * follows))
+        return grids
 
     def refine(
         self, surface: Surface, restriction: Restriction, metric: Array, best: Optimum
@@ -116,32 +114,22 @@ class Search:
         is_settled = is_peak & (best.status == Status.CONVERGED)
         # A point that is no peak must lose to a climb that merely confirms it.
         best.values -= TIE / 100 * ~is_settled
-        bounded = [
-            own
-            for part in self.parts
-            if (
-                own := self._bounded(
-                    part, restriction, begun.points[part.rows[0]] if is_peak else None
-                )
-            )
-        ]
+        done = [begun.points[part.rows[0]] if is_peak else None for part in self.parts]
+        bounded = list(filter(None, map(partial(self._bounded, restriction), self.parts, done)))
         for is_first in (True, False) if bounded else ():
             trials = zip(*(own.trials(best.values, is_first) for own in bounded), strict=True)
             self._try(best, restriction, *map(np.concatenate, trials))
         # The true cell may lie between two grid values, and the screen may have failed in it.
         rows = np.flatnonzero((best.values < begun.values) | bool(self.grids) & ~is_settled)
         if rows.size:
-            keep_higher(
-                best,
-                rows,
-                restriction.climbed(self.surface, rows, begun.points[rows], self.metric[rows]),
-            )
+            found = restriction.climbed(self.surface, rows, begun.points[rows], self.metric[rows])
+            keep_higher(best, rows, found)
         for grid in self.grids:
             grid.refine(self.surface, restriction, self.metric, best)
         best.values = np.maximum(best.values, begun.values)
 
     def _bounded(
-        self, part: Part, restriction: Restriction, done: Array | None
+        self, restriction: Restriction, part: Part, done: Array | None
     ) -> "_Bounded | None":
         """`done` is a point in a cell that needs no further climb."""
         screen, one = part.screened, np.full(len(part.screened.points), part.rows[0])
@@ -180,11 +168,8 @@ class Search:
         onwards = np.maximum(finite_or_zero(dot(slopes, points - starts)), 0)
         if (left := heights + onwards + allowance(self.bound_factor, gains) > floors[rows]).any():
             first = heights[left], slopes[left]
-            keep_higher(
-                best,
-                rows[left],
-                restriction.climbed(surface, rows[left], points[left], metric[left], first),
-            )
+            found = restriction.climbed(surface, rows[left], points[left], metric[left], first)
+            keep_higher(best, rows[left], found)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from pymc_im.discrete.features import CellConstraint
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.marginals import StepMarginal
 from pymc_im.engine.calibration.nuisance import NullSample
-from pymc_im.engine.calibration.null import DesignPoint
-from pymc_im.engine.calibration.tails import SIDES, tail_value
+from pymc_im.engine.calibration.tails import SIDES, p_values_at
 from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
@@ -109,11 +108,7 @@ def calibrated(steps: Steps, sampler: ParametricBootstrap, replicates: int) -> P
         (levels + 1 / max(replicates, 1)) * (1 - levels) / (sampler.alpha * (1 - sampler.alpha))
     )
     shares = np.select([variances > 1 / 2, variances > 1 / FIRST_SHARE], [1, SECOND_SHARE], 0)
-    high = (
-        OPTIONS.clear * sampler.alpha
-        if sampler.has_search
-        else max(HIGH, OPTIONS.clear * sampler.alpha)
-    )
+    high = max(OPTIONS.clear * sampler.alpha, 0 if sampler.has_search else HIGH)
     shares[(levels > high) & (levels < 1)] = SECOND_SHARE
     for share in (1, SECOND_SHARE):
         if (rows := chosen[shares == share]).size:
@@ -127,19 +122,14 @@ def calibrated(steps: Steps, sampler: ParametricBootstrap, replicates: int) -> P
     table[1:3] = np.where(np.outer(SIDES, steps.roots) > 0, table[0], 1)
     table[3:] = np.sqrt(table[:3] * (1 - table[:3]) / len(pooled))
     for k in plausible.tolist():
-        beside = (
-            [k]
-            if k in samples
-            else chosen[np.clip(np.searchsorted(chosen, k) + np.array([-1, 0]), 0, len(chosen) - 1)]
-        )
-        table[:, k] = np.max([read(samples[j], steps.roots[k]) for j in beside], axis=0)
+        after = np.searchsorted(chosen, k)
+        beside = [k] if k in samples else chosen.take([after - 1, after], mode="clip")
+        table[:, k] = np.max([_read(samples[j], steps.roots[k]) for j in beside], axis=0)
     return table
 
 
-def read(sample: NullSample, root: float) -> Array:
-    """Return the contour and the tails at an observed root, and then their errors."""
-    point = DesignPoint(np.zeros(1), sample.statistics, root**2, True, sample.roots, np.sign(root))
-    chances = np.array([point.contour, *(tail_value(point, side) for side in SIDES)])
+def _read(sample: NullSample, root: float) -> Array:
+    chances = p_values_at(sample, root)
     return np.r_[chances, np.sqrt(chances * (1 - chances) / len(sample.statistics))]
 
 

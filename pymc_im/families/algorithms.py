@@ -125,9 +125,8 @@ def tune_mass(
             move = xi * np.expm1(residual / slope / settled / power)
         else:
             share = np.clip(1 - inside.mean(), CORRECTION / count, 1 - CORRECTION / count)
-            move = xi * (
-                np.clip(np.sqrt(chdtri(dimension, share) / cut), *FACTORS) ** (1 / power) - 1
-            )
+            factor = np.clip(np.sqrt(chdtri(dimension, share) / cut), *FACTORS)
+            move = xi * (factor ** (1 / power) - 1)
         xi += move
         if schedule.tolerance is not None:
             done = abs(move) < schedule.tolerance
@@ -191,9 +190,8 @@ def tune_boundary(tuning: Tuning, axes: Array, schedule: Schedule) -> Procedure[
         if schedule.tolerance is not None:
             live = live[:0] if np.abs(move).max() < schedule.tolerance else live
         else:
-            at_jump = (reversals[live] >= REVERSALS) & (
-                np.abs(move) < JUMP_WIDTH * xi[live] * (1 + reversals[live] / REVERSALS)
-            )
+            narrow = JUMP_WIDTH * xi[live] * (1 + reversals[live] / REVERSALS)
+            at_jump = (reversals[live] >= REVERSALS) & (np.abs(move) < narrow)
             live = live[~((near & (hits[live] >= 2)) | at_jump)]
         if not live.size or np.any(xi >= WIDEST):
             break

@@ -76,6 +76,11 @@ class Approximation(ABC):
     estimate: Estimate
     state: State
     concerns: tuple[str, ...] = ()
+    follows_potential = True  # the contour is a function of `potential` alone
+    # Along a single coordinate, monotone features reuse these: the null distribution, and some
+    # positions with `Marginal.tails` at them.
+    line_null: NullDistribution | None = None
+    line_tails: tuple[Array, Array] | None = None
 
     @abstractmethod
     def contour(self, points: Array) -> Array: ...
@@ -116,30 +121,8 @@ class Approximation(ABC):
         peak = maximise(surface, estimate.mle[None], estimate.covariance, PRECISE)
         nowhere = np.empty((0, estimate.dimension))
         maxima = KnownMaxima.known(surface.unbounded(), chart.to_z(peak.points), nowhere, nowhere)
-        centre, maximum = peak.points[0], peak.values[0]
-        return replace(
-            estimate,
-            surface=surface,
-            mle=centre,
-            max_log_likelihood=maximum,
-            lower_peaks=nowhere,
-            survey=Survey(maxima),
-        )
-
-    @property
-    def follows_potential(self) -> bool:
-        """Whether the contour is a function of `potential` alone."""
-        return True
-
-    @property
-    def line_null(self) -> NullDistribution | None:
-        """The distribution along a single coordinate, which monotone features can reuse."""
-        return None
-
-    @property
-    def line_tails(self) -> tuple[Array, Array] | None:
-        """Positions along that coordinate, and `Marginal.tails` at them."""
-        return None
+        moved = replace(estimate, mle=peak.points[0], max_log_likelihood=peak.values[0])
+        return replace(moved, surface=surface, lower_peaks=nowhere, survey=Survey(maxima))
 
 
 class Family(ABC):

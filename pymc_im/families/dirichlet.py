@@ -42,11 +42,8 @@ class Dirichlet(ScaledFamily):
 
 def _concentration(fit: FitSummary, xi: float) -> tuple[str, Array]:
     name, mean = next(iter(fit.mle.items()))
-    on_simplex = (
-        mean.ndim == 1
-        and np.isclose(mean.sum(), 1)
-        and abs(fit.covariance.sum()) < CONSTANT_SUM * np.trace(fit.covariance)
-    )
+    is_constant = abs(fit.covariance.sum()) < CONSTANT_SUM * np.trace(fit.covariance)
+    on_simplex = mean.ndim == 1 and np.isclose(mean.sum(), 1) and is_constant
     if len(fit.mle) > 1 or not on_simplex:
         raise ModelError(
             "The Dirichlet family needs a single parameter on the simplex, but the model has "

@@ -129,14 +129,8 @@ def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Des
         pivoted(estimate, p[None], o.statistics) for p, o in zip(points, outcomes, strict=True)
     ]
     observed = pivoted(estimate, points, observed)
-    return list(
-        map(
-            DesignPoint,
-            joint_positions(estimate, design_peaks(estimate), points, observed),
-            samples,
-            observed,
-        )
-    )
+    positions = joint_positions(estimate, design_peaks(estimate), points, observed)
+    return list(map(DesignPoint, positions, samples, observed))
 
 
 def pivot_at(estimate: Estimate, points: Array) -> Array:

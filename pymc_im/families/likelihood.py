@@ -73,31 +73,17 @@ class _Blend(Approximation):
     def __init__(self, estimate: Estimate, null: NullDistribution, state: State) -> None:
         self.estimate, self.null, self.state = estimate, null, state
         self._peaks = design_peaks(estimate)[: 1 if "line" in state else int(state["law_peaks"][1])]
+        self.follows_potential, self.line_null = null.pooled, null if "line" in state else None
+        if "line_tails" in state:
+            self.line_tails = state["line"][1][1], state["line_tails"][1]
 
     @property
     def potential(self) -> Objective:
-        return (
-            self
-            if self.estimate.problem.penalty and "line" not in self.state
-            else self.estimate.surface
-        )
+        is_pivoted = self.estimate.problem.penalty and "line" not in self.state
+        return self if is_pivoted else self.estimate.surface
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         return -pivot_at(self.estimate, points) / 2
-
-    @property
-    def follows_potential(self) -> bool:
-        return self.null.pooled
-
-    @property
-    def line_null(self) -> NullDistribution | None:
-        return self.null if "line" in self.state else None
-
-    @property
-    def line_tails(self) -> tuple[Array, Array] | None:
-        if "line_tails" not in self.state:
-            return None
-        return self.state["line"][1][1], self.state["line_tails"][1]
 
     def contour(self, points: Array) -> Array:
         return self._contour(points, self._statistic(points))
@@ -137,19 +123,30 @@ class _Blend(Approximation):
         return estimate.along(directions, lengths, origins), capped
 
     def _origins(self, levels: Array, rng: np.random.Generator) -> Array:
-        """Give each draw a peak that rises above its level, by the volume of the cut around it."""
         estimate = self.estimate
         peaks = np.r_[[estimate.mle], estimate.lower_peaks]
         if len(peaks) == 1:
             return np.broadcast_to(estimate.mle, (len(levels), estimate.dimension))
         squares = chdtri(estimate.dimension, np.r_[1, self.contour(estimate.lower_peaks)])
-        room = np.maximum(chdtri(estimate.dimension, levels)[:, None] - squares, 0)
-        shares = np.cumsum((room / room[:, :1]) ** (estimate.dimension / 2), axis=1)
-        return peaks[np.argmax(shares >= rng.random((len(levels), 1)) * shares[:, -1:], axis=1)]
+        return peaks[peaks_above(squares, levels, estimate.dimension, rng)]
 
     def _statistic(self, points: Array, values: Array | None = None) -> Array:
         statistics = self.estimate.statistic(points, values)
         return statistics if "line" in self.state else pivoted(self.estimate, points, statistics)
+
+
+def peaks_above(squares: Array, levels: Array, freedom: int, rng: np.random.Generator) -> Array:
+    """Choose a peak above each level: by the volume of its cut, or with no volume the lowest.
+
+    `squares` are the χ² values at the peaks' contours.
+    """
+    room = chdtri(max(freedom, 1), levels)[:, None] - squares
+    if freedom:
+        weights = (np.maximum(room, 0) / room[:, :1]) ** (freedom / 2)
+    else:
+        weights = room == np.where(room > 0, room, np.inf).min(axis=1, keepdims=True)
+    shares = np.cumsum(weights, axis=1)
+    return np.argmax(shares > rng.random((len(levels), 1)) * shares[:, -1:], axis=1)
 
 
 def _radius_spread(freedom: int) -> float:

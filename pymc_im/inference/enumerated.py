@@ -99,11 +99,8 @@ class EnumeratedFit(ObservedFit):
     ) -> Procedure[Marginal]:
         cells, alpha = self.estimate, settings.alpha
         if not constraint.is_discrete:
-            return (
-                yield from calibrated_marginal(
-                    Envelope(cells, constraint), constraint, index, settings
-                )
-            )
+            profile = Envelope(cells, constraint)
+            return (yield from calibrated_marginal(profile, constraint, index, settings))
         steps = Steps.of(cells, constraint)
         table = wilks = steps.large_sample()
         if settings.replicates and len(steps.values) > 1:

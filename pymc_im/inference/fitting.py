@@ -90,11 +90,8 @@ def _piloted(fit: ObservedFit, settings: Settings) -> tuple[ObservedFit, Maximis
     estimate, problem = fit.estimate, fit.estimate.problem
     maximiser, mismatched = fit.piloted(settings.alpha), simulator_mismatch(estimate)
     is_smooth = estimate.free.all() and not (problem.penalty or problem.traits.has_kinks)
-    if (
-        is_smooth
-        and problem.traits.has_exact_density
-        and not (maximiser.strategy.restarts or mismatched)
-    ):
+    is_plain = is_smooth and not (maximiser.strategy.restarts or mismatched)
+    if is_plain and problem.traits.has_exact_density:
         fit = replace(fit, estimate=replace(estimate, allows_controls=True))
     return fit, maximiser, mismatched
 

@@ -56,12 +56,8 @@ def joint_marginal(approximation: Approximation, feature: Feature, alpha: float)
 def pair_contour(im: IM, features: Sequence[Feature], method: str) -> PairContour | None:
     estimate = im.approximation.landscape if method == "joint" else im.approximation.estimate
     constraint = constraint_on(estimate, *features)
-    normals = (
-        replace(constraint, normals=None).jacobian(
-            probe_points(im.approximation.estimate, COMPARED_AT)
-        )
-        @ estimate.covariance_root
-    )
+    probes = probe_points(im.approximation.estimate, COMPARED_AT)
+    normals = replace(constraint, normals=None).jacobian(probes) @ estimate.covariance_root
     units = np.nan_to_num(normals / np.linalg.norm(normals, axis=2, keepdims=True))
     if np.linalg.det(units @ units.transpose(0, 2, 1)).max() < DEPENDENT:
         return None

@@ -7,9 +7,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.marginals import tail_contour
-from pymc_im.engine.calibration.null import DesignPoint
-from pymc_im.engine.calibration.tails import SIDES, tail_value
-from pymc_im.engine.core.p_values import monte_carlo_p_value
+from pymc_im.engine.calibration.tails import p_values_at
 from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.expressions.features import Element
@@ -38,23 +36,13 @@ def exact_marginal(
     if method == "joint":
         contour = fitted.simulate([exact_contour(points, observed, size, seed)])[0][0]
     elif possible.any():
-        sampler = profile_bootstrap(
-            replace(estimate, allows_controls=False), constraint, 0, settings, seed
-        )
-        sampler = replace(sampler, is_exact=True)
+        plain = replace(estimate, allows_controls=False)
+        sampler = replace(profile_bootstrap(plain, constraint, 0, settings, seed), is_exact=True)
         samples = fitted.simulate([sampler.sample(points[possible], size)], [constraint])[0]
-        contour[possible] = list(
-            map(monte_carlo_p_value, (s.statistics for s in samples), observed[possible])
-        )
-        if tails != "likelihood":
-            signs = np.sign(elements[0](estimate.z[None]) - values[possible, 0])
-            rows = zip(samples, observed[possible], signs, strict=True)
-            design = [
-                DesignPoint(np.zeros(1), s.statistics, t, True, s.roots, sign)
-                for s, t, sign in rows
-            ]
-            low, high = (np.array([tail_value(a, side) for a in design]) for side in SIDES)
-            contour[possible] = tail_contour(low, high, tails)
+        signs = np.where(elements[0](estimate.z[None]) < values[possible, 0], -1, 1)
+        roots = signs * np.sqrt(observed[possible])
+        both, low, high = np.array(list(map(p_values_at, samples, roots))).T
+        contour[possible] = both if tails == "likelihood" else tail_contour(low, high, tails)
     contour[possible] = fitted.beyond_caps(points[possible], contour[possible])
     # An equal-tailed contour is twice a share of the replicates.
     return contour, np.sqrt(contour * (1 + (tails == "equal") - contour) / size)

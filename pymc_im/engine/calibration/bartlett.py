@@ -231,11 +231,9 @@ def _next_look(fit: BartlettApproximation | None, size: int, margin: float) -> i
     """Return how many replicates with controls the distribution should have in all."""
     if fit is None or fit.unexplained > HOPELESS:
         return 0
-    return (
-        math.ceil(OVERSHOOT * margin * size / fit.worth)
-        if fit.is_believed
-        else size // SECOND_SHARE
-    )
+    if not fit.is_believed:
+        return size // SECOND_SHARE
+    return math.ceil(OVERSHOOT * margin * size / fit.worth)
 
 
 def _is_worthwhile(estimate: Estimate, requests: list[Request]) -> bool:

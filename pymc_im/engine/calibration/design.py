@@ -89,12 +89,7 @@ def design_at(
         return []
     samples = yield from sampler.sample(points[valid], size)
     rows = zip(positions[valid, None], samples, observed[valid], strict=True)
-    return [
-        DesignPoint(
-            place, sample.statistics, statistic, pointwise, sample.roots, -np.sign(place[0])
-        )
-        for place, sample, statistic in rows
-    ]
+    return [sample.at(place, own, -np.sign(place[0]), pointwise) for place, sample, own in rows]
 
 
 def tails_of(
@@ -229,7 +224,5 @@ def _visible_peaks(profile: Profile, null: NullDistribution) -> Array:
     """Return the positions of the lower peaks that need a design point, the highest first."""
     peaks = profile.lower_peaks
     heights = profile_contour(profile, null)[peaks]
-    order = np.argsort(-heights)[
-        : min(np.count_nonzero(heights > OPTIONS.visible_peak), MOST_PEAKS)
-    ]
-    return profile.positions[peaks[order]]
+    count = min(np.count_nonzero(heights > OPTIONS.visible_peak), MOST_PEAKS)
+    return profile.positions[peaks[np.argsort(-heights)[:count]]]

@@ -63,13 +63,10 @@ class SuccessiveHalving:
         self, points: dict[int, Array], size: int, like: Sequence[Sample]
     ) -> Procedure[list[Sample]]:
         """Share `size` replicates for each set among its points."""
-        requests = [
-            request
-            for k, own in points.items()
-            for request in requests_at(
-                own, -(-size // len(own)), self.seed, k + 1, np.full(len(own), self.floor)
-            )
-        ]
+        requests = []
+        for k, own in points.items():
+            floors = np.full(len(own), self.floor)
+            requests += requests_at(own, -(-size // len(own)), self.seed, k + 1, floors)
         outcomes = iter((yield requests))
         whole = (Replicates.join([next(outcomes) for _ in own]) for own in points.values())
         return [Sample(outcome.roots, outcome.scores) for outcome in whole]
@@ -95,9 +92,8 @@ class SuccessiveHalving:
     def _edges(self) -> Array:
         """Return points along both sides of some coordinates' profiles."""
         estimate, cut = self.estimate, OPTIONS.cut_factor * chdtri(1, self.alpha)
-        chosen = np.argsort(~estimate.surface.logarithmic, kind="stable")[
-            : OPTIONS.proposed_coordinates
-        ]
+        logs_first = np.argsort(~estimate.surface.logarithmic, kind="stable")
+        chosen = logs_first[: OPTIONS.proposed_coordinates]
         return np.unique(
             estimate.on_cut(unit_vectors(estimate.covariance_root[chosen]), cut), axis=0
         )

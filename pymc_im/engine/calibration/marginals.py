@@ -38,17 +38,9 @@ class Marginal:
     @classmethod
     def constant(cls, value: float) -> "Marginal":
         values, sure = np.full(GRID_SIZE, value), np.zeros(GRID_SIZE, bool)
-        return cls(
-            values,
-            np.ones(GRID_SIZE),
-            np.full(2, value),
-            value,
-            0.0,
-            1.0,
-            sure,
-            np.zeros(GRID_SIZE),
-            np.array([np.ones((2, GRID_SIZE)), np.zeros((2, GRID_SIZE))]),
-        )
+        ones, zeros = np.ones(GRID_SIZE), np.zeros(GRID_SIZE)
+        tails = np.array([[ones, ones], [zeros, zeros]])
+        return cls(values, ones, np.full(2, value), value, 0.0, 1.0, sure, zeros, tails)
 
     @classmethod
     def unidentified(cls, limits: Array, stand_in: float) -> "Marginal":
@@ -56,12 +48,8 @@ class Marginal:
         ends = np.where(
             np.isfinite(limits), limits, stand_in + np.array([-1, 1]) * (1 + abs(stand_in))
         )
-        return replace(
-            cls.constant(stand_in),
-            values=np.linspace(ends[0], ends[1], GRID_SIZE),
-            limits=limits,
-            se=np.inf,
-        )
+        values = np.linspace(ends[0], ends[1], GRID_SIZE)
+        return replace(cls.constant(stand_in), values=values, limits=limits, se=np.inf)
 
     def has(self, tails: str) -> bool:
         return tails == "likelihood" or self.tails is not None
@@ -80,12 +68,8 @@ class Marginal:
         chances, error = self.tails[:, int(kind == "upper"), inwards]
         contour = np.r_[np.maximum.accumulate(chances[:-1]), 1.0]
         bounded = np.arange(len(contour)) <= np.argmax(contour > 1 / 2)
-        return replace(
-            self,
-            contour=contour[inwards],
-            error=error[inwards],
-            doubtful=self.doubtful & bounded[inwards],
-        )
+        doubtful = self.doubtful & bounded[inwards]
+        return replace(self, contour=contour[inwards], error=error[inwards], doubtful=doubtful)
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Return the hull of the values whose contour is above `alpha`."""

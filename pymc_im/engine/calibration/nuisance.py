@@ -18,6 +18,7 @@ from scipy.special import expit
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bartlett import Sample
+from pymc_im.engine.calibration.null import DesignPoint
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
@@ -38,6 +39,11 @@ class NullSample:
     @property
     def statistics(self) -> Array:
         return self.kept**2
+
+    def at(
+        self, position: Array, observed: float, sign: float = 1.0, pointwise: bool = False
+    ) -> DesignPoint:
+        return DesignPoint(position, self.statistics, observed, pointwise, self.roots, sign)
 
 
 def least_favourable(
@@ -87,13 +93,9 @@ def heavier(near: Array, far: Array, observed: float) -> list[int]:
     """Return which of two samples to keep: the one with the heavier tail, or both if they agree."""
     behind, ahead = np.split(tail_weight(np.r_[near, far], observed), [len(near)])
     lead = (ahead.mean() - behind.mean()) / np.sqrt(1 / len(near) + 1 / len(far))
-    return (
-        [1]
-        if lead >= OPTIONS.evidence_for_edge
-        else [0]
-        if lead <= -OPTIONS.evidence_for_estimate
-        else [0, 1]
-    )
+    if lead >= OPTIONS.evidence_for_edge:
+        return [1]
+    return [0] if lead <= -OPTIONS.evidence_for_estimate else [0, 1]
 
 
 def tail_weight(statistics: Array, observed: float) -> Array:

@@ -8,6 +8,7 @@ differ much.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -88,15 +89,16 @@ class NullDistribution:
     sizes: Array
 
     @classmethod
-    def chi_square(cls, freedom: int) -> "NullDistribution":
-        return cls(
-            freedom, np.empty((0, freedom)), np.empty(0), np.empty(0), np.empty((0, 0)), np.empty(0)
-        )
+    def chi_square(cls, freedom: int) -> Self:
+        none = np.empty(0)
+        return cls(freedom, np.empty((0, freedom)), none, none, np.empty((0, 0)), none)
 
     @classmethod
-    def from_design(cls, design: list[DesignPoint], freedom: int, pool: bool) -> "NullDistribution":
+    def from_design(cls, design: list[DesignPoint], freedom: int, pool: bool | None = None) -> Self:
+        """By default, the samples are pooled if they agree."""
         if not design:
             return cls.chi_square(freedom)
+        pool = can_pool(design) if pool is None else pool
         local = any(point.local for point in design)
         knots, table = _matched_table(design, freedom) if local else _empirical_table(design, pool)
         sizes = np.array([len(point.statistics) for point in design])

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import chdtri, log_ndtr, ndtri_exp
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.nuisance import heavier
-from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
+from pymc_im.engine.calibration.nuisance import NullSample, heavier
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.options import OPTIONS
 
 SIDES = 1, -1
@@ -47,7 +47,7 @@ class TailDistribution:
         if not design:
             return tail
         folded = list(map(tail.folded_point, design))
-        null = NullDistribution.from_design(folded, 1, can_pool(folded))
+        null = NullDistribution.from_design(folded, 1)
         if any(a.has_atoms for a in folded) and not any(a.pointwise for a in folded):
             null = replace(null, nugget=OPTIONS.tail_nugget / null.sizes)
         return replace(tail, null=null)
@@ -65,12 +65,9 @@ class TailDistribution:
     def folded_point(self, point: DesignPoint) -> DesignPoint:
         samples = list(map(self._folded, point.roots))
         kept = heavier(samples[0], samples[1], COMPARED_AT) if len(samples) > 1 else [0]
-        return DesignPoint(
-            point.position,
-            np.concatenate([samples[place] for place in kept]),
-            float(self._folded(np.array(point.sign * np.sqrt(point.observed)))),
-            point.pointwise,
-        )
+        statistics = np.concatenate([samples[place] for place in kept])
+        observed = float(self._folded(np.array(point.sign * np.sqrt(point.observed))))
+        return DesignPoint(point.position, statistics, observed, point.pointwise)
 
 
 def on_chi_square_scale(scores: Array) -> Array:
@@ -78,9 +75,11 @@ def on_chi_square_scale(scores: Array) -> Array:
     return ndtri_exp(log_ndtr(-scores) - np.log(2)) ** 2
 
 
-def tail_value(point: DesignPoint, side: int) -> float:
-    """Return a design point's own one-sided Monte Carlo p-value."""
-    return TailDistribution.scaled_to([point], side).folded_point(point).contour
+def p_values_at(sample: NullSample, root: float) -> Array:
+    """Return one sample's Monte Carlo p-values for an observed root: unsigned, then by `SIDES`."""
+    point = sample.at(np.zeros(1), root**2, np.sign(root), pointwise=True)
+    tails = (TailDistribution.scaled_to([point], side).folded_point(point) for side in SIDES)
+    return np.array([own.contour for own in (point, *tails)])
 
 
 def tail_contours(design: list[DesignPoint], positions: Array, roots: Array) -> Array:

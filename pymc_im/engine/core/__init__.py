@@ -1,1 +1,1 @@
-"""The method itself: start at `reference.py`. All else is a quicker way to its numbers."""
+"""The method itself: start at `reference.py`. The rest of the engine approximates it."""

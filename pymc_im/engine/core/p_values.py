@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_im.arrays import Array, finite_or_zero
 
-TIE = 1e-4  # statistics tie within this, relatively: 25 times the error of a full refit
+TIE = 1e-4  # statistics tie within this times 1 + |T|: 25 times the error of a full refit
 
 
 def tie_margin(statistic: Any, closeness: float = TIE) -> Any:

@@ -35,7 +35,7 @@ def calibrated_p_value(
         try:
             return replicate(z)
         except ArithmeticError:
-            # A replicate that fails is no evidence against the hypothesis. The data's own raises.
+            # A replicate that cannot be simulated or fitted is no evidence against the hypothesis.
             return np.inf
 
     samples = (np.array([statistic(z) for _ in range(size)]) for z in null)

@@ -59,15 +59,8 @@ class Constraint:
     @classmethod
     def coordinate(cls, chart: Chart, index: int, spread: float) -> "Constraint":
         unit = np.eye(len(chart.kind))[[index]]
-        feature = (partial(_coordinate, index),)
-        return cls(
-            feature,
-            chart,
-            DIFFERENCE_STEP * spread * unit[0],
-            np.array([index]),
-            np.array([spread]),
-            unit,
-        )
+        features, steps = (partial(_coordinate, index),), DIFFERENCE_STEP * spread * unit[0]
+        return cls(features, chart, steps, np.array([index]), np.array([spread]), unit)
 
     @property
     def axis(self) -> int | None:
@@ -112,6 +105,13 @@ class Constraint:
 
 def _coordinate(index: int, z: Array) -> Array:
     return z[:, index]
+
+
+def probe_moves(count: int, dimension: int) -> Array:
+    """Return fixed moves in standard deviations, short and long."""
+    whitened = np.random.default_rng(0).normal(size=(count, dimension))
+    whitened /= np.abs(whitened).max(axis=1, keepdims=True)
+    return whitened * np.linspace(*PROBE_RADII, count)[:, None]
 
 
 def feature_range(constraint: Constraint, points: Array) -> Array:
@@ -166,10 +166,8 @@ def _slopes(
     coarse = replace(constraint, steps=np.full(len(deviation), DIFFERENCE_STEP))
     values = constraint.values(np.r_[probes, ordinary])
     slopes = np.r_[constraint.jacobian(probes), coarse.jacobian(ordinary)] * deviation
-    steps = np.repeat([constraint.steps, coarse.steps], [len(probes), len(ordinary)], axis=0)[
-        :, None
-    ]
-    noise = ROUNDING * np.abs(values)[:, :, None] * deviation / steps
+    steps = np.repeat([constraint.steps, coarse.steps], [len(probes), len(ordinary)], axis=0)
+    noise = ROUNDING * np.abs(values)[:, :, None] * deviation / steps[:, None]
     usable = np.isfinite(values).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2))
     values, slopes, noise = values[usable], slopes[usable], noise[usable]
     slopes = np.where(np.abs(slopes) > noise, slopes, 0.0)

@@ -76,9 +76,8 @@ class WithinBounds(Penalised):
         return excess / self.widths[rows]
 
     def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        return self.violation(points, rows), self.constraint.jacobian(points) / self.widths[
-            rows, :, None
-        ]
+        normals = self.constraint.jacobian(points) / self.widths[rows, :, None]
+        return self.violation(points, rows), normals
 
 
 def beyond(values: Array, lower: Array, upper: Array) -> Array:

@@ -41,6 +41,11 @@ class Surface:
     def logarithmic(self) -> Array:
         return self.problem.coordinates.logarithmic
 
+    @property
+    def has_exact_score(self) -> bool:
+        traits = self.problem.traits
+        return traits.has_gradient and traits.is_density and not self.use_differences
+
     def on(self, raw: Data, latents: Data = ()) -> "Surface":
         """Return the surface of other data sets."""
         return replace(self, data=self.problem.likelihood.prepare(raw, latents))
@@ -83,11 +88,7 @@ class Surface:
     def box(self) -> Box:
         penalty = self.problem.penalty if self.penalised else None
         l1 = penalty.l1 if penalty is not None and penalty.l1.any() else None
-        return Box(
-            *self.chart.bounds,
-            np.where(self.problem.coordinates.logarithmic, LOG_REACH, np.inf),
-            l1,
-        )
+        return Box(*self.chart.bounds, np.where(self.logarithmic, LOG_REACH, np.inf), l1)
 
     def value(self, points: Array, rows: Array | None = None) -> Array:
         z = self.chart.to_z(points)

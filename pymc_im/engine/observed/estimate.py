@@ -124,9 +124,8 @@ class Estimate:
 
     def statistic(self, points: Array, values: Array | None = None) -> Array:
         """Return twice the drop of the observed log-likelihood from its maximum."""
-        drop = 2 * (
-            self.max_log_likelihood - (self.surface.value(points) if values is None else values)
-        )
+        values = self.surface.value(points) if values is None else values
+        drop = 2 * (self.max_log_likelihood - values)
         if not self.higher_points and len(drop) and drop.min() < -BETTER_BY:
             self.higher_points.append(self.surface.chart.to_z(points[np.argmin(drop)]))
         return np.maximum(drop, 0.0)

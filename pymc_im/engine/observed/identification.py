@@ -82,8 +82,7 @@ def flat_directions(surface: Surface, centre: Array) -> Redundant | None:
     surface = replace(surface, penalised=False)
     problem, rng = surface.problem, np.random.default_rng(0)
     z = surface.chart.to_z(centre)
-    exact = problem.traits.has_gradient and not surface.use_differences
-    is_precise = exact and problem.traits.is_density or problem.coordinates.is_identified
+    is_precise = surface.has_exact_score or problem.coordinates.is_identified
     least = EXACT_NULL if is_precise else ROUGH_NULL
     others = [
         share * z * (1 + JITTER * rng.normal(size=len(z)))
@@ -92,10 +91,7 @@ def flat_directions(surface: Surface, centre: Array) -> Redundant | None:
     ]
     others += [*problem.coordinates.starts, *rng.normal(size=(2, len(z)))]
     found, clarity = None, 0.0
-    for point in [
-        _off_plateaus(surface, centre),
-        *(surface.chart.from_z(other) for other in others),
-    ]:
+    for point in [_off_plateaus(surface, centre), *map(surface.chart.from_z, others)]:
         scores = scores_at(surface, point, SCORES + SCORES_PER_COORDINATE * len(z))
         if len(scores) <= len(z):
             continue
@@ -133,36 +129,26 @@ def agree_in_pairs(first: Array, second: Array) -> Array:
     distances = np.abs(finite_or_zero(second) - np.median(finite_or_zero(second), axis=0))
     scales = np.maximum(distances, RANGE_FACTOR * np.median(distances, axis=0))
     allowed = SAME_IN_PAIRS * scales + VALUE_ROUNDING * np.abs(second)
-    return np.all(
-        (np.abs(first - second) <= allowed)
-        | (first == second)
-        | np.isnan(first) & np.isnan(second),
-        axis=0,
-    )
+    same = (first == second) | np.isnan(first) & np.isnan(second)
+    return np.all(same | (np.abs(first - second) <= allowed), axis=0)
 
 
 def is_identified(problem: Problem, feature: Feature) -> bool:
-    return problem.coordinates.equivalents is None or bool(
-        agree_in_pairs(*map(feature, problem.coordinates.equivalents))
-    )
+    pairs = problem.coordinates.equivalents
+    return pairs is None or bool(agree_in_pairs(*map(feature, pairs)))
 
 
 def telling_values(problem: Problem, feature: Feature, probes: Array) -> Array:
     """Return values by which to know a feature. Two can agree wherever the pins are kept."""
     values = feature(probes)
-    return (
-        values
-        if problem.coordinates.equivalents is None
-        else np.r_[values, feature(problem.coordinates.equivalents[0])]
-    )
+    pairs = problem.coordinates.equivalents
+    return values if pairs is None else np.r_[values, feature(pairs[0])]
 
 
 def whole_range(problem: Problem, feature: Feature) -> Array:
     """Return the least and the greatest value that a feature can have."""
     assert problem.coordinates.equivalents is not None
     points = problem.coordinates.equivalents[0]
-    count = points.shape[1]
-    return feature_range(
-        Constraint((feature,), Chart.identity(count), np.ones(count), np.arange(count), np.ones(1)),
-        points,
-    )
+    chart, steps = Chart.identity(points.shape[1]), np.ones(points.shape[1])
+    constraint = Constraint((feature,), chart, steps, np.arange(len(steps)), np.ones(1))
+    return feature_range(constraint, points)

@@ -43,12 +43,8 @@ def unit_lengths(surface: Surface, point: Array) -> Array:
         )
         return np.log(np.abs(bend)) / 2
 
-    lengths, capped = find_crossing(
-        excess,
-        FIRST_SHARE * np.abs(point) + FIRST_LENGTH,
-        longest=LONGEST_UNIT,
-        tolerance=UNIT_PRECISION,
-    )
+    guess = FIRST_SHARE * np.abs(point) + FIRST_LENGTH
+    lengths, capped = find_crossing(excess, guess, longest=LONGEST_UNIT, tolerance=UNIT_PRECISION)
     return np.where(capped, np.inf, lengths)
 
 

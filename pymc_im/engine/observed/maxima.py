@@ -71,9 +71,8 @@ class KnownMaxima:
         if len(equal) > 1 and equal[0] == 0:
             # The peak nearest to the first start wins, so that `initvals` choose the labelling.
             tied_peaks = separate.points[equal]
-            moves = (tied_peaks - surface.problem.coordinates.starts[0]) / np.linalg.norm(
-                trust_axes(surface, best), axis=1
-            )
+            deviation = np.linalg.norm(trust_axes(surface, best), axis=1)
+            moves = (tied_peaks - surface.problem.coordinates.starts[0]) / deviation
             nearest = np.argmin(np.linalg.norm(moves, axis=1).round(TIE_DECIMALS))
             best, tied_peaks = tied_peaks[nearest], np.delete(tied_peaks, nearest, axis=0)
         else:
@@ -85,17 +84,8 @@ class KnownMaxima:
             run = bfgs(surface, best[None], axes @ axes.T, PRECISE, POLISHING)
             best, axes = run.points[0], trust_axes(surface, run.points[0])
             top = max(top, float(surface.value(run.points)[0]))
-        maxima = cls(
-            surface.warm_started(best, axes),
-            best[None],
-            top,
-            axes,
-            tied_peaks,
-            ends,
-            regular,
-            estimate.rugged,
-            estimate.unbounded,
-        )
+        surface, flags = surface.warm_started(best, axes), (estimate.rugged, estimate.unbounded)
+        maxima = cls(surface, best[None], top, axes, tied_peaks, ends, regular, *flags)
         lower = np.delete(separate.points, equal, axis=0)
         peaks = np.r_[[best], lower[~maxima.belongs_to_tied_peak(lower)]]
         return replace(
@@ -115,19 +105,15 @@ class KnownMaxima:
         """Rebuild the known maxima from its points."""
         axes, points = trust_axes(surface, peaks[0]), np.r_[peaks, known_points]
         surface = surface.warm_started(peaks[0], axes)
-        seen = Optimum(
-            points, surface.value(points), np.full(len(points), Status.CONVERGED, np.int8)
-        )
+        seen = Optimum.alike(points, surface.value(points), Status.CONVERGED)
         regular = is_peak(surface, peaks[0], axes) and not surface.problem.traits.has_kinks
         top = seen.values[0] if unbounded else seen.values.max()
         return cls(surface, peaks, float(top), axes, tied_peaks, seen, regular, rugged, unbounded)
 
     @cached_property
     def whitener(self) -> Array:
-        return (
-            np.linalg.pinv(self.axes / self.deviation[:, None], rcond=FLATTEST_AXIS)
-            / self.deviation
-        )
+        correlated = self.axes / self.deviation[:, None]
+        return np.linalg.pinv(correlated, rcond=FLATTEST_AXIS) / self.deviation
 
     @cached_property
     def deviation(self) -> Array:

@@ -5,9 +5,9 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.constraints import (
     FEATURE_PROBES,
-    PROBE_RADII,
     Constraint,
     Feature,
+    probe_moves,
     probed_constraint,
 )
 from pymc_im.engine.observed.estimate import Estimate
@@ -26,9 +26,7 @@ SAME = 1e-7  # the share of their range to which equal features agree
 
 def probe_points(estimate: Estimate, count: int) -> Array:
     """Return fixed points around the estimate, near and far."""
-    whitened = np.random.default_rng(0).normal(size=(count, estimate.dimension))
-    whitened /= np.abs(whitened).max(axis=1, keepdims=True)
-    return estimate.along(estimate.rays(whitened), np.linspace(*PROBE_RADII, count))
+    return estimate.box.clip(estimate.mle + estimate.rays(probe_moves(count, estimate.dimension)))
 
 
 def has_moving_support(estimate: Estimate) -> bool:
@@ -42,12 +40,9 @@ def has_moving_support(estimate: Estimate) -> bool:
 
 def has_jumps(estimate: Estimate, feature: Feature) -> bool:
     """Bisect the steepest step on lines through the plausible region, to see if it shrinks."""
-    ends = (
-        LINE_REACH
-        * np.sqrt(estimate.dimension)
-        * (probe_points(estimate, FEATURE_PROBES) - estimate.mle)
-    )
-    ends[:, [discrete.index for discrete in estimate.problem.coordinates.discrete]] = 0
+    ends = probe_points(estimate, FEATURE_PROBES) - estimate.mle
+    ends *= LINE_REACH * np.sqrt(estimate.dimension)
+    ends[:, ~estimate.free] = 0
     lines = estimate.mle + np.linspace(-1, 1, LINE_POINTS)[:, None, None] * ends
 
     def values(points: Array) -> Array:

@@ -36,6 +36,7 @@ HALVINGS = 5  # of a step that loses them, in all
 LAST_DIGITS = 1e-12  # a point is of no use if a relative nudge of this size breaks the match
 BLUNT = 1e-2  # a lower slope, in a logarithm or as a share of the other points', shows a plateau
 NEARER = 0.3, 0.03  # points at these shares of the way from the origin must have an equivalent too
+LEAST_SQUARES_TOLERANCES = {"ftol": 1e-12, "xtol": 1e-14, "gtol": None}  # to the last digits
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,8 @@ class Pins:
             return points - (points[:, self.indices] - self.values) @ self.drift
         found = np.array(points)
         for row in np.flatnonzero(np.any(points[:, self.indices] != self.values, axis=1)):
-            equivalent = _Equivalents(surface, points[row]).find(
-                self, found[:row][-1:], *self.equivalents[1]
-            )
+            target = _Equivalents(surface, points[row])
+            equivalent = target.find(self, found[:row][-1:], *self.equivalents[1])
             found[row] = np.nan if equivalent is None else equivalent
         return found
 
@@ -87,10 +87,8 @@ def find_pins(redundant: Redundant) -> Pins | None:
     probes += [np.where(involved & logs, np.clip(probes[0], -LOG_MOVE, LOG_MOVE), probes[0])]
     moderate = len(probes)
     # A pin may leave out small sums, large products or one sign.
-    for moved in (
-        involved,
-        *(np.arange(len(point)) == k for k in np.flatnonzero(involved)[:PUSHED]),
-    ):
+    singly = [np.arange(len(point)) == k for k in np.flatnonzero(involved)[:PUSHED]]
+    for moved in (involved, *singly):
         ends = (point - PUSH, point + PUSH, -PUSH, PUSH) if np.any(moved & logs) else ()
         probes += [np.where(moved & logs, end, point) for end in ends]
         probes += [np.where(moved & ~logs, -point - moves, point)] * bool(np.any(moved & ~logs))
@@ -101,23 +99,14 @@ def find_pins(redundant: Redundant) -> Pins | None:
     for values in _values(point, logs & involved) if len(targets) >= PROBES else ():
         for indices in choices:
             drift = np.linalg.solve(basis[:, indices], basis)
-            if pins := _verified(
-                Pins(
-                    indices,
-                    values[indices],
-                    np.setdiff1d(np.flatnonzero(involved), indices),
-                    np.empty(0),
-                    drift,
-                ),
-                targets,
-                shown,
-            ):
+            followers = np.setdiff1d(np.flatnonzero(involved), indices)
+            proposal = Pins(indices, values[indices], followers, np.empty(0), drift)
+            if pins := _verified(proposal, targets, shown):
                 is_straight = pins.drift is not None and not np.any(logs & involved)
                 far = FAR * units[indices] @ drift
                 # A direction that is merely ill-conditioned shows its slope further on.
-                return (
-                    None if is_straight and not targets[0].matches(targets[0].point + far) else pins
-                )
+                has_slope = is_straight and not targets[0].matches(targets[0].point + far)
+                return None if has_slope else pins
     return None
 
 
@@ -170,19 +159,14 @@ class _Equivalents:
         problem, self.point = surface.problem, point
         self.count = int(DATA_SETS + PER_COORDINATE * len(point))
         self.surface, self.is_usable = surface, False
-        is_exact = (
-            problem.traits.has_gradient
-            and not surface.use_differences
-            and problem.traits.is_density
-        )
+        is_exact = surface.has_exact_score
         try:
             self.sets = surface.on(problem.simulate(point, self.count, np.random.default_rng(0)))
         except SimulationError:
             return
         self.heights = self._heights(point)
-        self.allowed = (EXACT_MATCH if is_exact else ROUGH_MATCH) * (
-            np.ptp(self.heights) + min(abs(self.heights[0]), 1)
-        )
+        spread = np.ptp(self.heights) + min(abs(self.heights[0]), 1)
+        self.allowed = (EXACT_MATCH if is_exact else ROUGH_MATCH) * spread
         if np.isfinite(self.heights).all() and self.matches(point * (1 + LAST_DIGITS)):
             noise = self.sets.rounding_error(np.tile(point, (self.count, 1)))
             self.is_usable = not is_exact or bool(noise.max() < self.allowed)
@@ -235,12 +219,7 @@ class _Equivalents:
         start = guess[pins.followers]
         if not start.size or not np.isfinite(gaps(start)).all():
             return whole(start)
-        options: dict[str, Any] = {
-            "ftol": 1e-12,
-            "xtol": 1e-14,
-            "gtol": None,
-            "max_nfev": EVALUATIONS,
-        }
+        options: dict[str, Any] = {"max_nfev": EVALUATIONS, **LEAST_SQUARES_TOLERANCES}
         return whole(optimize.least_squares(gaps, start, slopes, x_scale="jac", **options).x)
 
     def _heights(self, point: Array) -> Array:

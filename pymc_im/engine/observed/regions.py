@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from pymc_im.arrays import Array, bisect, finite_or_zero, times
+from pymc_im.arrays import Array, bisect, finite_or_zero, in_batches, times
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import WithinBounds, beyond
 from pymc_im.engine.observed.estimate import Estimate
@@ -134,7 +134,7 @@ def local_maxima(regions: Regions, tries: int = TRIES) -> tuple[Array, Array]:
     starts = np.empty((count, tries + 1 + peaks), int)
     starts[:, tries + 1 :] = np.arange(peaks)
     positions = estimate.whitened(seeds)
-    for rows in np.array_split(np.arange(count), 1 + count * values.size // SEED_NUMBERS):
+    for rows in in_batches(count, values.size, SEED_NUMBERS):
         gaps = regions.take(rows).excess(values[:, None]) / regions.constraint.spread
         cost = np.sqrt(drops) + GAP_COST * np.arcsinh(np.linalg.norm(gaps, axis=2)).T
         cost = np.nan_to_num(cost, nan=IMPOSSIBLE, posinf=IMPOSSIBLE)
@@ -217,10 +217,8 @@ def _climb(regions: Regions, starts: Array, first_weight: float) -> tuple[Array,
         pulls[live] = finite_or_zero(pull)
         distances, normals, slopes = own.linearised(best.points)
         gaps[live] = np.abs(distances).max(axis=1)
-        hopeless = ~(
-            estimate.statistic(best.points)
-            < HOPELESS_DROP + DROP_PER_COORDINATE * estimate.dimension
-        )
+        greatest = HOPELESS_DROP + DROP_PER_COORDINATE * estimate.dimension
+        hopeless = ~(estimate.statistic(best.points) < greatest)
         going = (np.maximum(change, gaps[live]) > AIM) & np.isfinite(best.values) & ~hopeless
         going &= (attempt < PATIENCE) | (gaps[live] < HOPELESS_GAP)
         live, distances, normals, slopes = (a[going] for a in (live, distances, normals, slopes))

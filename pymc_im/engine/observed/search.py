@@ -46,13 +46,8 @@ SPIKE_RISE = 0.1  # above the regular maximum, from which a spike makes the like
 
 def affordable(problem: Problem, most: int, least: int) -> int:
     """Return how many climbs to make at once, in proportion to what one costs."""
-    return int(
-        np.clip(
-            AFFORDABLE // (problem.cost.row_size * problem.cost.passes * problem.dimension),
-            min(least, most),
-            most,
-        )
-    )
+    numbers = problem.cost.row_size * problem.cost.passes * problem.dimension
+    return min(max(AFFORDABLE // numbers, least), most)
 
 
 def scattered(
@@ -176,20 +171,14 @@ def _proper(ends: Optimum, unbounded: bool = False) -> Optimum:
     checked = ends.status == Status.CONVERGED
     spiked = unbounded or _has_spike(ends, ends.values[checked].max(initial=-np.inf))
     kept = checked if spiked else ~np.isin(ends.status, (Status.SPIKE, Status.NOISY))
-    ends = ends.take(kept & np.isfinite(ends.values))
-    # Among equal heights the earliest start wins, and not the luckiest rounding.
-    level = np.minimum(ends.values, ends.values.max(initial=-np.inf) - EQUAL_HEIGHT)
-    return ends.take(np.argsort(-level, kind="stable"))
+    return ends.take(kept & np.isfinite(ends.values)).highest_first(EQUAL_HEIGHT)
 
 
 def _is_rugged(ends: Optimum) -> bool:
     """Whether any climb ended below the others, or went up a spike."""
     heights = ends.values[ends.status == Status.CONVERGED]
-    return (
-        not len(heights)
-        or np.ptp(heights) > DISTINCT_HEIGHT
-        or bool(np.any(ends.status == Status.SPIKE))
-    )
+    has_spike = bool(np.any(ends.status == Status.SPIKE))
+    return has_spike or not len(heights) or np.ptp(heights) > DISTINCT_HEIGHT
 
 
 def _has_news(before: Optimum, after: Optimum) -> bool:

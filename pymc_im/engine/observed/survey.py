@@ -12,10 +12,10 @@ import numpy as np
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.geometry.constraints import (
     FEATURE_PROBES,
-    PROBE_RADII,
     Constraint,
     Feature,
     feature_range,
+    probe_moves,
     probed_constraint,
 )
 from pymc_im.engine.observed.information import LOG_SPREAD
@@ -82,10 +82,7 @@ class Survey:
 
     def _constraint(self, feature: Feature, flat: bool = True) -> Constraint:
         maxima = self.maxima
-        whitened = np.random.default_rng(0).normal(size=(FEATURE_PROBES, len(maxima.axes)))
-        whitened *= np.linspace(*PROBE_RADII, FEATURE_PROBES)[:, None] / np.abs(whitened).max(
-            axis=1, keepdims=True
-        )
+        whitened = probe_moves(FEATURE_PROBES, len(maxima.axes))
         probes = maxima.peaks[0] + np.r_[0 * whitened[:1], whitened] @ maxima.axes.T
         constraint = probed_constraint((feature,), maxima.surface, maxima.axes, probes, flat)
         # Near an edge or on a ridge, known points show the feature's spread better than axes.
@@ -121,9 +118,8 @@ def survey(peaks: Peaks) -> Survey:
             peaks = peaks.joined(ascend(surface, starts, maxima.axes_at(starts)))
             maxima = KnownMaxima.around(peaks)
         is_limited = maxima.unbounded and len(maxima.peaks) > len(before.peaks)
-        news = maxima.unbounded != before.unbounded or len(maxima.tied_peaks) > 0 == len(
-            before.tied_peaks
-        )
+        is_tied = len(maxima.tied_peaks) > 0 and not len(before.tied_peaks)
+        news = is_tied or maxima.unbounded != before.unbounded
         if not (is_limited or news or maxima.top > before.top + HIGHER):
             break
     plausible = Optimum.join([maxima.known_points, *(path.nodes for path in paths.values())])
@@ -162,12 +158,8 @@ def _new_peaks(path: Path, maxima: KnownMaxima) -> Array:
     distinct = heights[1:-1] > np.minimum(heights[:-2], heights[2:]) + SAME_HEIGHT
     distinct[[0, -1]] = False
     known = np.abs(path.levels[:, None] - path.constraint.levels(maxima.peaks)[:, 0]).min(axis=1)
-    lower = (
-        highest
-        & distinct
-        & (known > KNOWN_PEAK * path.spread)
-        & (path.roots(maxima.top) < MAX_ROOT)
-    )
+    lower = highest & distinct & (known > KNOWN_PEAK * path.spread)
+    lower &= path.roots(maxima.top) < MAX_ROOT
     lower[path.peak] |= path.nodes.values[path.peak] > maxima.top + SAME_HEIGHT
     spikes = path.nodes.points[(path.nodes.status == Status.SPIKE) & (not maxima.unbounded)]
     return np.r_[path.nodes.points[lower], path.dropped, spikes[:2]]
@@ -176,6 +168,5 @@ def _new_peaks(path: Path, maxima: KnownMaxima) -> Array:
 def _is_monotone(path: Path) -> bool:
     values = path.constraint.values(path.nodes.points[np.isfinite(path.nodes.values)])[:, 0]
     values = values[np.isfinite(values)]
-    return path.constraint.normals is None or not np.any(
-        np.diff(values) < -ROUNDING_FALL * np.abs(values[1:])
-    )
+    falls = np.diff(values) < -ROUNDING_FALL * np.abs(values[1:])
+    return path.constraint.normals is None or not falls.any()

@@ -115,8 +115,7 @@ class _Climb:
     def __init__(self, objective: Objective, starts: Array, axes: Array, rows: Array) -> None:
         self.objective, self.box, self.rows = objective, objective.box, rows
         self.given, self.axes, self.units = axes, np.array(axes), np.linalg.norm(axes, axis=2)
-        status = np.full(len(starts), Status.INVALID, np.int8)
-        self.best = Optimum(starts.copy(), objective.value(starts, rows), status)
+        self.best = Optimum.alike(starts.copy(), objective.value(starts, rows), Status.INVALID)
 
     def advance(self, live: Array) -> Array:
         """Measure the Hessian, run BFGS from it, and return the gain."""
@@ -135,16 +134,8 @@ class _Climb:
     def _bfgs(
         self, live: Array, axes: Array, evaluations: int, first: tuple[Array, Array] | None = None
     ) -> Array:
-        best, rows = self.best, self.rows[live]
-        run = bfgs(
-            self.objective,
-            best.points[live],
-            axes @ axes.mT,
-            TOLERANCE,
-            evaluations,
-            rows=rows,
-            first=first,
-        )
+        best, rows, metric = self.best, self.rows[live], axes @ axes.mT
+        run = bfgs(self.objective, best.points[live], metric, TOLERANCE, evaluations, rows, first)
         # BFGS adds the gain that it predicts, which is no evidence.
         run.values = self.objective.value(run.points, rows)
         gain = run.values - best.values[live]
@@ -204,8 +195,8 @@ class _Climb:
         tops = heights[np.arange(len(live)), choice]
         order = np.argsort(tops)
         order = order[tops[order] > self.best.values[live[order]] + SETTLED / 2]
-        status = np.full(len(order), Status.EXHAUSTED)
-        self.best.put(live[order], Optimum(trials[order, choice[order]], tops[order], status))
+        higher = Optimum.alike(trials[order, choice[order]], tops[order], Status.EXHAUSTED)
+        self.best.put(live[order], higher)
 
     def mark_poles(self, live: Array) -> None:
         if live.size:

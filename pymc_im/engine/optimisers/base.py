@@ -77,6 +77,10 @@ class Optimum:
     values: Array
     status: Array
 
+    @classmethod
+    def alike(cls, points: Array, values: Array, status: Status) -> "Optimum":
+        return cls(points, values, np.full(len(points), status, np.int8))
+
     def take(self, rows: Array) -> "Optimum":
         return Optimum(self.points[rows], self.values[rows], self.status[rows])
 
@@ -93,6 +97,11 @@ class Optimum:
         """Take the results of `other`, which ran on `rows`, wherever they are no worse."""
         better = other.values >= self.values[rows]
         self.put(rows[better], other.take(better))
+
+    def highest_first(self, margin: float) -> "Optimum":
+        """Within `margin` of the top the earliest row wins, and not the luckiest rounding."""
+        level = np.minimum(self.values, self.values.max(initial=-np.inf) - margin)
+        return self.take(np.argsort(-level, kind="stable"))
 
 
 @dataclass(frozen=True)

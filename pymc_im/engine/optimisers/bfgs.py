@@ -79,9 +79,8 @@ def bfgs(
             ended = np.where(finished, Status.CONVERGED, Status.STALLED)
             peaks = np.where(converged, f + slope / 2, f)
             best.values[live[done]] = np.maximum(best.values[live[done]], peaks[done])
-            best.status[live[done]] = np.where(at_boundary & ~converged, Status.BOUNDARY, ended)[
-                done
-            ]
+            ended = np.where(at_boundary & ~converged, Status.BOUNDARY, ended)
+            best.status[live[done]] = ended[done]
             metrics[live[done]], keep = inverse[done], np.flatnonzero(~done)
             live, x, f, g, initial, inverse = _kept(keep, live, x, f, g, initial, inverse)
             step, low, high, at_boundary = _kept(keep, step, low, high, at_boundary)
@@ -173,11 +172,8 @@ def _with_fixed(inverse: Array, direction: Array, fixed: Array, restricted: Arra
     block = np.take_along_axis(lines, chosen[:, None], axis=2) * (used[:, None] & used[:, :, None])
     block[:, diagonal, diagonal] = np.where(used, block[:, diagonal, diagonal] * (1 + JITTER), 1.0)
     pull = direction[rows, chosen] * used
-    force = (
-        pull / block[:, 0]
-        if len(diagonal) == 1
-        else np.linalg.solve(block, pull[..., None])[..., 0]
-    )
+    is_single = len(diagonal) == 1
+    force = pull / block[:, 0] if is_single else np.linalg.solve(block, pull[..., None])[..., 0]
     return direction - np.einsum("ik,ikj->ij", force, lines)
 
 

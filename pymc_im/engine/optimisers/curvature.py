@@ -31,9 +31,8 @@ def measured_axes(
         own = axes[live]
         information = _information(objective, points[live], gradients[live], own, rows[live])
         values, vectors = np.linalg.eigh(information)
-        shares = finite_or_zero(own / longest[live, :, None]).clip(
-            -(GREATEST_CHANGE**2), GREATEST_CHANGE**2
-        )
+        most = GREATEST_CHANGE**2
+        shares = finite_or_zero(own / longest[live, :, None]).clip(-most, most)
         stiffness = (vectors * np.abs(values)[:, None]) @ vectors.mT + shares.mT @ shares
         values, vectors = np.linalg.eigh(stiffness)
         lengths = np.clip(np.abs(values) ** -0.5, 1 / GREATEST_CHANGE, GREATEST_CHANGE)

@@ -58,9 +58,8 @@ def find_crossing(
         stride = 1.0 + attempt
         proposal = at - np.clip(np.nan_to_num(error, nan=np.inf) / slope, -stride, stride)
         bracketed = np.isfinite(high - low)
-        bisect = ~((low < proposal) & (proposal < high)) | (
-            attempt > SECANT_STEPS and attempt % 2 == 1
-        )
+        is_slow = attempt > SECANT_STEPS and attempt % 2 == 1
+        bisect = ~((low < proposal) & (proposal < high)) | is_slow
         proposal = np.where(bracketed & bisect, (low + high) / 2, proposal)
         # Without a bracket, slow progress means a plateau or a jump: stride out of it.
         proposal = np.where(
@@ -70,9 +69,8 @@ def find_crossing(
         if smooth:
             trusted = (np.abs(error) < TRUSTED * tolerance) & (proposal < top[live]) & ~close
             found[live[trusted]], close = proposal[trusted], close | trusted
-        going = ~(
-            close | capped[live] | (high - low < tolerance / JUMP_FACTOR) | (at < SHORTEST_LOG)
-        )
+        at_jump = high - low < tolerance / JUMP_FACTOR
+        going = ~(close | capped[live] | at_jump | (at < SHORTEST_LOG))
         live, low, high, before, earlier = (a[going] for a in (live, low, high, at, error))
         at = np.minimum(proposal[going], top[live])
         if not live.size:

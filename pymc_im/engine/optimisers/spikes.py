@@ -49,9 +49,8 @@ def runs_to_overflow(
     objective: Objective, logs: Array, points: Array, noise: Array, rows: Array
 ) -> Array:
     """Mark the points that still rise along one of their `logs`, as floating point gives out."""
-    extreme = logs & (
-        np.abs(points) > np.where(noise > FIRST_NOISE, LARGE_LOG, EXTREME_LOG)[:, None]
-    )
+    limits = np.where(noise > FIRST_NOISE, LARGE_LOG, EXTREME_LOG)
+    extreme = logs & (np.abs(points) > limits[:, None])
     rising = extreme.any(axis=1)
     if rising.any():
         outward = (np.sign(points) * extreme)[rising]

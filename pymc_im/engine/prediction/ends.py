@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_im.arrays import Array, Table, spread_out
+from pymc_im.arrays import Array, Table, in_batches, spread_out
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
@@ -127,7 +127,7 @@ class EndpointSolver:
         """Go on, or back, until each root is `close` to the one `wanted`."""
         front = front.take(np.arange(len(wanted)))
         size = self.estimate.dimension**2 + self.estimate.problem.cost.row_size
-        for part in np.array_split(np.arange(len(wanted)), 1 + len(wanted) * size // BATCH_NUMBERS):
+        for part in in_batches(len(wanted), size, BATCH_NUMBERS):
             rows = part
             for _ in range(CHECKING_ROUNDS):
                 if not rows.size:

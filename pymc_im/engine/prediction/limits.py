@@ -101,9 +101,6 @@ def _profiles(nulls: RowDistributions, nodes: Array) -> tuple[Array, Array, Arra
         places = np.linspace(0, len(first) - 1, GRID_SIZE - 1)
         grid = np.sort(np.r_[0, np.interp(places, np.arange(len(first)), offsets)])
         curve = PchipInterpolator(offsets, roots[first])(grid) if len(first) > 1 else 0 * grid
-        grids[:, k] = (
-            solver.centres.values[k] + grid,
-            curve,
-            np.interp(grid, offsets, doubtful[first]),
-        )
+        doubts = np.interp(grid, offsets, doubtful[first])
+        grids[:, k] = solver.centres.values[k] + grid, curve, doubts
     return grids[0], grids[1], grids[2] > 0

@@ -19,7 +19,8 @@ from pymc_im.arrays import Array, bisect, spread_out
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.design import LARGEST_ROOT
 from pymc_im.engine.calibration.halving import SuccessiveHalving
-from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
+from pymc_im.engine.calibration.nuisance import NullSample
+from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.calibration.tails import TailDistribution
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.options import OPTIONS
@@ -78,9 +79,7 @@ class RowDistributions:
         read, entries, sides = self._reader(side), self.wilks.entries[ends], self.wilks.sides[ends]
         low = np.full(len(ends), -LARGEST_ROOT if side else 0)
         high = np.full(len(ends), LARGEST_ROOT)
-        high = bisect(lambda roots: read(entries, -sides * roots)[0] > level, low, high, HALVINGS)[
-            1
-        ]
+        _, high = bisect(lambda r: read(entries, -sides * r)[0] > level, low, high, HALVINGS)
         return np.where(high < LARGEST_ROOT, high, np.inf)
 
     def _reader(self, side: int) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -90,11 +89,7 @@ class RowDistributions:
             self._known[key] = self._design(key) if self.effort.replicates else []
         design = self._known[key]
         tail = TailDistribution.from_design(design, side) if side else None
-        null = (
-            tail.null
-            if tail
-            else NullDistribution.from_design(design, 1, bool(design) and can_pool(design))
-        )
+        null = tail.null if tail else NullDistribution.from_design(design, 1)
 
         def at(places: Array, roots: Array) -> Array:
             return tail.chance(places, roots) if tail else null.survival(places, roots**2)
@@ -143,11 +138,10 @@ class RowDistributions:
     def _design(self, side: int) -> list[DesignPoint]:
         solver, effort, sampled = self.solver, self.effort, self._sampled
         estimate, numbers = solver.estimate, solver.centres.numbers
+        is_random = solver.predictands.is_random
         size = math.ceil(effort.replicates * max(TOTAL_FACTOR / len(sampled), 1 / LEAST_SHARE))
         if self.together or self._is_global and len(sampled) == 1:
-            cost = max(estimate.work.numbers, 1) * (
-                RANDOM_COST if solver.predictands.is_random else 1
-            )
+            cost = max(estimate.work.numbers, 1) * (RANDOM_COST if is_random else 1)
             least, most = TOTAL_FACTOR * effort.replicates, CHEAP_FACTOR * effort.replicates
             size = min(max(LONG_ROUND // cost, least), most)
         ends = self.wilks.take(np.r_[sampled, sampled + len(numbers)])
@@ -156,9 +150,7 @@ class RowDistributions:
         # An open side's last point is absurdly far away.
         points = np.where(np.isfinite(ends.lengths)[:, None], ends.points, estimate.mle)
         near = [points] if self.together else [points[ends.entries == entry] for entry in sampled]
-        every = (
-            np.flatnonzero(solver.centres.entries >= 0) if solver.predictands.is_random else numbers
-        )
+        every = np.flatnonzero(solver.centres.entries >= 0) if is_random else numbers
         row_sets = (every, every) if self.together else (numbers[sampled], *numbers[sampled, None])
         statistic = Prediction(effort.maximiser, solver.predictands, row_sets, self.together, side)
         seed = stream(effort.seed, "prediction")
@@ -167,10 +159,7 @@ class RowDistributions:
             estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
         )
         (samples,) = effort.simulate(statistic, [sampler.sample(near, size)])
-        return [
-            DesignPoint(self._traits[entry], sample.statistics, 0.0, roots=sample.roots)
-            for entry, sample in zip(sampled, samples, strict=False)
-        ]
+        return [own.at(self._traits[k], 0.0) for k, own in zip(sampled, samples, strict=False)]
 
     def _along_profiles(self, ends: Endpoints, size: int) -> list[DesignPoint]:
         """Simulate a curve at Wilks's ends, and again at those calibrated ones that lie far off."""
@@ -200,15 +189,10 @@ class RowDistributions:
             ).sample(front.points, size)
             for k, front in enumerate(fronts)
         ]
-        design = []
+        design: list[DesignPoint] = []
         ratio = LikelihoodRatio(effort.maximiser, constraints)
         for front, samples in zip(fronts, effort.simulate(ratio, procedures), strict=True):
             observed = estimate.statistic(front.points)
             places = self._positions(front.entries, -front.sides * np.sqrt(observed))
-            design += [
-                DesignPoint(place, sample.statistics, statistic, False, sample.roots, -side)
-                for place, sample, statistic, side in zip(
-                    places, samples, observed, front.sides, strict=True
-                )
-            ]
+            design += map(NullSample.at, samples, places, observed, -front.sides)
         return design

@@ -48,11 +48,10 @@ class Prediction(Statistic):
         choices = []
         for request, part in zip(requests, parts, strict=True):
             rows, read = self.row_sets[request.variant or 0], tuple(array[part] for array in data)
-            choices.append(
-                self._likeliest(batch, part, maxima[part], read, rows, values[part])
-                if self.together
-                else np.resize(rows, (1, request.size))
-            )
+            if self.together:
+                choices.append(self._likeliest(batch, part, maxima[part], read, rows, values[part]))
+            else:
+                choices.append(np.resize(rows, (1, request.size)))
         # No function of the parameters has a larger statistic than the joint one.
         floors = np.repeat([request.observed for request in requests], sizes)
         is_low = (joint < floors) & (not self.predictands.is_random)
@@ -63,17 +62,12 @@ class Prediction(Statistic):
             if not rows.size:
                 continue
             own, tops = batch.take(rows), batch.first[0][rows] + joint[rows] / 2
+            is_rough = tolerance > FULL_TOLERANCE
+            surface = own.surface.with_tolerance(tolerance) if is_rough else own.surface
+            read, softness = tuple(array[rows] for array in data), np.zeros(len(rows))
+            targets = numbers[rows], values[rows, numbers[rows]]
             held = HeldPredictand(
-                own.surface.with_tolerance(tolerance)
-                if tolerance > FULL_TOLERANCE
-                else own.surface,
-                self.estimate,
-                self.predictands,
-                tuple(array[rows] for array in data),
-                numbers[rows],
-                values[rows, numbers[rows]],
-                tops,
-                np.zeros(len(rows)),
+                surface, self.estimate, self.predictands, read, *targets, tops, softness
             )
             # A fit that stops short only enlarges the statistic.
             fits = held.fits(own.starts, own.metric, tolerance)

@@ -67,16 +67,13 @@ def _ordinary_point(estimate: Estimate) -> tuple[Array, Array]:
         plausible = estimate.known_points[
             estimate.statistic(estimate.known_points) < ORDINARY_STATISTIC
         ]
-        sizes = np.abs(plausible[:, estimate.infinite]) / (
-            np.abs(estimate.mle[estimate.infinite]) + TINY
-        )
+        sizes = np.abs(plausible / (np.abs(estimate.mle) + TINY))[:, estimate.infinite]
         point = plausible[np.argmin(sizes.sum(axis=1))] if len(plausible) else point
         scale = np.minimum(scale, unit_lengths(estimate.surface, point) / 2)
     # Half a standard deviation inside any bound.
     margin = np.minimum(scale / 2, (box.upper - box.lower) / BOX_PARTS)
-    return np.clip(point, box.lower + margin, box.upper - margin), np.minimum(
-        scale, MARGINS * margin
-    )
+    inside = np.clip(point, box.lower + margin, box.upper - margin)
+    return inside, np.minimum(scale, MARGINS * margin)
 
 
 def _identity_terms(

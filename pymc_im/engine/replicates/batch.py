@@ -101,14 +101,8 @@ class Batch:
 
     def take(self, rows: Array) -> "Batch":
         first = self.first[0][rows], self.first[1][rows]
-        return Batch(
-            self.surface.fork(rows),
-            self.starts[rows],
-            self.metric[rows],
-            first,
-            self.within[rows],
-            self.curved,
-        )
+        surface, starts, metric = self.surface.fork(rows), self.starts[rows], self.metric[rows]
+        return Batch(surface, starts, metric, first, self.within[rows], self.curved)
 
     def fork(self) -> "Batch":
         return replace(self, surface=self.surface.fork())

@@ -68,11 +68,8 @@ def control_variates(
         surface = batch.surface.with_tolerance(SLOPE_TOLERANCE).fork(np.tile(rows, 2))
         beside = surface.with_gradient(others[:, rows].reshape(-1, dimension))[1]
         beside = ratios[:, rows, None] * beside.reshape(2, -1, dimension)
-        slopes[rows] = (
-            (beside.sum(axis=0) - 2 * scores[rows])
-            @ estimate.covariance_root
-            / steps[rows, None] ** 2
-        )
+        bends = beside.sum(axis=0) - 2 * scores[rows]
+        slopes[rows] = bends @ estimate.covariance_root / steps[rows, None] ** 2
     even = (ratios.sum(axis=0) - 2) / steps**2 + swaps
     odd = (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step)
     table = np.c_[even, odd, slopes]

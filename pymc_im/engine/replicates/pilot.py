@@ -88,9 +88,8 @@ def _loosest_tolerance(
     normals = np.eye(batch.starts.shape[1])[coordinates, None]
     batch = replace(batch, within=tangent_metric(batch.metric, normals))
     full = 2 * np.maximum(heights - _climbed(batch, batch.within).values, 0)
-    may_tie = batch.surface.problem.traits.may_tie and collisions(
-        2 * (heights - batch.first[0]), EXACT_TIE
-    )
+    joint = 2 * (heights - batch.first[0])
+    may_tie = batch.surface.problem.traits.may_tie and collisions(joint, EXACT_TIE)
     for tolerance in ROUGH_TOLERANCES:
         # A climb that fails is made again in full.
         errors = finite_or_zero(
@@ -100,11 +99,8 @@ def _loosest_tolerance(
         # One that is far too high errs wide, and may be the full fit's own mistake.
         errors = np.minimum(errors, GREATEST_EXCESS)
         biases = np.bincount(coordinates, errors) / np.maximum(np.bincount(coordinates), 1)
-        if (
-            np.abs(biases).max() < OPTIONS.bias
-            and np.abs(errors).mean() < SCATTER
-            and not hides_ties
-        ):
+        is_close = np.abs(biases).max() < OPTIONS.bias and np.abs(errors).mean() < SCATTER
+        if is_close and not hides_ties:
             return tolerance
     return FULL_TOLERANCE
 

@@ -108,11 +108,8 @@ class Restarts:
 
         def is_back(points: Array, values: Array, own: Array) -> Array:
             gaps = np.linalg.norm((points - known.points[own]) @ estimate.whitener.T, axis=1)
-            return (
-                (gaps < SAME_PEAK)
-                & (values < known.values[own])
-                & (known.status[own] == Status.CONVERGED)
-            )
+            is_below = (values < known.values[own]) & (known.status[own] == Status.CONVERGED)
+            return is_below & (gaps < SAME_PEAK)
 
         limit = SHORT_RUN.evaluations(estimate.dimension)
         run = bfgs(
@@ -130,9 +127,5 @@ class Restarts:
 def _places(estimate: Estimate, points: Array) -> Array:
     """Whiten points, and draw in those that lie far along a ridge."""
     whitened = estimate.whitened(points)
-    far = (
-        FAR
-        if not len(estimate.lower_peaks)
-        else FAR + np.abs(estimate.whitened(estimate.lower_peaks)).max(axis=0)
-    )
+    far = FAR + np.abs(estimate.whitened(estimate.lower_peaks)).max(axis=0, initial=0)
     return far * np.arctan(whitened / far)

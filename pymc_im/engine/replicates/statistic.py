@@ -36,9 +36,9 @@ class Statistic(ABC):
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
         """Refit the data sets of requests of one `kind`, as one batch."""
 
-    @abstractmethod
     def fits(self, request: Request) -> int:
         """Count the maximisations for each data set."""
+        return 1
 
     def failed(self, request: Request) -> Replicates:
         """Return the outcome where nothing can be simulated, which counts against no value."""
@@ -81,12 +81,8 @@ class LikelihoodRatio(Statistic):
         # A Bartlett approximation has no use for ties, and a distribution with atoms is refused at
         # its first look.
         observed = [np.nan if request.controls else request.observed for request in requests]
-        batch, statistics, maxima = self.maximiser(
-            sets,
-            constraints,
-            np.repeat(observed, list(map(len, sets))),
-            is_exact=requests[0].is_exact,
-        )
+        ties, is_exact = np.repeat(observed, list(map(len, sets))), requests[0].is_exact
+        batch, statistics, maxima = self.maximiser(sets, constraints, ties, is_exact=is_exact)
         wanted = list(map(Wanted, (request.controls for request in requests), constraints, parts))
         hidden, outcomes = joined([own.hidden for own in sets]), []
         controls = control_variates(estimate, batch, hidden, maxima, wanted)
@@ -114,9 +110,8 @@ class LikelihoodRatio(Statistic):
         return replace(super().failed(request), scores=scores, controls=controls)
 
     def kind(self, request: Request) -> Hashable:
-        return request.is_exact, None if self.maximiser.mixes(
-            self._constraint(request)
-        ) else request.variant
+        mixes = self.maximiser.mixes(self._constraint(request))
+        return request.is_exact, None if mixes else request.variant
 
     def _constraint(self, request: Request) -> Constraint | None:
         return None if request.variant is None else self.constraints[request.variant]

@@ -149,11 +149,8 @@ class Workers:
         while waiting and self._executor is None and self._pool is None:
             spent = time.perf_counter() - began
             in_sight = self._busy + spent / max(served, 1) * len(waiting)
-            if (
-                self._cores > 1
-                and len(waiting) > 1
-                and (in_sight > WORTH_A_POOL or is_long and CAN_FORK)
-            ):
+            is_worth_it = in_sight > WORTH_A_POOL or is_long and CAN_FORK
+            if self._cores > 1 and len(waiting) > 1 and is_worth_it:
                 break
             index = next(iter(waiting))
             with quiet_numerics():

@@ -94,16 +94,9 @@ def _on_planes(maxima: KnownMaxima, normals: Array, starts: Array, floors: Array
     best = bfgs(surface, starts, axes @ axes.mT, QUICK_TOLERANCE, QUICK_EVALUATIONS)
     rows = np.flatnonzero((best.status != Status.CONVERGED) | ~maxima.is_quadratic(best))
     if rows.size:
+        starts, floors = best.points[rows], floors[rows]
         best.put(
-            rows,
-            ascend(
-                surface,
-                best.points[rows],
-                axes[rows],
-                rows=rows,
-                floors=floors[rows],
-                top=maxima.top,
-            ),
+            rows, ascend(surface, starts, axes[rows], rows=rows, floors=floors, top=maxima.top)
         )
     return best
 
@@ -195,9 +188,8 @@ def best_on_level(maxima: KnownMaxima, path: Path, levels: Array, guesses: Array
     if constraint.normals is None:
         # A start that falls short of its level pays for the penalty.
         own = levels[np.nonzero(valid)[0]]
-        stretch = (constraint.values(entered[valid])[:, 0] - own) / (
-            PENALTY_WIDTH * path.spacing(own)
-        )
+        gaps = constraint.values(entered[valid])[:, 0] - own
+        stretch = gaps / (PENALTY_WIDTH * path.spacing(own))
         heights[valid] -= np.nan_to_num(stretch**2 / 2, nan=np.inf, posinf=np.inf)
     best = np.arange(count), np.argmax(heights, axis=1)
     return np.where(np.isfinite(heights[best])[:, None], entered[best], np.nan)

@@ -48,8 +48,7 @@ class Path:
         self.constraint, self.logs, self.spread = constraint, logs, float(constraint.spread[0])
         self.is_log = constraint.axis is not None and bool(logs[constraint.axis])
         self.levels = constraint.levels(peak[None])[:, 0]
-        status = np.full(1, Status.CONVERGED, np.int8)
-        self.nodes = Optimum(peak[None].copy(), np.array([height]), status)
+        self.nodes = Optimum.alike(peak[None].copy(), np.array([height]), Status.CONVERGED)
         self.fresh, self.limits = np.zeros(1, bool), np.array([-np.inf, np.inf])
         self.origin, self.max_root = float(self.levels[0]), 0.0
         self.restarted: set[float] = set()

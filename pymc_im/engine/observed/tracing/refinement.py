@@ -90,13 +90,10 @@ def _gaps(path: Path, top: float, max_root: float) -> Array:
     coarse = matters & (steep | _bends(path.levels, signed, GREATEST_BEND * slack))
     cliffs = matters & ~(rises <= CLIFF * WIDEST_STEP)
     wide = (left * right > 0) & (right - left > WIDE * np.minimum(np.abs(left), np.abs(right)))
-    return np.concatenate(
-        [
-            (left + (right - left) / 2)[coarse],
-            *((left + share * (right - left))[cliffs] for share in CLIFF_SHARES),
-            (np.sign(left) * np.sqrt(left * right))[coarse & wide & (not path.is_log)],
-        ]
-    )
+    middles = (left + (right - left) / 2)[coarse]
+    at_cliffs = [(left + share * (right - left))[cliffs] for share in CLIFF_SHARES]
+    geometric = (np.sign(left) * np.sqrt(left * right))[coarse & wide & (not path.is_log)]
+    return np.concatenate([middles, *at_cliffs, geometric])
 
 
 def _bends(levels: Array, signed: Array, tolerance: Array) -> Array:
@@ -136,15 +133,13 @@ def _usual_ends(path: Path, top: float) -> Array:
     cubic, ends = PchipInterpolator(levels, roots), []
     for root in USUAL_ROOTS:
         gaps = roots - root
-        crossed = (gaps[:-1] * gaps[1:] < 0) & (
-            np.minimum(np.abs(gaps[:-1]), np.abs(gaps[1:])) > AT_THE_END
-        )
+        is_far = np.minimum(np.abs(gaps[:-1]), np.abs(gaps[1:])) > AT_THE_END
+        crossed = (gaps[:-1] * gaps[1:] < 0) & is_far
         # A jump is for `_gaps` to locate.
         for left in np.flatnonzero(crossed & (np.abs(np.diff(roots)) <= WIDEST_STEP)):
             between = np.linspace(levels[left], levels[left + 1], END_POINTS)[1:-1]
-            wide = levels[left + 1] - levels[left] > AT_THE_END * min(
-                path.spread, abs(levels[left])
-            )
+            narrowest = AT_THE_END * min(path.spread, abs(levels[left]))
+            wide = levels[left + 1] - levels[left] > narrowest
             ends += [between[np.argmin(np.abs(cubic(between) - root))]] * bool(wide)
     return np.array(ends)
 

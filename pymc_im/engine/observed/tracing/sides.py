@@ -47,11 +47,8 @@ def _fades(path: Path, known: Array, sign: int, tolerance: float) -> bool:
     last = path.levels[known[-1]]
     stretch = LEVEL_STRETCH / 2 if path.is_log else abs(last) / LEVEL_STRETCH
     first = np.searchsorted(sign * path.levels[known], sign * last - stretch, side="right") - 1
-    return (
-        Status.NOISY in beyond
-        and first >= 0
-        and np.ptp(path.nodes.values[known[first:]]) < tolerance
-    )
+    is_level = first >= 0 and np.ptp(path.nodes.values[known[first:]]) < tolerance
+    return is_level and Status.NOISY in beyond
 
 
 def _levels_off(path: Path, known: Array, sign: int, tolerance: float) -> bool:
@@ -81,9 +78,7 @@ def _outruns_arithmetic(path: Path, known: Array, distances: Array, root: float)
     points, distances = path.nodes.points[known[earlier:]], distances[earlier:]
     sizes = np.where(path.logs, np.abs(points), np.log(np.abs(points) + TINY))
     level = np.ptp(path.nodes.values[known[earlier:]]) < NEARLY_LEVEL * (1 + root)
-    extreme = (sizes[-1] > (LARGE_LOG if level else EXTREME_LOG)) & (
-        sizes[-1] > sizes[0] + FAST_GROWTH
-    )
+    extreme = sizes[-1] > np.maximum(LARGE_LOG if level else EXTREME_LOG, sizes[0] + FAST_GROWTH)
     # Growth that all comes at the last moment is a pole at a finite level, as beside a step.
     late = np.array(
         [np.interp(LAST_MOMENT * distances[-1], distances, column) for column in sizes.T]
@@ -99,9 +94,8 @@ def seal(path: Path) -> None:
         roots = np.sqrt(2 * (heights.max() - heights))
         least_beyond = np.minimum.accumulate(roots[::-1])[::-1]
         # A plateau's end is about as high as its neighbour, and as all nodes beyond.
-        calm = (roots < least_beyond + LEVEL_ROOT) & (
-            np.abs(np.diff(roots, prepend=np.inf)) < CALM_STEP
-        )
+        steps = np.abs(np.diff(roots, prepend=np.inf))
+        calm = (roots < least_beyond + LEVEL_ROOT) & (steps < CALM_STEP)
         # A plateau at the top is the estimate's own, and lies away from zero.
         calm &= path.checked[outwards] & ((roots > AT_THE_TOP) | (sign * path.levels[outwards] > 0))
         for node in outwards[:-1][calm[:-1]]:

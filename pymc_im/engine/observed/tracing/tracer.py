@@ -112,8 +112,7 @@ class Tracer:
         known = [self.maxima.known_points, *(path.nodes for path in self.paths)]
         mirrored = np.array([point for path in self.paths for point in wrapped(path)])
         if len(mirrored) and not len(self.maxima.tied_peaks):
-            unchecked = np.full(len(mirrored), Status.EXHAUSTED, np.int8)
-            known.append(Optimum(mirrored, self.surface.value(mirrored), unchecked))
+            known.append(Optimum.alike(mirrored, self.surface.value(mirrored), Status.EXHAUSTED))
         seen = Optimum.join(known)
         seen = seen.take(seen.values > self.top - self.max_root**2 / 2)
         return seen.take(seen.status == Status.CONVERGED) if self.maxima.unbounded else seen
@@ -188,9 +187,8 @@ class Tracer:
         guesses = guesses.reshape(len(levels), SCREENED, centres.shape[1])
         if count > 1:
             # One start at each level comes from another profile.
-            guesses[::count] = centres[
-                self.rng.integers(len(centres), size=guesses[::count].shape[:2])
-            ]
+            others = self.rng.integers(len(centres), size=guesses[::count].shape[:2])
+            guesses[::count] = centres[others]
         starts = best_on_level(self.maxima, path, levels, guesses)
         return Job(path, levels, starts, floors, is_multistart=True).feasible()
 
