@@ -16,11 +16,11 @@ from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 
 
 def opened(model):
-    return Fitted.open(fit(model, draws=1, var_names=[], replicates=200), model)
+    return Fitted(fit(model, draws=1, var_names=[], replicates=200), Access(model))
 
 
 def ours(fitted, size, observed=np.nan):

@@ -15,7 +15,7 @@ from timing import be_quiet, fit, geometric_mean, sample, seconds, show
 import pymc_im as pim
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.queries.exact_marginals import exact_marginal
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 
 ALL = {**cases.SIX, **cases.EVERYDAY}
 METHODS = {"im": fit, "pymc": sample}
@@ -29,7 +29,7 @@ def brute_force(idata, model):
     """Return the contour at the first interval's ends, simulated there with no shortcut."""
     label, row = next(pim.summary(idata).iterrows())
     with quiet_numerics():
-        fitted = Fitted.open(idata, model)
+        fitted = Fitted(idata, Access(model))
         ends = row[["lower", "upper"]].to_numpy(float)[:, None]
         contour = exact_marginal(fitted, [fitted.features.scalar(label)], ends, "profile")[0]
     return "{:.3f}, {:.3f}".format(*contour)

@@ -13,7 +13,7 @@ from pymc_im.concerns.fitting import fit_concerns, model_concerns
 from pymc_im.concerns.ranges import range_concerns
 from pymc_im.engine.geometry.sharing import threads
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.replicates.simulation import Resources, stream
+from pymc_im.engine.replicates.simulation import stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.engine.stages import Stage, watched_by
 from pymc_im.errors import listed, logger, warn
@@ -33,9 +33,9 @@ from pymc_im.result.saved import StoredMarginal, contour_group, im_group
 from pymc_im.settings import (
     RandomSeed,
     Settings,
-    checked_cores,
     compile_options,
     ignored_keywords,
+    resources_from,
     whole,
 )
 
@@ -117,7 +117,8 @@ def fit_im(
     ignored = ignored_keywords(sample_kwargs, list(inspect.signature(fit_im).parameters))
     shape = (4 if chains is None else whole("chains", chains, 1), whole("draws", draws, 1))
     settings = Settings.checked(alpha, family, replicates, nuisance, random_seed)
-    cores, options = checked_cores(cores, executor), compile_options(sample_kwargs)
+    resources, options = resources_from(cores, executor), compile_options(sample_kwargs)
+    cores, total = resources.cores, math.prod(shape)
     quiet, idata_kwargs = bool(sample_kwargs.get("quiet")), sample_kwargs.get("idata_kwargs") or {}
     model = pm.modelcontext(model)
 
@@ -129,16 +130,13 @@ def fit_im(
     def fitted(linked: LinkedModel) -> tuple[Features, Selection, Inference]:
         linked.require_faithful(linked.probes)
         features = Features(model, linked)
-        selection = select(features, var_names, math.prod(shape))
+        selection = select(features, var_names, total)
         if not (quiet or attempts):
             _log_plan(linked, settings, selection, ignored)
         attempts.append(linked)
         problem, count = linked.problem, len(selection.marginals)
         work = problem.likelihood.work(linked.probes[0], problem.observed)
-        forecast.expect(
-            work, linked.problem.dimension, count, settings.replicates, math.prod(shape), cores
-        )
-        resources = Resources(cores, executor)
+        forecast.expect(work, problem.dimension, count, settings.replicates, total, cores)
         with threads(cores):
             inference = infer(
                 linked.settled, linked.space, selection.marginals, settings, resources
@@ -153,7 +151,7 @@ def fit_im(
         concerns = [*naming, *model_concerns(model, linked)]
         estimate = inference.estimate
         points, capped, latents = draw(
-            inference.approximation, linked.draw_latents, math.prod(shape), settings.seed, cores
+            inference.approximation, linked.draw_latents, total, settings.seed, cores
         )
         marginals = list(zip(selection.marginals, inference.marginals, strict=True))
         concerns += fit_concerns(inference, linked)

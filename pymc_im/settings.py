@@ -77,13 +77,8 @@ class Settings:
                 f"`replicates={replicates}` cannot resolve a contour of alpha = {alpha:g}. Use at "
                 f"least {int(np.ceil(1 / alpha))}, or 0 for the large-sample answer."
             )
-        return cls(
-            alpha,
-            resolve_family(family),
-            replicates,
-            one_of("nuisance", nuisance, "sup", "plugin"),
-            seed_from(random_seed),
-        )
+        nuisance = one_of("nuisance", nuisance, "sup", "plugin")
+        return cls(alpha, resolve_family(family), replicates, nuisance, seed_from(random_seed))
 
 
 def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
@@ -120,21 +115,15 @@ def seed_from(random_seed: RandomSeed) -> int:
         ) from error
 
 
-def checked_cores(cores: int | None, executor: Executor | None) -> int:
+def resources_from(cores: int | None, executor: Executor | None) -> Resources:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "`executor` must be a concurrent.futures.Executor; for Dask, pass "
             "`client.get_executor()`."
         )
-    return (
-        min(available_cores(), DEFAULT_CORES)
-        if cores is None
-        else whole("cores", cores, 1, MOST_CORES)
-    )
-
-
-def resources_from(cores: int | None, executor: Executor | None) -> Resources:
-    return Resources(checked_cores(cores, executor), executor)
+    if cores is None:
+        return Resources(min(available_cores(), DEFAULT_CORES), executor)
+    return Resources(whole("cores", cores, 1, MOST_CORES), executor)
 
 
 def ignored_keywords(keywords: Mapping[str, Any], own: list[str]) -> list[str]:

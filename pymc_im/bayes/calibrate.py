@@ -30,15 +30,15 @@ from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
 from pymc_im.progress.bar import progress_bar
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.settings import (
     Settings,
-    checked_cores,
     compile_options,
     ignored_keywords,
     one_of,
+    resources_from,
     whole,
 )
 
@@ -108,7 +108,7 @@ def calibrate(
     settings = Settings.checked(
         *(options[k] for k in ("alpha", "family", "replicates", "nuisance", "random_seed"))
     )
-    cores = checked_cores(options["cores"], options["executor"])
+    cores = resources_from(options["cores"], options["executor"]).cores
     one_of("tails", tails, *TAILS)
     datasets = whole("datasets", datasets, 1, MOST_DATASETS)
     hypotheses, model = checked_hypotheses(hypotheses or {}), pm.modelcontext(model)
@@ -161,10 +161,8 @@ def _as_fitted(
     idata: Any, given: dict[str, Any], model: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a result's estimate, and the keywords with which it was fitted."""
-    with quiet_numerics():
-        settings = Fitted.open(idata, model).settings
-        saved = Saved(idata)
-        estimates = group(idata, "mle")
+    with Access(model).opened(idata) as fitted:
+        settings, saved, estimates = fitted.settings, Saved(idata), group(idata, "mle")
     if estimates is None:
         raise ValueError("The result has lost its `mle` group. Give the truth as a dict.")
     keywords = {

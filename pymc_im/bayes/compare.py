@@ -13,12 +13,11 @@ from pymc_im.bayes.posterior import (
     posterior_of,
 )
 from pymc_im.engine.logic import negated
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.hypotheses import Reader
 from pymc_im.expressions.selection import VarNames
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access
 from pymc_im.queries.hypotheses import possibility_of
-from pymc_im.queries.lookup import Access, labelled_marginals
+from pymc_im.queries.lookup import labelled_marginals
 from pymc_im.queries.marginals import level_of
 from pymc_im.result.saved import Saved
 from pymc_im.settings import one_of
@@ -73,19 +72,14 @@ def compare_bayes(
     rows = {}
     if hypotheses is None:
         for entry in labelled_marginals(saved, var_names, Access(model), "likelihood"):
-            if (
-                entry.variable in posterior
-                or var_names is not None
-                or entry.variable in saved.parameters
-            ):
+            if var_names is not None or entry.variable in (*posterior, *saved.parameters):
                 draws = element_draws(posterior, entry)
                 ours = entry.marginal.mle, *entry.marginal.interval(level)
                 rows[entry.label] = [*ours, draws.mean(), *equal_tailed(draws, level)]
         return pd.DataFrame(list(rows.values()), list(rows), INTERVAL_COLUMNS, dtype=float)
 
     hypotheses = checked_hypotheses(hypotheses)
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model)
+    with Access(model).opened(idata) as fitted:
         z = coordinates_of(posterior, fitted.linked.space)
         for name, hypothesis in hypotheses.items():
             reader = Reader(fitted.features)

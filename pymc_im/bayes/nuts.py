@@ -114,21 +114,13 @@ class Nuts:
         model, steps = self.model, []
         options = {"model": model, "initial_point": start}
         if model.continuous_value_vars:
-            steps.append(
-                pm.NUTS(
-                    model.continuous_value_vars,
-                    target_accept=self.settings.target_accept,
-                    **options,
-                )
-            )
+            target = self.settings.target_accept
+            steps.append(pm.NUTS(model.continuous_value_vars, target_accept=target, **options))
         for value in model.discrete_value_vars:
             kinds = pm.Metropolis, pm.BinaryGibbsMetropolis, pm.CategoricalGibbsMetropolis
-            kind = max(
-                kinds,
-                key=lambda k: k.competence(
-                    *[model.values_to_rvs[value], False][: 1 + (k is pm.Metropolis)]
-                ),
-            )
+            rv = model.values_to_rvs[value]
+            merits = [kinds[0].competence(rv, False), *(kind.competence(rv) for kind in kinds[1:])]
+            kind = kinds[np.argmax(merits)]
             steps.append(kind([value], **options))
         return steps[0] if len(steps) == 1 else pm.CompoundStep(steps)
 

@@ -55,11 +55,8 @@ def element_draws(posterior: xr.Dataset, entry: StoredMarginal) -> Array:
 
 def coordinates_of(posterior: xr.Dataset, space: Space) -> Array:
     point = {block.name: flat_draws(posterior, block.name) for block in space.blocks}
-    z = (
-        space.whole.coordinates(point)
-        if all(point[b.name].shape[1:] == b.shape for b in space.blocks)
-        else None
-    )
+    has_shapes = all(point[block.name].shape[1:] == block.shape for block in space.blocks)
+    z = space.whole.coordinates(point) if has_shapes else None
     if z is None or np.isnan(z).any():
         raise ValueError(
             f"The posterior's draws of {listed(point)} have other shapes or supports than this "

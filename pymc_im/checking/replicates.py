@@ -116,9 +116,6 @@ class Checker(Statistic):
         outcome = replace(Replicates.signed(joint), summaries=summaries)
         return [outcome.take(np.r_[part]) for part in parts_of(sets)]
 
-    def fits(self, request: Request) -> int:
-        return 1
-
     @property
     def capacity(self) -> int:
         problem = self.estimate.problem

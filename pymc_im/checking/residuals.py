@@ -62,12 +62,8 @@ class Variate:
     def __init__(self, linked: LinkedModel, rv: Variable, pilot: Arguments) -> None:
         compiled, self.name = linked.compiled, str(rv.name).removesuffix("_observed")
         latents = compiled.joint.latents.inputs if compiled.joint else []
-        inputs = [
-            *linked.space.inputs,
-            *latents,
-            *compiled.discrete.inputs.values(),
-            *compiled.outcomes.values(),
-        ]
+        inputs = [*linked.space.inputs, *latents, *compiled.discrete.inputs.values()]
+        inputs += compiled.outcomes.values()
         self._place, own = inputs.index(compiled.outcomes[rv]), compiled.outcomes[rv]
         given = {**compiled.constants, **compiled.space.values, **compiled.outcomes}
         given |= compiled.joint.values if compiled.joint else {}
@@ -113,11 +109,9 @@ class Variate:
                     "Have it return one, or give its pm.CustomDist a `signature`."
                 )
             return
-        self._slope = (
-            None
-            if self.is_discrete
-            else program_of(lambda: -(gradient_of(density().sum(), [own]) or [None])[0])
-        )
+        self._slope = None
+        if not self.is_discrete:
+            self._slope = program_of(lambda: -(gradient_of(density().sum(), [own]) or [None])[0])
         raw = self._raw(pilot, draws, np.random.default_rng(0))
         self._centres, self._spreads = np.nanmean(raw, axis=0), np.nanstd(raw, axis=0) + TINY
 
@@ -150,9 +144,8 @@ class Variate:
         elif self._is_joint:
             fits = np.broadcast_to(np.arange(values.shape[1]), values.shape)
         else:
-            fits = -self._scores(
-                arguments, np.full(values.shape, self._reference), np.full((1, 1, 1), 1 / 2)
-            )[0]
+            reference = np.full(values.shape, self._reference)
+            fits = -self._scores(arguments, reference, np.full((1, 1, 1), 1 / 2))[0]
         fits = np.nan_to_num(fits) - np.nan_to_num(fits[:, :1])
         return np.round(fits / (np.abs(fits).max(axis=1, keepdims=True) + TINY), DIGITS)
 

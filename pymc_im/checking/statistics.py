@@ -33,9 +33,8 @@ def curve_through(places: Array, scores: Array, degree: int = DEGREE) -> tuple[A
     products = (scores[:, None] @ basis)[:, 0]
     inverse = np.linalg.pinv(basis.mT @ basis, DEGENERATE, hermitian=True)
     coefficients = (inverse @ products[..., None])[..., 0]
-    return coefficients, np.sum(coefficients * products, axis=1) - scores.sum(
-        axis=1
-    ) ** 2 / scores.shape[1]
+    by_the_mean = scores.sum(axis=1) ** 2 / scores.shape[1]
+    return coefficients, np.sum(coefficients * products, axis=1) - by_the_mean
 
 
 def trends(residuals: Residuals, inputs: Mapping[str, Array]) -> dict[tuple[str, str], Array]:
@@ -64,7 +63,6 @@ def built_in(residuals: Residuals, inputs: Mapping[str, Array]) -> dict[str, Arr
     }
     if (chances := residuals.zeros) is not None:
         variance = np.sum(chances * (1 - chances), axis=1)
-        found["zeros"] = np.sum((residuals.values == 0) - chances, axis=1) / np.sqrt(
-            variance + TINY
-        )
+        excess = np.sum((residuals.values == 0) - chances, axis=1)
+        found["zeros"] = excess / np.sqrt(variance + TINY)
     return found

@@ -58,15 +58,10 @@ def tabulated(
         name for name in (*BUILT_IN, *checker.own) if any(key[0] == name for key in table)
     ):
         columns = {variable: values for (key, variable), values in table.items() if key == name}
-        each = {
-            variable: p_values(
-                x,
-                failed,
-                MARGIN if variable else OWN_MARGIN * np.abs(finite_or_zero(x)).max(),
-                name in TWO_SIDED or not variable,
-            )
-            for variable, x in columns.items()
-        }
+        each = {}
+        for variable, x in columns.items():
+            margin = MARGIN if variable else OWN_MARGIN * np.abs(finite_or_zero(x)).max()
+            each[variable] = p_values(x, failed, margin, name in TWO_SIDED or not variable)
         found[name] = combined(list(each.values()), failed)
         worst = min(each, key=lambda v: each[v][0])
         is_high = bool(columns[worst][0] > np.median(np.nan_to_num(columns[worst])))
@@ -75,28 +70,22 @@ def tabulated(
     own = {name: float(values[0]) for name, values in found.items()}
     quantiles, curves = findings.quantiles, findings.curves
     scores = np.concatenate([own.randomised[0] for own in residuals])
-    return ModelCheck(
-        {
-            "p_value": ("statistic", list(own.values())),
-            "residual": ("row", scores),
-            "fit_rank": (
-                "row",
-                np.concatenate([(1 + places_of(own.fits[0])) / 2 for own in residuals]),
-            ),
-            "quantile_envelope": (("bound", "expected"), envelope(quantiles)),
-            "trend": ("place", curves[0]),
-            "trend_envelope": (("bound", "place"), envelope(curves)),
-        },
-        {
-            "statistic": list(own),
-            "row": np.arange(len(scores)),
-            "variable": (
-                "row",
-                np.repeat(list(by_variable), [own.values.size for own in residuals]),
-            ),
-            "bound": ["lower", "upper"],
-            "expected": ndtri((checker.kept_ranks + 1 / 2) / len(scores)),
-            "place": (1 + GRID) / 2,
-        },
-        {"verdict": verdict(own, faults)},
-    )
+    ranks = np.concatenate([(1 + places_of(own.fits[0])) / 2 for own in residuals])
+    sizes = [own.values.size for own in residuals]
+    variables = {
+        "p_value": ("statistic", list(own.values())),
+        "residual": ("row", scores),
+        "fit_rank": ("row", ranks),
+        "quantile_envelope": (("bound", "expected"), envelope(quantiles)),
+        "trend": ("place", curves[0]),
+        "trend_envelope": (("bound", "place"), envelope(curves)),
+    }
+    coords = {
+        "statistic": list(own),
+        "row": np.arange(len(scores)),
+        "variable": ("row", np.repeat(list(by_variable), sizes)),
+        "bound": ["lower", "upper"],
+        "expected": ndtri((checker.kept_ranks + 1 / 2) / len(scores)),
+        "place": (1 + GRID) / 2,
+    }
+    return ModelCheck(variables, coords, {"verdict": verdict(own, faults)})

@@ -99,11 +99,8 @@ def fit_concerns(inference: Inference, linked: LinkedModel) -> Iterator[str]:
     yield from inference.approximation.concerns
     # A mixture has spikes too, but those matter only where an interval meets them.
     is_open = any(m.contour[[0, -1]].max() > OPEN for m in inference.marginals)
-    yield from refit_concerns(
-        inference.simulation,
-        linked,
-        estimate.unbounded and (has_moving_support(estimate) or is_open),
-    )
+    spike_matters = estimate.unbounded and (has_moving_support(estimate) or is_open)
+    yield from refit_concerns(inference.simulation, linked, spike_matters)
 
 
 def _tied_peak_concerns(estimate: Estimate, linked: LinkedModel) -> Iterator[str]:

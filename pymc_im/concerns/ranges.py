@@ -69,18 +69,13 @@ def range_concerns(
 def _unidentified(linked: LinkedModel) -> list[str]:
     if linked.problem.coordinates.equivalents is None:
         return []
-    first, second, found = (
-        *map(linked.space.natural, linked.problem.coordinates.equivalents),
-        list[str](),
-    )
+    first, second = map(linked.space.natural, linked.problem.coordinates.equivalents)
+    found: list[str] = []
     for block in linked.space.blocks:
         differs = ~agree_in_pairs(first[block.name], second[block.name]).ravel()
         labels = linked.whole_labels[block.place]
-        found += (
-            compress(labels, differs)
-            if len(labels) == len(differs)
-            else labels[: int(differs.any())]
-        )
+        is_elementwise = len(labels) == len(differs)
+        found += compress(labels, differs) if is_elementwise else labels[: int(differs.any())]
     return found
 
 
@@ -206,12 +201,10 @@ def _bound_concerns(
                 if bound == 0 and linked.roles.latent:
                     continue  # the scale of a random effect, whose sign means nothing
                 beyond = np.array(point[block.name])
-                beyond.flat[index] = bound + outward * STEP_BEYOND * (
-                    abs(bound) + abs(beyond.flat[index] - bound) + LEAST_SIZE
-                )
-                lost = linked.possible_terms(point) > linked.possible_terms(
-                    {**point, block.name: beyond}
-                )
+                size = abs(bound) + abs(beyond.flat[index] - bound) + LEAST_SIZE
+                beyond.flat[index] = bound + outward * STEP_BEYOND * size
+                moved = {**point, block.name: beyond}
+                lost = linked.possible_terms(point) > linked.possible_terms(moved)
                 if not lost.any():
                     yield (
                         f"The prior's bound at {bound:g} cuts short the interval of "

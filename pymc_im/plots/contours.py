@@ -7,12 +7,11 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.bayes.posterior import coordinates_of, element_draws, flat_draws, posterior_of
 from pymc_im.engine.calibration.marginals import Marginal, StepMarginal, tail_contour
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.expressions.features import FeatureLike
 from pymc_im.plots.style import BAYES_COLOUR, IM_COLOUR, add_legend, axes_or_new, level_line, text
 from pymc_im.queries.exact_marginals import exact_marginal
-from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.lookup import Access, one_marginal, require_method
+from pymc_im.queries.fitted import Access
+from pymc_im.queries.lookup import one_marginal, require_method
 from pymc_im.queries.marginals import level_of, marginal
 from pymc_im.result.saved import Saved
 from pymc_im.settings import RandomSeed, one_of, whole
@@ -84,8 +83,7 @@ def plot_contour(
         ax = axes_or_new(ax)
         places = _draw_curve(ax, label, curve, level, draws, count, tails)
     if count:
-        with quiet_numerics():
-            fitted = Fitted.open(idata, model, random_seed)
+        with Access(model, random_seed).opened(idata) as fitted:
             elements = [fitted.features.scalar(f) for f in features]
             heights, errors = exact_marginal(fitted, elements, places, method, tails)
         _draw_exact(ax, places, heights, errors)
@@ -98,8 +96,7 @@ def _posterior_draws(saved: Saved, bayes: Any, feature: FeatureLike, model: Any)
     for entry in saved.marginals if isinstance(feature, str) else ():
         if entry.label == feature and entry.variable in posterior:
             return element_draws(posterior, entry)
-    with quiet_numerics():
-        fitted = Fitted.open(saved.idata, model)
+    with Access(model).opened(saved.idata) as fitted:
         variable, labels = fitted.features.with_latents(feature)
         if variable is not None:
             draws = flat_draws(posterior, str(variable.name or "such expression"))

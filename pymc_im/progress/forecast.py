@@ -66,18 +66,10 @@ class Forecast(Watcher):
     def _update(self) -> None:
         left = self._seconds_left()
         self._show(self._stage.value, left)
-        if (
-            self._may_log
-            and left
-            and left > LONG_WAIT
-            and self._counting_seconds > SETTLING_SECONDS
-        ):
-            self._may_log = False
-            logger.info(
-                "This fit may take about %s more. To shorten it, %s.",
-                duration(left),
-                self._remedies(),
-            )
+        is_believed = self._counting_seconds > SETTLING_SECONDS
+        if self._may_log and is_believed and left and left > LONG_WAIT:
+            self._may_log, message = False, "This fit may take about %s more. To shorten it, %s."
+            logger.info(message, duration(left), self._remedies())
 
     def _seconds_left(self) -> float | None:
         if not self._counted:

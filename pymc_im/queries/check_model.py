@@ -13,11 +13,9 @@ from pymc_im.checking.statistics import BUILT_IN
 from pymc_im.checking.table import tabulated
 from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import served, stream
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed
-from pymc_im.progress.bar import replicate_bar
-from pymc_im.queries.fitted import Fitted
-from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
+from pymc_im.queries.fitted import Access
+from pymc_im.settings import MOST_REPLICATES, RandomSeed, whole
 
 REPLICATES = 1000  # by default
 MOST_NUMBERS = 10**6  # in all of them, so large data get fewer
@@ -66,11 +64,10 @@ def check_model(
         ``residual``, on the normal scale, and its ``variable``. Printed, it says what looks wrong.
         The rest is for `plot_model_check`.
     """
-    own, resources = _checked(statistics), resources_from(cores, executor)
+    own = _checked(statistics)
     if replicates is not None:
         replicates = whole("replicates", replicates, 1, MOST_REPLICATES)
-    with replicate_bar(progressbar), quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed, resources)
+    with Access(model, random_seed, cores, executor).opened(idata, progressbar) as fitted:
         checker = Checker.of(fitted.maximiser, fitted.linked, own)
         seed = stream(fitted.settings.seed, "model check")
         observed, residuals = checker.observed(np.random.default_rng(seed.spawn(1)[0]))

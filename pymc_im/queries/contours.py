@@ -11,11 +11,10 @@ from scipy.special import ndtri
 from pymc_im.arrays import Array
 from pymc_im.engine.observed.estimate import BETTER_BY
 from pymc_im.engine.replicates.simulation import exact_contour, stream
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.result.containers import group
-from pymc_im.settings import MOST_REPLICATES, RandomSeed, resources_from, whole
+from pymc_im.settings import MOST_REPLICATES, RandomSeed, whole
 
 DEFAULT_REPLICATES = 2000  # for exact contours of a fit that had none: as in `fit_im`
 FALSE_ALARMS = 0.002  # how often `check` may warn of a perfect approximation
@@ -63,26 +62,20 @@ def contour(
     """
     if replicates is not None and not exact:
         raise ValueError("`replicates` has an effect only with `exact=True`.")
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed, resources_from(cores, executor))
+    with Access(model, random_seed, cores, executor).opened(idata) as fitted:
         points, inside, batch = fitted.points(point)
-        if (
-            len(points)
-            and 2
-            * (fitted.estimate.surface.value(points).max() - fitted.estimate.max_log_likelihood)
-            > BETTER_BY
-        ):
+        gains = fitted.estimate.surface.value(points) - fitted.estimate.max_log_likelihood
+        if np.any(2 * gains > BETTER_BY):
             warn(
                 "The likelihood is higher at this point than at the estimate of "
                 f"{listed(fitted.problem.labels)}. Fit again with the point as `initvals`."
             )
+        if exact:
+            found = _exact(fitted, points, _size(fitted, replicates))[0]
+        else:
+            found = fitted.approximation.contour(points)
         values = np.zeros(len(inside))
-        values[inside] = fitted.beyond_caps(
-            points,
-            _exact(fitted, points, _size(fitted, replicates))[0]
-            if exact
-            else fitted.approximation.contour(points),
-        )
+        values[inside] = fitted.beyond_caps(points, found)
     return values.reshape(batch) if batch else float(values[0])
 
 
@@ -93,10 +86,8 @@ def _size(fitted: Fitted, replicates: int | None) -> int:
 
 
 def _exact(fitted: Fitted, points: Array, size: int) -> tuple[Array, Array]:
-    seed = stream(fitted.settings.seed, "exact")
-    return fitted.simulate([exact_contour(points, fitted.estimate.statistic(points), size, seed)])[
-        0
-    ]
+    seed, observed = stream(fitted.settings.seed, "exact"), fitted.estimate.statistic(points)
+    return fitted.simulate([exact_contour(points, observed, size, seed)])[0]
 
 
 def check(
@@ -140,8 +131,7 @@ def check(
         does so about once in 500 calls.
     """
     points = whole("points", points, 1)
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed, resources_from(cores, executor))
+    with Access(model, random_seed, cores, executor).opened(idata) as fitted:
         size, posterior = _size(fitted, replicates), group(idata, "posterior")
         assert posterior is not None
         total = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -10,13 +10,12 @@ import pandas as pd
 from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.logic import Formula
 from pymc_im.engine.observed.identification import is_identified, whole_range
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike
 from pymc_im.expressions.hypotheses import Reader
 from pymc_im.inference.expectations import FAR_TAIL
 from pymc_im.inference.front import Integrand
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 
 
 def upper_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) -> float:
@@ -40,8 +39,7 @@ def upper_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) ->
     float
         Infinite if the data do not bound the feature.
     """
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model)
+    with Access(model).opened(idata) as fitted:
         return _choquet(fitted, fitted.features.scalar(feature), 1)
 
 
@@ -59,8 +57,7 @@ def lower_expectation(idata: Any, feature: FeatureLike, *, model: Any = None) ->
     -------
     float
     """
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model)
+    with Access(model).opened(idata) as fitted:
         return _choquet(fitted, fitted.features.scalar(feature), -1)
 
 
@@ -86,8 +83,7 @@ def decide(idata: Any, losses: Mapping[Hashable, Any], *, model: Any = None) -> 
     """
     if not isinstance(losses, Mapping) or not losses:
         raise TypeError("`losses` must be a dict from each action to its loss, with at least one.")
-    with quiet_numerics():
-        fitted = Fitted.open(idata, model)
+    with Access(model).opened(idata) as fitted:
         elements = [
             loss if isinstance(loss, int | float | np.number) else fitted.features.scalar(loss)
             for loss in losses.values()

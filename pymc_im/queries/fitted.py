@@ -1,6 +1,8 @@
 """Reunite a result with its model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,10 +16,12 @@ from pymc_im.concerns.fitting import refit_concerns
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.surface import CAP_STRAIN
+from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identification import is_identified, telling_values
 from pymc_im.engine.observed.probing import same_values
-from pymc_im.engine.replicates.simulation import Procedure, Resources, Simulation
+from pymc_im.engine.replicates.simulation import Procedure, Simulation
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
+from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import ModelError, listed, warn
 from pymc_im.expressions.features import Element, Features
 from pymc_im.expressions.points import points_to_coordinates
@@ -26,56 +30,40 @@ from pymc_im.inference.front import IM
 from pymc_im.inference.marginals import unidentified
 from pymc_im.likelihoods.build import link_model
 from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.progress.bar import replicate_bar
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.result.upgrade import adjustments_of
-from pymc_im.settings import RandomSeed, Settings, resources_from, seed_from
+from pymc_im.settings import RandomSeed, resources_from, seed_from
 
 SAME_LIKELIHOOD = 1e-7, 1e-4  # relative and absolute: machines and versions round differently
 
 
 class Fitted:
-    """A tuned IM with its likelihood, ready for queries. Use it under `quiet_numerics`."""
+    """A tuned IM with its likelihood, ready for queries. `Access` opens one."""
 
-    def __init__(
-        self, saved: Saved, features: Features, settings: Settings, resources: Resources
-    ) -> None:
-        self.features = features
-        self.linked = features.linked
-        self.problem = features.linked.problem
-        self.fit, self.approximation = front_of(self.problem).restored(
-            saved.estimate(self.problem), settings.family, self.linked.space, saved.state
-        )
-        self.estimate, self.maximiser = self.fit.estimate, self.fit.maximiser(saved.strategy)
-        self.stored = [(entry.label, entry.marginal) for entry in saved.marginals]
-        self.settings, self.resources = settings, resources
-        self.im = IM(self.approximation, settings, self.simulate)
-
-    @classmethod
-    def open(
-        cls,
-        idata: Any,
-        model: Any,
-        random_seed: RandomSeed = None,
-        resources: Resources | None = None,
-    ) -> "Fitted":
-        """Check that `model` is the one that was fitted. With no seed, the fit's own is used."""
+    def __init__(self, idata: Any, access: "Access") -> None:
+        """Check that the model is the one that was fitted."""
         saved = Saved(idata)
         try:
-            model = pm.modelcontext(model)
+            model = pm.modelcontext(access.model)
         except TypeError as error:
             raise TypeError(
                 "This needs the likelihood: pass `model=`, or call it inside `with model:`."
             ) from error
         _require_same_data(saved, model)
-        linked = link_model(model, None, adjustments_of(saved.attrs))
-        _require_same_likelihood(saved, linked)
-        settings = saved.settings
-        if random_seed is not None:
-            settings = replace(settings, seed=seed_from(random_seed))
-        return cls(
-            saved, Features(model, linked), settings, resources or resources_from(None, None)
+        linked = self.linked = link_model(model, None, adjustments_of(saved.attrs))
+        self.features, self.problem = Features(model, linked), linked.problem
+        estimate = _recognised(saved, linked)
+        self.settings, self.resources = saved.settings, access.resources
+        if access.random_seed is not None:
+            self.settings = replace(self.settings, seed=seed_from(access.random_seed))
+        self.fit, self.approximation = front_of(self.problem).restored(
+            estimate, self.settings.family, linked.space, saved.state
         )
+        self.estimate, self.maximiser = self.fit.estimate, self.fit.maximiser(saved.strategy)
+        self.stored = [(entry.label, entry.marginal) for entry in saved.marginals]
+        self.im = IM(self.approximation, self.settings, self.simulate)
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""
@@ -157,6 +145,25 @@ class Fitted:
         return self.simulate(procedures, constraints)
 
 
+class Access:
+    """What a query needs to reach the likelihood. With no seed, the fit's own is used."""
+
+    def __init__(
+        self,
+        model: Any,
+        random_seed: RandomSeed = None,
+        cores: int | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self.model, self.random_seed = model, random_seed
+        self.resources = resources_from(cores, executor)
+
+    @contextmanager
+    def opened(self, idata: Any, progressbar: bool = False) -> Iterator[Fitted]:
+        with replicate_bar(progressbar), quiet_numerics():
+            yield Fitted(idata, self)
+
+
 def _require_same_data(saved: Saved, model: Any) -> None:
     constant, changed = group(saved.idata, "constant_data"), []
     for name in () if constant is None else constant.data_vars:
@@ -182,7 +189,8 @@ def _changed(what: str) -> ModelError:
     )
 
 
-def _require_same_likelihood(saved: Saved, linked: LinkedModel) -> None:
+def _recognised(saved: Saved, linked: LinkedModel) -> Estimate:
+    """Return the saved estimate, if the likelihood is the one that was fitted."""
     fitted = list(saved.parameters.items())
     present = [(block.name, block.shape) for block in linked.space.blocks]
     if fitted != present or linked.problem.dimension != saved.im.sizes["coordinate"]:
@@ -197,7 +205,7 @@ def _require_same_likelihood(saved: Saved, linked: LinkedModel) -> None:
         # The first probe can lie on a support boundary, where rounding decides between finite and
         # not.
         if np.isclose(heights, expected, *SAME_LIKELIHOOD)[1 - estimate.regular :].all():
-            return
+            return estimate
         reason = "its likelihood, its inputs or the support of a prior differ, or the data changed"
     raise ModelError(
         f"This is a different model from the one that was fitted: {reason}. Pass that model, or "

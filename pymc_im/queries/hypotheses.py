@@ -9,15 +9,12 @@ from pymc_im.concerns.ranges import unverified_bound
 from pymc_im.engine.geometry.constraints import DIGITS
 from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.observed.identification import is_identified
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
 from pymc_im.expressions.hypotheses import Reader, require_hypothesis
 from pymc_im.inference.front import Bound, identified_possibility
-from pymc_im.progress.bar import replicate_bar
-from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.lookup import Access
-from pymc_im.settings import RandomSeed, one_of, resources_from
+from pymc_im.queries.fitted import Access, Fitted
+from pymc_im.settings import RandomSeed, one_of
 
 LINEAR = 1e-9  # the relative error to which a comparison must be linear in the feature
 
@@ -62,7 +59,7 @@ def possibility(
     -------
     float
     """
-    access = Access(model, random_seed, resources_from(cores, executor))
+    access = Access(model, random_seed, cores, executor)
     return _measure(idata, hypothesis, False, method, access, progressbar)
 
 
@@ -91,7 +88,7 @@ def necessity(
     -------
     float
     """
-    access = Access(model, random_seed, resources_from(cores, executor))
+    access = Access(model, random_seed, cores, executor)
     return 1 - _measure(idata, hypothesis, True, method, access, progressbar)
 
 
@@ -100,8 +97,7 @@ def _measure(
 ) -> float:
     one_of("method", method, "joint", "profile")
     require_hypothesis(hypothesis)
-    with replicate_bar(progressbar), quiet_numerics():
-        fitted = access.open(idata)
+    with access.opened(idata, progressbar) as fitted:
         reader = Reader(fitted.features)
         formula = reader.hypothesis(hypothesis)
         return possibility_of(fitted, reader, negated(formula) if complement else formula, method)

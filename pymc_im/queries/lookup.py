@@ -1,35 +1,21 @@
 """Find the marginals that a query names: in the result if they are stored, else from the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_im.engine.calibration.marginals import TAILS, Marginal
-from pymc_im.engine.replicates.simulation import Resources
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed
 from pymc_im.expressions.features import FeatureLike, not_a_scalar
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.prediction.new_data import NewData
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.queries.rows import Rows, scenario_at
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved, StoredMarginal
-from pymc_im.settings import RandomSeed, one_of
-
-
-@dataclass(frozen=True)
-class Access:
-    """What is needed for a marginal that is not stored."""
-
-    model: Any
-    random_seed: RandomSeed = None
-    resources: Resources | None = None
-
-    def open(self, idata: Any) -> Fitted:
-        return Fitted.open(idata, self.model, self.random_seed, self.resources)
+from pymc_im.settings import one_of
 
 
 def require_method(method: str, tails: str, is_pair: bool = False) -> None:
@@ -53,8 +39,7 @@ def labelled_marginals(
     absent = [name for name, found in rows.items() if not found]
     if absent:
         _require_model(saved, absent, access.model)
-        with quiet_numerics():
-            fitted = access.open(saved.idata)
+        with access.opened(saved.idata) as fitted:
             for name in absent:
                 rows[name] = _of_latents(fitted, name, tails) or _of_parameters(fitted, name, tails)
     return [row for found in rows.values() for row in found]
@@ -72,8 +57,7 @@ def one_marginal(
         if found:
             raise not_a_scalar(e.label for e in found)
         _require_model(saved, [feature], access.model)
-    with quiet_numerics():
-        fitted = access.open(idata)
+    with access.opened(idata) as fitted:
         if method == "profile" and (found := _of_latents(fitted, feature, tails, True)):
             return found[0].label, found[0].marginal
         element = fitted.features.scalar(feature)

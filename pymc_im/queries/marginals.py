@@ -10,13 +10,12 @@ import xarray as xr
 from pymc_im.concerns.ranges import end_concerns
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.observed.identification import is_identified
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike
-from pymc_im.queries.fitted import Fitted
-from pymc_im.queries.lookup import Access, one_marginal, require_method
+from pymc_im.queries.fitted import Access, Fitted
+from pymc_im.queries.lookup import one_marginal, require_method
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, probability, resources_from
+from pymc_im.settings import RandomSeed, probability
 
 
 def level_of(saved: Saved, ci_prob: float | None) -> float:
@@ -64,13 +63,12 @@ def marginal(
         ``contour`` over the coordinate ``value`` (``value_0`` and ``value_1`` for a pair), and
         ``xi``, the factor on the large-sample radius at the fit's `alpha`.
     """
-    access = Access(model, random_seed, resources_from(cores, executor))
+    access = Access(model, random_seed, cores, executor)
     if isinstance(feature, tuple | list):
         if len(feature) != 2:
             raise ValueError(f"A marginal is of one feature or of a pair, not of {len(feature)}.")
         require_method(method, tails, is_pair=True)
-        with quiet_numerics():
-            fitted = access.open(idata)
+        with access.opened(idata) as fitted:
             return pair_marginal(fitted, list(map(fitted.features.scalar, feature)), method)
     label, result = one_marginal(idata, feature, method, access, tails)
     values, where = np.unique(result.values, return_inverse=True)
@@ -112,17 +110,8 @@ def interval(
     lower, upper : float
         An end that the data do not bound is the edge of the support, which may be infinite.
     """
-    pieces = region(
-        idata,
-        feature,
-        ci_prob=ci_prob,
-        method=method,
-        tails=tails,
-        random_seed=random_seed,
-        cores=cores,
-        executor=executor,
-        model=model,
-    )
+    access = Access(model, random_seed, cores, executor)
+    pieces = _cut(idata, feature, ci_prob, method, tails, access)
     return pieces[0][0], pieces[-1][1]
 
 
@@ -160,9 +149,14 @@ def region(
     IMWarning
         If an outer end could not be verified, and was moved outwards.
     """
+    return _cut(idata, feature, ci_prob, method, tails, Access(model, random_seed, cores, executor))
+
+
+def _cut(
+    idata: Any, feature: FeatureLike, ci_prob: float | None, method: str, tails: str, access: Access
+) -> list[tuple[float, float]]:
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
-    access = Access(model, random_seed, resources_from(cores, executor))
     label, result = one_marginal(idata, feature, method, access, tails)
     warn_of_ends([(label, result)], level, saved)
     return result.region(level)
@@ -189,16 +183,8 @@ def pair_marginal(fitted: Fitted, elements: Sequence[Element], method: str) -> x
             "no surface. Ask for the marginal of one."
         )
     contour = pair.contour if pair.points is None else fitted.beyond_caps(pair.points, pair.contour)
-    return xr.Dataset(
-        {
-            "contour": (("value_0", "value_1"), contour.reshape(len(pair.grids[0]), -1)),
-            "xi": pair.xi,
-            "mle": ("feature", [element(fitted.estimate.z[None])[0] for element in elements]),
-        },
-        {
-            "value_0": pair.grids[0],
-            "value_1": pair.grids[1],
-            "feature": [e.label for e in elements],
-        },
-        pair.attrs,
-    )
+    heights = ("value_0", "value_1"), contour.reshape(len(pair.grids[0]), -1)
+    mle = "feature", [element(fitted.estimate.z[None])[0] for element in elements]
+    labels = [element.label for element in elements]
+    coords = {"value_0": pair.grids[0], "value_1": pair.grids[1], "feature": labels}
+    return xr.Dataset({"contour": heights, "xi": pair.xi, "mle": mle}, coords, pair.attrs)

@@ -11,20 +11,18 @@ from pytensor.graph.basic import Variable
 from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_ends
 from pymc_im.engine.calibration.marginals import TAILS
-from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.model.labels import names
 from pymc_im.prediction.new_data import NewData, suggestion
 from pymc_im.prediction.scenario import Scenario
-from pymc_im.progress.bar import replicate_bar
 from pymc_im.queries.backdrop import with_backdrop
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.queries.marginals import level_of
 from pymc_im.queries.rows import Rows, scenario_at
 from pymc_im.result.containers import labelled
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, one_of, resources_from
+from pymc_im.settings import RandomSeed, one_of
 
 
 def predict(
@@ -90,18 +88,15 @@ def predict(
     """
     saved, together = Saved(idata), bool(simultaneous)
     level, tails = level_of(saved, ci_prob), one_of("tails", tails, *TAILS)
-    resources = resources_from(cores, executor)
-    with replicate_bar(progressbar), quiet_numerics():
-        fitted = Fitted.open(idata, model, random_seed, resources)
+    with Access(model, random_seed, cores, executor).opened(idata, progressbar) as fitted:
         model = fitted.features.model
         name, given = _name(model, var_name), NewData.checked(model, data, coords)
         scenario = scenario_at(fitted, name, model[name], given, _afresh(fitted, new))
         shape = scenario.shapes[scenario.variable]
         asked: Any = *(slice(first, None) for first in scenario.first), ...
         places = np.arange(np.prod(shape, dtype=int)).reshape(shape)[asked]
-        table, doubtful = Rows(fitted, name, scenario, places.ravel()).limits(
-            level, tails, together
-        )
+        rows = Rows(fitted, name, scenario, places.ravel())
+        table, doubtful = rows.limits(level, tails, together)
         frame = _frame(name, places, given, scenario)
         columns = zip(("estimate", "lower", "upper"), table, strict=True)
         prediction = xr.Dataset(

@@ -12,10 +12,11 @@ import xarray as xr
 
 from pymc_im.expressions.selection import VarNames
 from pymc_im.queries.choice import Choice, at_coords
-from pymc_im.queries.lookup import Access, labelled_marginals
+from pymc_im.queries.fitted import Access
+from pymc_im.queries.lookup import labelled_marginals
 from pymc_im.queries.marginals import level_of, warn_of_ends
 from pymc_im.result.saved import Saved
-from pymc_im.settings import RandomSeed, resources_from
+from pymc_im.settings import RandomSeed
 
 ARVIZ_KEYWORDS = {
     "hdi_prob": " These intervals are no HDIs: give their coverage as `ci_prob`.",
@@ -93,7 +94,7 @@ def summary(
         return _rounded(_of_study(idata, var_names, filter_vars), round_to)
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
-    access = Access(model, random_seed, resources_from(cores, executor))
+    access = Access(model, random_seed, cores, executor)
     known = [(entry.label, entry.variable) for entry in saved.marginals]
     choice = Choice.of(var_names, filter_vars, known)
     rows = labelled_marginals(saved, choice.names, access, tails)

@@ -16,11 +16,8 @@ OLD_ARVIZ = int(pm.__version__.split(".")[0]) < 6
 def group(idata: Any, name: str) -> xr.Dataset | None:
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else None
-    return (
-        getattr(idata, name, None)
-        if hasattr(idata, "groups") and hasattr(idata, "extend")
-        else None
-    )
+    is_inference_data = hasattr(idata, "groups") and hasattr(idata, "extend")
+    return getattr(idata, name, None) if is_inference_data else None
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -73,10 +70,7 @@ def _index(dim: str, labels: Any) -> Any:
     index = pd.Index(labels, tupleize_cols=False)
     if getattr(index, "tz", None) is not None:
         # netCDF has no time zones.
-        return (
-            dim,
-            index.tz_convert(None).to_numpy(),
-            {"time_zone": "UTC", "original_time_zone": str(index.tz)},
-        )
+        zones = {"time_zone": "UTC", "original_time_zone": str(index.tz)}
+        return dim, index.tz_convert(None).to_numpy(), zones
     plain = index.dtype.kind in "biufmM"
     return dim, index.to_numpy() if plain else np.array([str(label) for label in index])

@@ -126,15 +126,7 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
             "tail_mc_error": (("feature", "side", "grid"), gridded("tails")[:, 1]),
             "limit": (("feature", "side"), stacked("limits")),
             **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
-            "runs": (
-                ("feature",),
-                np.array(
-                    [
-                        len(e.marginal.values) // 2 * isinstance(e.marginal, StepMarginal)
-                        for e in entries
-                    ]
-                ),
-            ),
+            "runs": (("feature",), np.array([_runs(entry.marginal) for entry in entries])),
             "variable": (("feature",), np.array([entry.variable for entry in entries])),
             "element": (("feature",), np.array([entry.index for entry in entries])),
         },
@@ -142,11 +134,14 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
     )
 
 
+def _runs(marginal: Marginal) -> int:
+    return len(marginal.values) // 2 if isinstance(marginal, StepMarginal) else 0
+
+
 def _marginal(fields: list[Any], runs: int) -> Marginal:
     size = 2 * runs or GRID_SIZE
-    return (StepMarginal if runs else Marginal)(
-        *(x[..., :size] if np.ndim(x) else x for x in fields)
-    )
+    kind = StepMarginal if runs else Marginal
+    return kind(*(x[..., :size] if np.ndim(x) else x for x in fields))
 
 
 class Saved:
@@ -197,13 +192,8 @@ class Saved:
                 f"This result was fitted with the family {name}. Define or import that class first."
             )
         family = Family.known[name](**json.loads(self.attrs["family_options"]))
-        return Settings(
-            self.alpha,
-            family,
-            int(self.attrs["replicates"]),
-            self.attrs["nuisance"],
-            int(self.attrs["seed"]),
-        )
+        replicates, seed = int(self.attrs["replicates"]), int(self.attrs["seed"])
+        return Settings(self.alpha, family, replicates, self.attrs["nuisance"], seed)
 
     @property
     def strategy(self) -> Strategy:

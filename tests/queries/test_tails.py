@@ -12,7 +12,7 @@ from support import QUIET, assert_near, fit
 
 import pymc_im as pim
 from pymc_im.queries.exact_marginals import exact_marginal
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -63,7 +63,7 @@ def test_one_sided_limits_of_a_slope_are_students(family):
     for tails, expected in {"upper": [0, 0.8], "lower": [0.2, 1], "equal": [0.1, 0.9]}.items():
         ends = np.array(pim.interval(idata, "b", tails=tails, ci_prob=0.8))
         assert_near(stats.t.cdf((ends - line.slope) / line.stderr, 6), expected, 4000)
-    fitted, values = Fitted.open(idata, model), line.slope + line.stderr * np.array([-1, 2])
+    fitted, values = Fitted(idata, Access(model)), line.slope + line.stderr * np.array([-1, 2])
     exact = exact_marginal(
         fitted, [fitted.features.scalar("b")], values[:, None], "profile", "upper"
     )

@@ -20,7 +20,7 @@ from pymc_im.engine.replicates.requests import Controls, Replicates, Request
 from pymc_im.engine.replicates.simulation import run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
-from pymc_im.queries.fitted import Fitted
+from pymc_im.queries.fitted import Access, Fitted
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def binary_pairs():
 def test_the_controls_have_mean_zero(build, target):
     model = build()
     with quiet_numerics():
-        estimate = Fitted.open(fit(model, draws=1, replicates=0, var_names=[]), model).estimate
+        estimate = Fitted(fit(model, draws=1, replicates=0, var_names=[]), Access(model)).estimate
         ratio = LikelihoodRatio(
             ContinuousMaximiser(estimate, Strategy()), (constraint_on(estimate, lambda z: z[:, 0]),)
         )
