@@ -15,7 +15,7 @@ from pytensor.scan.op import Scan
 from pymc_im.compiler.reference import BY_PYTENSOR, Compiled
 from pymc_im.compiler.rounding import perturbed
 from pymc_im.compiler.rules.base import Function, Ragged, is_array, row_by_row, spread
-from pymc_im.compiler.rules.batching import batch_rule, is_ragged
+from pymc_im.compiler.rules.batching import batch_rule, is_ragged, needless_buffers
 from pymc_im.compiler.rules.lowering import lower
 from pymc_im.compiler.rules.native_loops import BY_NUMBA, native_scan
 from pymc_im.compiler.tally import current
@@ -108,8 +108,11 @@ class Program:
             return slots[variable]
 
         steps: list[Step] = []
-        for node in self.nodes:
-            reads = [slot(v) for v in node.inputs]
+        # Such a loop is given its first state in place of the buffer.
+        states = {v: v.owner.inputs[1] for v in needless_buffers(self.nodes, self.outputs)}
+        skipped = {part.owner for v in states for part in (v, v.owner.inputs[0])}
+        for node in (node for node in self.nodes if node not in skipped):
+            reads = [slot(states.get(v, v)) for v in node.inputs]
             # An output that is also an input of the program keeps the value given.
             writes = [slot(v.clone() if v in slots else v) for v in node.outputs]
             flags = [i in batched for i in reads]

@@ -148,21 +148,47 @@ def is_ragged(
     return node.outputs[0] in outputs or not all(map(copies_under_mask, users))
 
 
-def _ends_only(trace: Variable, nodes: Sequence[Apply], outputs: Sequence[Variable]) -> bool:
-    """Whether only the last step of a loop's output is used, which padding leaves as it is."""
+def _ends_only(
+    trace: Variable, nodes: Sequence[Apply], outputs: Sequence[Variable], spare: float = np.inf
+) -> bool:
+    """Whether only the last step of a loop's output is used, which padding leaves as it is.
+
+    Slices on the way may drop as many first steps as there are to `spare`.
+    """
 
     def takes_last(node: Apply) -> bool:
-        indices = [getattr(v, "data", "varies") for v in node.inputs[1:]]
+        indices = [getattr(v, "data", np.inf) for v in node.inputs[1:]]
         if op_name(node.op) != Ops.Subtensor or node.inputs[0] is not trace:
             return False
         first = index_tuple(node.op, indices)[0]
         if isinstance(first, slice):
-            to_the_end = first.stop is None and first.step is None
-            return to_the_end and _ends_only(node.outputs[0], nodes, outputs)
+            dropped, to_the_end = max(first.start or 0, 0), first.stop is None and not first.step
+            fits = to_the_end and dropped <= spare
+            return fits and _ends_only(node.outputs[0], nodes, outputs, np.fmax(spare - dropped, 0))
         return bool(first == -1)
 
     users = [node for node in nodes if trace in node.inputs]
     return not is_array(trace) or trace not in outputs and all(map(takes_last, users))
+
+
+def needless_buffers(nodes: Sequence[Apply], outputs: Sequence[Variable]) -> list[Variable]:
+    """Return the buffers of loops that are run for their last step alone, which need no room.
+
+    PyMC's truncations and hurdles ask for 10,000 draws of each value.
+    """
+
+    def is_own(variable: Variable, name: str) -> bool:
+        uses = sum(node.inputs.count(variable) for node in nodes)
+        return uses == 1 and variable.owner in nodes and op_name(variable.owner.op) == name
+
+    found = []
+    for node in (node for node in nodes if isinstance(node.op, Scan) and node.op.info.as_while):
+        pairs = node.op.outer_sitsot(node.inputs), node.op.outer_sitsot_outs(node.outputs)
+        for buffer, trace in zip(*pairs, strict=True):
+            is_blank = is_own(buffer, Ops.IncSubtensor)
+            is_blank = is_blank and is_own(buffer.owner.inputs[0], Ops.AllocEmpty)
+            found += [buffer] * (is_blank and _ends_only(trace, nodes, outputs, spare=1))
+    return found
 
 
 def _checked(op: CheckAndRaise) -> Function:

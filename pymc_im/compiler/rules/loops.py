@@ -46,6 +46,8 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
             for s, w, flag in zip(state, arrays, given[2], strict=True)
         ]
         collected: list[list[Any]] = [[] for _ in lengths]
+        # A buffer with no room for any step keeps the last one.
+        rooms = [max(len(buffer), lag + 1) for buffer, lag in zip(buffers, lags, strict=True)]
         done = np.zeros(count if batch else (), bool)
 
         def unless_done(new: Any, history: list[Any]) -> Any:
@@ -59,6 +61,9 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
             for trace, lag, places in zip(traces, lags, written, strict=True):
                 for k in places:
                     trace[t + lag + k : t + lag + k + 1] = [unless_done(next(results), trace)]
+            for trace, room in zip(traces, rooms, strict=True):
+                if len(trace) > room:
+                    trace[-room - 1] = None
             for values in collected:
                 values.append(unless_done(next(results), values))
             state = [
@@ -71,7 +76,7 @@ def scan(node: Apply, flags: list[bool] | None, link: Link) -> Function:
                     break
                 if draws and t == HOPELESS_DRAWS and done.size >= FEWEST_ROWS and not done.any():
                     raise ValueError("a rejection sampler accepts almost nothing")
-        kept = [*map(len, buffers), *map(int, lengths)]
+        kept = [*rooms, *map(int, lengths)]
         stacks = [
             np.stack(v[-n:], axis=int(batch))
             for v, n in zip([*traces, *collected], kept, strict=True)
