@@ -78,9 +78,8 @@ class Density:
 
     @cached_property
     def widest(self) -> int:
-        """The most numbers that one step is known to make for each row of a batch."""
-        shapes = (getattr(v.type, "shape", ()) for v in descendants(self.inputs, self.outputs))
-        return max(math.prod(length or 1 for length in shape) for shape in shapes)
+        sizes = (math.prod(length or 1 for length in v.type.shape) for v in self.inputs)
+        return max(widest(self.inputs, self.outputs), *sizes)
 
     def link_at_one_point(self, fixed: Mapping[Variable, Any]) -> Program:
         """Return a function for all outputs, of a single point and a batch of data sets."""
@@ -105,3 +104,9 @@ class Density:
 def _keeps_shape(node: Apply) -> bool:
     """Whether the result is sure to have the same shape for every data set."""
     return isinstance(node.op, Elemwise | DimShuffle | CAReduce)
+
+
+def widest(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> int:
+    """Return the most numbers that one step is known to make for each row of a batch."""
+    shapes = (getattr(v.type, "shape", ()) for v in descendants(inputs, outputs) - set(inputs))
+    return max((math.prod(length or 1 for length in shape) for shape in shapes), default=1)

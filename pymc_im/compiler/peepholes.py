@@ -14,6 +14,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_im.compiler.graphs import (
     depends_on,
+    descendants,
     guard_parameters,
     inner_graph,
     is_random,
@@ -21,7 +22,7 @@ from pymc_im.compiler.graphs import (
     operation,
     rebuild,
 )
-from pymc_im.upstream.names import Ops, op_name
+from pymc_im.upstream.names import ADDITIONS, Ops, op_name
 from pymc_im.upstream.private import CheckParameterValue
 
 
@@ -220,3 +221,51 @@ def share_exponentials(outputs: Sequence[Variable]) -> list[Any]:
         return [pt.maximum(small, x >= 0) * reciprocal]
 
     return rebuild(outputs, {}, edit)
+
+
+def gram_products(outputs: Sequence[Variable], inputs: Sequence[Variable]) -> list[Any]:
+    """Turn Xᵀ(c X v) into c (XᵀX) v, where X does not depend on the `inputs`.
+
+    That is the curvature of a Gaussian linear model, which then costs nothing for each row.
+    """
+    moving = descendants(inputs, outputs)
+
+    def times(matrix: Any, column: Any) -> Any:
+        """Return the product as a vector, or None if it would still need a pass over the rows."""
+        name, parts = operation(column), column.owner.inputs if column.owner else []
+        if name in (Ops.DimShuffle, Ops.SpecifyShape) and _long_axes(parts[0]) == 1:
+            return times(matrix, parts[0])
+        if name == Ops.Dot and parts[0].ndim == 2 and parts[0] not in moving:
+            return pt.dot(pt.dot(matrix, parts[0]), parts[1].ravel())
+        if name not in (Ops.Mul, Ops.TrueDiv, Ops.Neg, *ADDITIONS):
+            return None
+        varying = [v for v in parts if v in moving and _long_axes(v)]
+        if name in ADDITIONS:
+            terms = [times(matrix, v) if v in varying else None for v in parts]
+            return None if any(term is None for term in terms) else column.owner.op(*terms)
+        if len(varying) != 1 or name == Ops.TrueDiv and varying[0] is not parts[0]:
+            return None
+        # The other factors are single numbers, or fixed weights of the rows.
+        ones = pt.ones((1,), "float64")
+        fixed = [ones if v in moving else v.ravel() for v in parts]
+        weights = ones if name == Ops.Neg else column.owner.op(*fixed)
+        if (product := times(matrix * weights, varying[0])) is None:
+            return None
+        single = [
+            product if v in varying else v.reshape((1,)) if v in moving else ones for v in parts
+        ]
+        return column.owner.op(*single)
+
+    def edit(node: Apply, new: list[Any]) -> list[Any] | None:
+        if operation(node.outputs[0]) != Ops.Dot or node.inputs[0] in moving:
+            return None
+        matrix, column = node.inputs
+        is_column = matrix.ndim == 2 and column.type.shape[1:] in ((), (1,))
+        product = times(matrix, column) if is_column else None
+        return None if product is None else [product if column.ndim == 1 else product[:, None]]
+
+    return rebuild(outputs, {}, edit)
+
+
+def _long_axes(variable: Variable) -> int:
+    return sum(length != 1 for length in variable.type.shape)

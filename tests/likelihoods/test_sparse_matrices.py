@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, sparse
 
 from pymc_im.likelihoods.latent.colouring import Colouring, nonzero_pattern
-from pymc_im.likelihoods.latent.elimination import Plan
-from pymc_im.likelihoods.latent.factorisation import Factored
+from pymc_im.likelihoods.latent.elimination import Plan, Totals
+from pymc_im.likelihoods.latent.factorisation import Factored, factorised
 
 
 def band(size, width):
@@ -64,6 +64,26 @@ def test_against_numpy(name):
     squares = np.einsum("ij,ijk,ik->i", coloured, matrices, coloured)
     np.testing.assert_allclose(squares, np.sum(vectors**2, axis=1))
     np.testing.assert_allclose(factored.whitened(coloured), vectors)
+
+
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_a_singular_lattice_under_a_constraint_on_each_sum(blocks):
+    links = PATTERNS["lattice"][0] & ~np.eye(144, dtype=bool)
+    laplacians = linalg.block_diag(*[np.diag(links.sum(axis=0)) - links] * blocks)
+    totals = Totals(np.kron(np.eye(blocks), np.ones(144)), np.array([50.0, 0.2])[:blocks])
+    size, rng = len(laplacians), np.random.default_rng(0)
+    parts = laplacians + np.eye(size) * np.array([0, 0.3])[:, None, None]
+    matrices = parts + totals.times(np.eye(size))
+    rows, columns = np.nonzero(np.tril(laplacians))
+    factored = factorised(Plan(size, rows, columns, totals), parts[:, rows, columns])
+    inverses, vectors = np.linalg.inv(matrices), rng.normal(size=(2, size))
+    np.testing.assert_allclose(factored.log_determinant, np.linalg.slogdet(matrices)[1])
+    np.testing.assert_allclose(factored.solve(vectors), np.einsum("ijk,ik->ij", inverses, vectors))
+    np.testing.assert_allclose(factored.inverse(), inverses[:, rows, columns], atol=1e-10)
+    coloured = factored.coloured(vectors)
+    squares = np.einsum("ij,ijk,ik->i", coloured, matrices, coloured)
+    np.testing.assert_allclose(squares, np.sum(vectors**2, axis=1))
+    np.testing.assert_allclose(factored.whitened(coloured), vectors, atol=1e-9)
 
 
 def test_a_chain_costs_in_proportion_to_its_length():

@@ -1,6 +1,7 @@
 """Draw from a PyTensor random variable, without its per-element Python loops."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_im.compiler.rules.base import aligned, is_builtin
 from pymc_im.upstream.names import Kinds
 from pymc_im.upstream.private import CARRV, ICARRV
+
+KEPT_MAPS = 2  # whose decomposition is kept; a model seldom has more
 
 
 def _bernoulli(rng: np.random.Generator, p: np.ndarray, size: Any) -> np.ndarray:
@@ -33,6 +36,21 @@ def _dirichlet(rng: np.random.Generator, a: np.ndarray, size: Any) -> np.ndarray
     return gammas / gammas.sum(axis=-1, keepdims=True)
 
 
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map's matrix is the same at every call, and a large one takes seconds to decompose."""
+    places = np.flatnonzero(matrix)
+    return _cached_spectrum(
+        len(matrix), places.tobytes(), matrix.flat[places].astype(float).tobytes()
+    )
+
+
+@lru_cache(maxsize=KEPT_MAPS)
+def _cached_spectrum(size: int, places: bytes, entries: bytes) -> tuple[np.ndarray, np.ndarray]:
+    matrix = np.zeros((size, size))
+    matrix.flat[np.frombuffer(places, np.intp)] = np.frombuffer(entries)
+    return np.linalg.eigh(matrix)
+
+
 def _car(
     rng: np.random.Generator, mu: Any, links: Any, alpha: Any, tau: Any, valid: Any, size: Any
 ) -> np.ndarray:
@@ -43,7 +61,7 @@ def _car(
     if not (np.all(valid) and np.all(np.abs(alpha) < 1) and np.all(tau > 0)):
         raise ValueError("W, alpha or tau is outside its range")
     root = 1 / np.sqrt(links.sum(axis=0))
-    values, vectors = np.linalg.eigh(links * np.outer(root, root))
+    values, vectors = _spectrum(links * np.outer(root, root))
     precisions = tau[..., None] * (1 - alpha[..., None] * values)
     shape = np.broadcast_shapes(mu.shape, precisions.shape) if size is None else (*size, len(root))
     return mu + (rng.normal(size=shape) / np.sqrt(precisions)) @ vectors.T * root
@@ -53,7 +71,7 @@ def _icar(rng: np.random.Generator, links: Any, sigma: Any, slack: Any, size: An
     """Draw from the logp on a connected map, where the mean has the deviation `slack`."""
     count = links.shape[-1]
     links = links.reshape(count, count)
-    values, vectors = np.linalg.eigh(np.diag(links.sum(axis=0)) - links)
+    values, vectors = _spectrum(np.diag(links.sum(axis=0)) - links)
     batch = np.broadcast_shapes(sigma.shape, slack.shape) if size is None else size
     contrasts = rng.normal(size=(*batch, count - 1)) / np.sqrt(values[1:]) @ vectors[:, 1:].T
     return sigma[..., None] * contrasts + slack[..., None] * rng.normal(size=(*batch, 1))

@@ -13,7 +13,7 @@ from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.errors import ModelError, listed
 from pymc_im.likelihoods.latent.colouring import Colouring, nonzero_pattern
 from pymc_im.likelihoods.latent.derivatives import Batch, Derivatives, Seeded
-from pymc_im.likelihoods.latent.elimination import Plan
+from pymc_im.likelihoods.latent.elimination import Plan, Totals
 from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import Mode, find_mode
 from pymc_im.model.space import Space
@@ -22,6 +22,9 @@ MOST_COUPLED = 500  # a dense factorisation of this size takes milliseconds; a f
 PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0  # sizes of the points tried for the structure
 BATCH_NUMBERS = 2**17  # in a batch that reads it, which bounds the memory
 STALE = 4.0  # an earlier mode is no start if its squared distance is over this for each latent
+FEWEST_IN_TOTAL = 30  # fewer latents under a constraint on their sum are as quick when dense
+MOST_ENTRIES = 0.7  # the share of a column that the constraint alone must explain
+ROUNDING = 1e-11  # the relative error of its part in a product
 
 Structure = tuple[Colouring, Plan]
 
@@ -43,7 +46,8 @@ class Conditional:
         self._observed = [value[None] for value in outcomes.values()]
 
     def link(self, structure: Structure, linking: Mapping[Variable, Any]) -> None:
-        self.joint, self.plan = Seeded(self.graphs, linking, structure[0]), structure[1]
+        colouring, self.plan = structure
+        self.joint = Seeded(self.graphs, linking, colouring, self.plan.totals)
 
     def batch(self, z: Array, data: Data) -> Batch:
         return Batch(self.hoist(*self.space.split(z)), data)
@@ -72,8 +76,9 @@ class Conditional:
     def structure(
         self, simulate: Callable[[Array, int, np.random.Generator], Data], row_size: int
     ) -> Structure:
-        colouring = Colouring.of(self._pattern(simulate, row_size))
-        plan = Plan(self.latents.size, colouring.rows, colouring.columns)
+        pattern, totals = self._pattern(simulate, row_size)
+        colouring = Colouring.of(pattern)
+        plan = Plan(self.latents.size, colouring.rows, colouring.columns, totals)
         if (coupled := max(len(colouring.seeds), plan.blocks.shape[1])) > MOST_COUPLED:
             raise self._too_dense(coupled)
         return colouring, plan
@@ -88,7 +93,7 @@ class Conditional:
 
     def _pattern(
         self, simulate: Callable[[Array, int, np.random.Generator], Data], row_size: int
-    ) -> sparse.csr_array:
+    ) -> tuple[sparse.csr_array, Totals]:
         """Read which latents interact from the Hessian, at several points and data sets."""
         rng, size = np.random.default_rng(0), self.latents.size
         joint = Derivatives(self.graphs, self._fixed)
@@ -106,16 +111,40 @@ class Conditional:
             if len(points) == 2 + (not self.graphs.is_quadratic):
                 break
 
+        def products(vectors: Array) -> Array:
+            return np.array([joint.products(batch, u, vectors)[0] for batch, u in points])
+
+        def beside_totals(vectors: Array) -> Array:
+            dense = totals.times(vectors)
+            sizes = np.abs(products(vectors) - dense)
+            return np.sum(sizes * (sizes > ROUNDING * np.abs(dense)), axis=0)
+
         def multiply(vectors: Array) -> Array:
-            sizes = [
-                sum(np.abs(joint.products(batch, u, vectors[rows])[0]) for batch, u in points)
-                for rows in in_batches(len(vectors), row_size, BATCH_NUMBERS)
-            ]
-            return np.vstack(sizes) if points else np.ones(vectors.shape)
+            if not points:
+                return np.ones(vectors.shape)
+            parts = in_batches(len(vectors), row_size, BATCH_NUMBERS)
+            return np.vstack([beside_totals(vectors[rows]) for rows in parts])
+
+        totals = _totals(self.latents, products) if len(points) > 1 else Totals.none(size)
 
         pattern = nonzero_pattern(multiply, size)
         pattern = (pattern + pattern.T + sparse.eye_array(size, dtype=bool)).tocsr()
         # Colouring a large dense pattern would itself take minutes.
         if (coupled := int(np.median(np.diff(pattern.indptr)))) > 2 * MOST_COUPLED:
             raise self._too_dense(coupled)
-        return pattern
+        return pattern, totals
+
+
+def _totals(latents: Space, products: Callable[[Array], Array]) -> Totals:
+    """Find the latents whose elements nearly all meet by one number, the same at every point."""
+    members, weights = [], []
+    for place in (block.place for block in latents.blocks):
+        if place.stop - place.start < FEWEST_IN_TOTAL:
+            continue
+        units = np.arange(latents.size) == np.array([[place.start], [place.stop - 1]])
+        columns = products(1.0 * units)[..., place]
+        weight = np.median(columns)
+        if weight > 0 and np.mean(np.abs(columns - weight) < ROUNDING * weight) > MOST_ENTRIES:
+            members.append(np.isin(np.arange(latents.size), np.r_[place]))
+            weights.append(weight)
+    return Totals(np.reshape(members, (-1, latents.size)).astype(float), np.array(weights))

@@ -13,6 +13,7 @@ from pymc_im.compiler.graphs import depends_on
 from pymc_im.compiler.program import batched_program
 from pymc_im.engine.core.problem import Data
 from pymc_im.likelihoods.latent.colouring import Colouring
+from pymc_im.likelihoods.latent.elimination import Totals
 from pymc_im.likelihoods.latent.joint import JointGraphs
 
 # Up to this many seeds are written into the graphs, where they share all other work. More run as
@@ -95,10 +96,15 @@ class Seeded(Derivatives):
     """Adds the derivatives that need the whole Hessian, which `colouring` reads."""
 
     def __init__(
-        self, graphs: JointGraphs, fixed: Mapping[Variable, Any], colouring: Colouring
+        self,
+        graphs: JointGraphs,
+        fixed: Mapping[Variable, Any],
+        colouring: Colouring,
+        totals: Totals,
     ) -> None:
         super().__init__(graphs, fixed)
         self.colouring, self._split = colouring, graphs.latents.split
+        self._from_totals = colouring.entries(totals.times(colouring.seeds)[None])
         self.is_unrolled = len(colouring.seeds) <= MOST_UNROLLED
         if self.is_unrolled:
             self._expansion, self._traces = (
@@ -114,7 +120,10 @@ class Seeded(Derivatives):
         else:
             height, score = self.height_and_score(batch, u)
             products = self.products(batch, u, self.colouring.seeds)
-        return Expansion(u, height, score, self.colouring.entries(products))
+        entries = self.colouring.entries(products)
+        if self._from_totals.any():
+            entries -= self._from_totals
+        return Expansion(u, height, score, entries)
 
     def traces(self, batch: Batch, u: Array, matrices: Array) -> list[Array]:
         """Return the gradient of tr(matrix @ curvature), in the smooth hoisted values and in u."""

@@ -7,6 +7,7 @@ more than it saves, what is left is factored as dense blocks.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -73,22 +74,45 @@ class Sums:
         array[self.places] -= terms if self._matrix is None else self._matrix @ terms
 
 
+class Totals(NamedTuple):
+    """Row k of `members` marks some unknowns, among all of which the matrix has `weights[k]` more.
+
+    That is what a soft constraint on their sum adds, as in an ICAR.
+    """
+
+    members: Array
+    weights: Array
+
+    @classmethod
+    def none(cls, size: int) -> "Totals":
+        return cls(np.empty((0, size)), np.empty(0))
+
+    def times(self, vectors: Array) -> Array:
+        return vectors @ self.members.T * self.weights @ self.members
+
+
 class Plan:
     """Entries are numbered with the diagonal first, then the others and the fill, then padding.
 
     Attributes
     ----------
     given
-        The numbers of the entries that were listed.
+        The numbers of the entries that were `listed`, which leave out the `totals`.
     blocks, block_entries
         The unknowns of each dense block, padded with `size`, and the entries among them.
     parts
         Row k marks the unknowns of the k-th set that is independent of all others.
     """
 
-    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+    def __init__(
+        self, size: int, rows: Array, columns: Array, totals: Totals | None = None
+    ) -> None:
         self.size, graph = size, _graph(size, rows, columns)
+        self.listed, self.totals = (rows, columns), Totals.none(size) if totals is None else totals
         owners = connected_components(graph, directed=False)[1]
+        for members in self.totals.members > 0:
+            owners[np.isin(owners, owners[members])] = owners[members][0]
+        owners = np.unique(owners, return_inverse=True)[1]
         self.parts = sparse.csr_array((np.ones(size), (owners, np.arange(size))))
         left, sweeps = np.arange(size), []
         while left.size:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-from pymc_im.arrays import Array
-from pymc_im.compiler.rules.linear_algebra import cholesky, solve
+from pymc_im.arrays import Array, finite_or_zero, times
+from pymc_im.compiler.rules.linear_algebra import SMALL_MATRIX, cholesky, solve
 from pymc_im.likelihoods.latent.elimination import Plan
 
 LEAST_DIAGONAL = 1e-3  # a ridge must also stiffen a diagonal entry of zero
@@ -54,13 +55,16 @@ class Factored:
     @cached_property
     def _half(self) -> Array:
         """Each dense block's inverse factor: one call, where substitution takes many."""
-        return solve(self._root, np.eye(self._root.shape[-1]))
+        if self._root.shape[-1] <= SMALL_MATRIX:
+            return solve(self._root, np.eye(self._root.shape[-1]))
+        half = self._root.copy()
+        for index in np.ndindex(half.shape[:-2]):
+            # Transposed, a matrix in rows is in the order of LAPACK, and so is not copied.
+            half[index] = lapack.dtrtri(half[index].T, overwrite_c=True)[0].T
+        return half
 
     def solve(self, vectors: Array) -> Array:
-        x = self._inside(vectors)
-        for sweep, lower in zip(self.plan.sweeps, self._lower, strict=True):
-            sweep.by_neighbour.subtract(x, lower * x[sweep.pivots[sweep.owners]])
-        x /= self._diagonal
+        x = self._substituted(vectors) / self._diagonal
         self._on_blocks(x, lambda v: self._half.mT @ (self._half @ v))
         return self._substituted_back(x)
 
@@ -102,7 +106,67 @@ class Factored:
                 function(np.moveaxis(x[blocks], -1, 0)[..., None])[..., 0], 0, -1
             )
 
+    def _substituted(self, vectors: Array) -> Array:
+        x = self._inside(vectors)
+        for sweep, lower in zip(self.plan.sweeps, self._lower, strict=True):
+            sweep.by_neighbour.subtract(x, lower * x[sweep.pivots[sweep.owners]])
+        return x
+
     def _substituted_back(self, x: Array) -> Array:
         for sweep, lower in zip(self.plan.sweeps[::-1], self._lower[::-1], strict=True):
             sweep.by_pivot.subtract(x, lower * x[sweep.neighbours])
         return np.ascontiguousarray(x[:-1].T)
+
+
+class Constrained(Factored):
+    """Matrices that are sparse but for the plan's `totals`, each of which adds w 11ᵀ to a block.
+
+    The sparse part may be singular, so one unknown of each block is stiffened in it, and that is
+    taken off again. With L the factor of that, the matrix is L (I + W C Wᵀ) Lᵀ for a thin W.
+    """
+
+    def __init__(self, plan: Plan, entries: Array, ridge: float = 0.0) -> None:
+        members, weights = plan.totals
+        pins = members.argmax(axis=1)
+        places, entries = np.argmax(plan.given == pins[:, None], axis=1), entries.copy()
+        stiffness = np.abs(entries[:, places]) + LEAST_DIAGONAL
+        entries[:, places] += stiffness
+        super().__init__(plan, entries, ridge)
+        columns = np.r_[members, np.arange(plan.size) == pins[:, None]]
+        thin = [self._halved(np.tile(column, (len(entries), 1))) for column in columns]
+        frame, lengths = np.linalg.qr(finite_or_zero(np.stack(thin, axis=2)))
+        changes = np.c_[np.tile(weights, (len(entries), 1)), -finite_or_zero(stiffness)]
+        values, vectors = np.linalg.eigh(finite_or_zero(lengths * changes[:, None] @ lengths.mT))
+        self._axes, self._stretches = frame @ vectors, 1 + values
+        self.log_determinant += np.log(self._stretches).sum(axis=1)
+        self.log_determinant[np.isinf(self.log_determinant)] = np.nan
+
+    def solve(self, vectors: Array) -> Array:
+        return super().coloured(self._stretched(self._halved(vectors), -1))
+
+    def coloured(self, noise: Array) -> Array:
+        return super().coloured(self._stretched(noise, -1 / 2))
+
+    def whitened(self, vectors: Array) -> Array:
+        return self._stretched(super().whitened(vectors), 1 / 2)
+
+    def inverse(self) -> Array:
+        inverse, (rows, columns) = super().inverse(), self.plan.listed
+        for axis, stretch in zip(np.moveaxis(self._axes, 2, 0), self._stretches.T, strict=True):
+            image = super().coloured(axis)
+            inverse += (1 / stretch - 1)[:, None] * image[:, rows] * image[:, columns]
+        return inverse
+
+    def _halved(self, vectors: Array) -> Array:
+        """Apply the inverse of L."""
+        x = self._substituted(vectors) / np.sqrt(self._diagonal)
+        self._on_blocks(x, lambda v: self._half @ v)
+        return x[:-1].T
+
+    def _stretched(self, vectors: Array, power: float) -> Array:
+        along = times(self._axes.mT, vectors)
+        return vectors + times(self._axes, (self._stretches**power - 1) * along)
+
+
+def factorised(plan: Plan, entries: Array, ridge: float = 0.0) -> Factored:
+    return (Constrained if len(plan.totals.weights) else Factored)(plan, entries, ridge)

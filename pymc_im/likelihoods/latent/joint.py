@@ -1,6 +1,7 @@
 """The joint density of data and latents, and the derivatives that Laplace's method needs."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_im.arrays import Array
 from pymc_im.compiler.arithmetic import economical
-from pymc_im.compiler.density import Density, gradient_of, stabilised
+from pymc_im.compiler.density import Density, gradient_of, stabilised, widest
 from pymc_im.compiler.graphs import (
     as_tensor,
     depends_on,
@@ -20,7 +21,7 @@ from pymc_im.compiler.graphs import (
     typed_like,
     without_compiler,
 )
-from pymc_im.compiler.peepholes import unguarded
+from pymc_im.compiler.peepholes import gram_products, unguarded
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.summed.latents import DiscreteLatents
 from pymc_im.model.labels import names
@@ -108,6 +109,8 @@ class JointGraphs:
                 "differentiate twice."
             )
         self.is_quadratic = not depends_on(curvature, u, through_shapes=False)
+        if self.is_quadratic and peepholes:
+            curvature = gram_products(curvature, [*stand_ins, *u, *v, *outcomes.values()])
         self.adjoints = [variable.type() for variable in smooth]
         third = gradient = back = None
         if not mode_only:
@@ -134,6 +137,11 @@ class JointGraphs:
 
     def group(self, name: str) -> list[Variable]:
         return [v for v, own in zip(self.density.outputs, self._owners, strict=True) if own == name]
+
+    @cached_property
+    def seed_size(self) -> int:
+        """The most numbers that one step of ``curvature`` is known to make for each seed."""
+        return widest(self.density.inputs, self.group("curvature"))
 
     def unrolled(self, seeds: Array) -> list[tuple[list[Variable], list[Variable]]]:
         """Return the inputs and outputs of two graphs in which v takes each of these values.

@@ -29,7 +29,7 @@ from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.isolation import isolating_errors, tolerate
 from pymc_im.likelihoods.latent.conditional import Conditional, Structure
 from pymc_im.likelihoods.latent.derivatives import Batch, JointFunction
-from pymc_im.likelihoods.latent.factorisation import Factored
+from pymc_im.likelihoods.latent.factorisation import Factored, factorised
 from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import AIM, ROUGH_AIM, Home, Mode, WarmDataSets
 from pymc_im.likelihoods.plain import counted_work, in_blocks
@@ -67,7 +67,8 @@ class LaplaceLikelihood(LogLikelihood):
         hoisted = self.conditional.hoist(*self.space.split(np.zeros((1, self.space.size))))
         size = max(size, sum(array.size for array in hoisted) // 2)
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
-        self.row_size = max(copies * size, plan.numbers // 2)
+        per_seed = max(graphs.seed_size, self.latents.size) if graphs.is_quadratic else size
+        self.row_size = max(size, copies * min(per_seed, size), plan.numbers // 2)
 
     def prepare(self, raw: Data, latents: Data = ()) -> DataSets:
         arrays = in_blocks(self.conditional.prepare, raw, self.row_size)
@@ -234,6 +235,6 @@ class CurvatureFloor:
         batch = self._own.batch(z, tuple(array.repeat(len(z), axis=0) for array in self._data))
         least = (
             FLOOR
-            * Factored(self._own.plan, self._own.joint.expansion(batch, mode.u).curvature).pivots
+            * factorised(self._own.plan, self._own.joint.expansion(batch, mode.u).curvature).pivots
         )
         return np.sum(np.fmax(np.log(least / mode.factored.pivots), 0), axis=1) / 2

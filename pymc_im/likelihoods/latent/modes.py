@@ -13,7 +13,7 @@ from pymc_im.arrays import Array, dot, finite_or_zero
 from pymc_im.engine.core.problem import DataSets
 from pymc_im.likelihoods.latent.derivatives import Batch, Expansion, Seeded
 from pymc_im.likelihoods.latent.elimination import Plan
-from pymc_im.likelihoods.latent.factorisation import Factored
+from pymc_im.likelihoods.latent.factorisation import Factored, factorised
 
 NEWTON_STEPS = 50  # it takes about five, and under twenty where groups separate
 AIM = 1e-12  # the squared distance to the mode, at which the determinant is right to 1e-6
@@ -41,7 +41,7 @@ class Mode:
 
     @classmethod
     def from_expansion(cls, plan: Plan, at: Expansion) -> "Mode":
-        factored = Factored(plan, at.curvature)
+        factored = factorised(plan, at.curvature)
         return cls(at, factored, factored.solve(at.score))
 
     @property
@@ -73,7 +73,7 @@ def find_mode(joint: Seeded, batch: Batch, first: Mode, aim: float) -> Mode:
             steps[slow] = _searched(joint, plan.parts, batch.take(rows), at.take(rows), steps[slow])
         steps *= RETREAT ** np.maximum(falls[live, None] - 1, 0)
         trial = joint.expansion(batch.take(live), at.u[live] + steps)
-        rose = (trial.height >= at.height[live]) | near & np.isfinite(trial.height)
+        rose = (trial.height > at.height[live]) | near & np.isfinite(trial.height)
         falls[live], fell = np.where(rose, 0, falls[live] + 1), np.flatnonzero(~rose)
         trial.put(fell, at.take(live[fell]))
         at.put(live, trial)
@@ -114,7 +114,7 @@ def _ascent(mode: Mode) -> Array:
     for ridge in RIDGES:
         if not rows.size:
             break
-        stiffer = Factored(plan, at.curvature[rows], ridge)
+        stiffer = factorised(plan, at.curvature[rows], ridge)
         steps[rows], rows = stiffer.solve(at.score[rows]), rows[np.isnan(stiffer.log_determinant)]
     return steps
 
