@@ -18,6 +18,7 @@ from pymc_im.model.observations import has_gaps_in_rows
 from pymc_im.upstream.names import Ops
 
 SHORTEST_CHAIN = 3  # so many single discrete values that depend on one another are no prior
+IMPROPER = Ops.FlatRV, Ops.HalfFlatRV
 
 
 def is_discrete(rv: Variable) -> bool:
@@ -131,7 +132,8 @@ class Sorter:
         self, roots: list[Variable], used: list[Variable], latent: set[Variable]
     ) -> set[Variable]:
         sinks = [*self.sinks, *(v for rv in latent for v in rv.owner.inputs)]
-        roots = [rv for rv in roots if not is_discrete(rv)]
+        # An improper distribution can only be a prior.
+        roots = [rv for rv in roots if not is_discrete(rv) and operation(rv) not in IMPROPER]
         data = [*self.observed, *(rv for rv in used if is_missing_outcome(rv, self.model))]
         rows = {max(shape_of(rv)) for rv in self.observed if rv.type.ndim > 1}
         free = [rv for rv in used if rv not in data]
@@ -145,9 +147,10 @@ class Sorter:
         for rv in doubtful:
             # Loadings are fewer than the factors that they multiply.
             size = math.prod(shape_of(rv))
-            if longer := [
-                v for v in found[rv][1] if is_standard_normal(v) and math.prod(shape_of(v)) > size
-            ]:
+            longer = [v for v in found[rv][1] if math.prod(shape_of(v)) > size]
+            if any(v in latent and self.model.rvs_to_transforms.get(v) is None for v in longer):
+                continue
+            if longer := list(filter(is_standard_normal, longer)):
                 why = f"it is a standard normal vector times {rv.name}, like a factor"
                 self.doubts |= {v: why for v in longer if v in roots}
             elif self.doubts.keys().isdisjoint(found[rv][1]):

@@ -50,6 +50,7 @@ class Trail:
     factors: list[Variable] = field(default_factory=list)
     addends: list[Variable] = field(default_factory=list)
     neighbours: list[Variable] = field(default_factory=list)
+    is_correlated: bool = False  # a Cholesky factor multiplies it, as in a Gaussian process
 
 
 def scaled_variates(
@@ -145,7 +146,9 @@ class _Reader:
             p for v in self.standard if self.is_exclusive(v) for p in self.trails[v].products
         ]
         is_own = len(_uses_outside(self.graphs, trail.products + effects, scales)) < len(scales)
-        return is_factor or bool(redundant) and is_scale and is_own and is_variate, named
+        # Nobody states correlations in a prior that is only meant to be vague.
+        is_effect = trail.is_correlated or bool(redundant) and is_scale and is_own
+        return is_factor or is_variate and is_effect, named
 
 
 def _uses_outside(
@@ -165,6 +168,7 @@ def _trail(nodes: list[Apply], variate: Variable, others: list[Variable]) -> Tra
             continue
         free = [v for v in node.inputs if v in moving and v not in linear]
         if linear.intersection(node.inputs):
+            trail.is_correlated |= name == Ops.Dot and any(map(_is_cholesky, node.inputs))
             if free and name in PRODUCTS and not own.intersection(free):
                 trail.products += [
                     v for v in node.outputs if getattr(v.type, "dtype", "") == "float64"
@@ -182,8 +186,14 @@ def _trail(nodes: list[Apply], variate: Variable, others: list[Variable]) -> Tra
     return trail
 
 
+def _is_cholesky(variable: Variable) -> bool:
+    if operation(variable) == Ops.DimShuffle:
+        return _is_cholesky(variable.owner.inputs[0])
+    return operation(variable) == Ops.Cholesky
+
+
 def _is_standard(rv: Variable) -> bool:
-    """Whether the prior is symmetric with location zero and scale one."""
+    """Whether the prior is symmetric with location zero, and has scale one or correlations."""
     name = operation(rv)
     if Kinds.ZeroSum in name or Kinds.RandomWalk in name or is_icar(rv):
         return True
@@ -194,7 +204,6 @@ def _is_standard(rv: Variable) -> bool:
         return False
     location, scale = evaluate(*arguments)
     unit = np.eye(scale.shape[-1]) if name == Ops.MvNormalRV else np.ones(())
-    # Nobody states correlations in a prior that is only meant to be vague.
     return bool(np.all(location == 0) and (np.all(scale == unit) or np.any(scale * (1 - unit))))
 
 

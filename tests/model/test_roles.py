@@ -31,6 +31,23 @@ def test_products_that_are_no_random_effects_stay_parameters():
     ]
 
 
+def gaussian_process(height=1):
+    covariance = height * pm.gp.cov.Matern52(1, 3.0)
+    return pm.gp.Latent(cov_func=covariance).prior("f", np.arange(12.0)[:, None])[FIRST]
+
+
+def one_factor():
+    trait = pm.Normal("trait", 0, pm.HalfNormal("sd"), shape=12)
+    return trait[FIRST] * pm.Normal("loading", 1, 0.5, shape=5)[np.arange(ROWS) // 12]
+
+
+def test_a_model_whose_meaning_is_plain_is_not_asked_about():
+    assert roles_of(one_factor) == ["trait"]
+    assert roles_of(lambda: pm.HalfNormal("sd") * pm.Flat("b", shape=12)[FIRST]) == []
+    assert roles_of(lambda: pm.Normal("b") * gaussian_process()) == ["f_rotated_"]
+    assert roles_of(lambda: gaussian_process(h := pm.HalfNormal("h")) + h) == ["f_rotated_"]
+
+
 @pytest.mark.parametrize(
     "mean",
     [
