@@ -115,11 +115,11 @@ def _echoes(fixed: np.ndarray, outcome: np.ndarray) -> bool:
     """Whether a column of `fixed` is the outcome, lagged, moved or rescaled."""
     if fixed.size <= 2:
         return False
+    # No part of an outcome says more than the whole, and a table of rare events says little.
+    telling = [y for y in _series(outcome) if len(y) and _information(y) > COINCIDENCE_BITS]
+    varied = [x for x in _series(fixed) if np.any(x != x[0])]
     return any(
-        _matches(x, y)
-        for y in _series(outcome)
-        for x in _series(fixed)
-        if abs(len(x) - len(y)) <= LONGEST_LAG
+        _matches(x, y) for y in telling for x in varied if abs(len(x) - len(y)) <= LONGEST_LAG
     )
 
 
