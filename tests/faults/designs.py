@@ -152,6 +152,11 @@ DESIGNS = {
     "crossed": mixed(o.NORMAL, lambda xp, p, d: (p.a, p.s), {"a": real(-2, 2), "level_sd": positive(0.05, 1)} | SCALE, lambda p, d: [*intercepts(p, d), (p.level_sd, d.level, 1)]),
     "meta-analysis": mixed(o.NORMAL, lambda xp, p, d: (p.a, 0.2 + 0.1 * d.t), {"a": real(-1, 1)}, lambda p, d: [(p.sd, d.row, 1)], (3, 8)),
     "binomial clusters": mixed(o.logit(4), lambda xp, p, d: (line(p, d),), {"a": real(-1, 1), "b": real(-1, 1)}, intercepts),
+    "binary clusters": mixed(o.logit(1), lambda xp, p, d: (line(p, d),), {"a": real(-1, 1), "b": real(-1, 1)}, intercepts, (30, 60)),
+    "binomial slopes": mixed(o.logit(6), lambda xp, p, d: (line(p, d),), {"a": real(-1, 1), "b": real(-1, 1), "slope_sd": positive(0.05, 1)}, lambda p, d: [*intercepts(p, d), (p.slope_sd, d.cluster, d.x)], (20, 36)),
+    "binomial crossed": mixed(o.logit(5), lambda xp, p, d: (p.a + 0 * d.x,), {"a": real(-2, 1), "level_sd": positive(0.05, 1)}, lambda p, d: [*intercepts(p, d), (p.level_sd, d.level, 1)]),
+    "poisson clusters": mixed(o.LOG_POISSON, lambda xp, p, d: (line(p, d),), {"a": real(-1, 2), "b": real(-0.5, 0.5)}, intercepts),
+    "poisson nested": mixed(o.LOG_POISSON, lambda xp, p, d: (p.a + p.b * (d.cluster % 2),), {"a": real(0, 2), "b": real(-1, 1), "row_sd": positive(0.05, 0.8)}, lambda p, d: [*intercepts(p, d), (p.row_sd, d.row, 1)], (12, 20)),
 }  # fmt: skip
 
 

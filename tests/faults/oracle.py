@@ -15,6 +15,7 @@ SLACK = 0.055
 FREE_STARTS, HELD_STARTS = 16, 3
 # Stands for a log-likelihood that is not finite, which SciPy's line search cannot take.
 FLOOR = -1e10
+LARGEST_PREDICTOR = 25  # keeps a Poisson mean finite on the way to the mode
 SCALES = {POSITIVE: (np.log, np.exp), UNIT: (logit, expit), ORDERED_UNIT: (logit, expit)}
 
 
@@ -27,7 +28,7 @@ def log_likelihood(sample, values):
         return design.outcome.logp(sample.y, *arguments).sum(axis=1)
     if design.outcome is outcomes.NORMAL:
         return _gaussian(sample.y, *arguments, design.effects(p, d))
-    return _laplace(sample, arguments[0], p.sd)
+    return _laplace(sample.y, design.outcome, arguments[0], design.effects(p, d))
 
 
 def _gaussian(y, mean, sigma, effects):
@@ -47,19 +48,31 @@ def _gaussian(y, mean, sigma, effects):
     )
 
 
-def _laplace(sample, eta, sd, trials=4):
-    """Laplace's approximation for binomial rows with a random intercept."""
-    members = np.eye(sample.covariates.cluster.max() + 1)[sample.covariates.cluster]
-    u = np.zeros((len(eta), members.shape[1]))
+def _laplace(y, outcome, eta, effects):
+    """Laplace's approximation for a generalised linear mixed model, with dense matrices."""
+    columns = [
+        sd[..., None] * (np.eye(group.max() + 1)[group].T * multiplier).T
+        for sd, group, multiplier in effects
+    ]
+    design = np.concatenate(columns, axis=2)
+    u, heights = np.zeros(design.shape[::2]), np.full(len(design), -np.inf)
     for _ in range(60):
-        p = expit(eta + sd * u @ members.T)
-        curvature = 1 + sd**2 * (trials * p * (1 - p)) @ members
-        step = (sd * (sample.y - trials * p) @ members - u) / curvature
-        if np.abs(step).max() < 1e-10:
-            rows = sample.design.outcome.logp(sample.y, eta + sd * u @ members.T)
-            return rows.sum(axis=1) - (u**2 + np.log(curvature)).sum(axis=1) / 2
-        u += np.clip(step, -1 / sd, 1 / sd)
-    return np.full(len(eta), -np.inf)
+        linear = eta + (design @ u[..., None])[..., 0]
+        mean, variance = outcome.moments(np.minimum(linear, LARGEST_PREDICTOR))
+        curvature = np.eye(u.shape[1]) + design.mT * variance[:, None] @ design
+        try:
+            step = np.linalg.solve(curvature, design.mT @ (y - mean)[..., None] - u[..., None])
+        except np.linalg.LinAlgError:
+            break
+        change = np.abs(design @ step).max(axis=1)
+        found = outcome.logp(y, linear).sum(axis=1) - (u**2).sum(axis=1) / 2
+        heights = np.where(
+            change[:, 0] < 1e-9, found - np.linalg.slogdet(curvature)[1] / 2, -np.inf
+        )
+        if change.max() < 1e-9:
+            break
+        u += step[..., 0] / np.maximum(change, 1)
+    return heights
 
 
 class Oracle:

@@ -19,7 +19,8 @@ FOLLOW_UP = 6.0
 class Replicates:
     """`mirror` maps the data and the arguments to those of the same model, reflected.
 
-    `labelled` observes it given a discrete latent, which `observe` has summed out.
+    `labelled` observes it given a discrete latent, which `observe` has summed out. `moments` are
+    the mean and the variance, where the only argument is the canonical parameter.
     """
 
     draw: Callable
@@ -27,6 +28,7 @@ class Replicates:
     observe: Callable
     mirror: Callable | None = None
     labelled: Callable | None = None
+    moments: Callable | None = None
 
 
 def present(psi, y):
@@ -126,6 +128,12 @@ BETA = Replicates(
 POISSON = Replicates(
     lambda r, m: r.poisson(m), poisson_logp, lambda y, m: pm.Poisson("y", m, observed=y)
 )
+LOG_POISSON = Replicates(
+    lambda r, e: r.poisson(np.exp(e)),
+    lambda y, e: y * e - np.exp(e) - gammaln(y + 1),
+    lambda y, e: pm.Poisson("y", pt.exp(e), observed=y),
+    moments=lambda e: (np.exp(e), np.exp(e)),
+)
 NEGATIVE_BINOMIAL = Replicates(
     lambda r, m, a: r.negative_binomial(a, a / (a + m)),
     negative_binomial_logp,
@@ -182,6 +190,7 @@ def logit(n):
             else pm.Bernoulli("y", logit_p=e, observed=y)
         ),
         lambda y, e: (n - y, -e),
+        moments=lambda e: (n * expit(e), n * expit(e) * expit(-e)),
     )
 
 
