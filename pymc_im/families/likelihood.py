@@ -25,6 +25,7 @@ from pymc_im.families.joint_design import (
 
 LOWEST_DRAW = 1e-12  # a draw's level is kept off zero
 DRAW_PRECISION = 1e-2  # it is found to this share of the spread of the draws' radii
+BRIEF_PRECISION = 6e-2  # the same where evaluations are costly; it widens that spread by 0.2%
 XI_LEVELS = 1e-3, 0.99  # a design point's own contour gives a finite ξ only between these
 FIELD_AXES = {
     "positions": ("law", "coordinate"),
@@ -105,7 +106,8 @@ class _Blend(Approximation):
         guess = null.roots(levels) if null.pooled else large_sample
         wanted = np.log(guess) if null.pooled else _log_radius(levels, estimate.dimension)
 
-        smooth = null.pooled and estimate.allows_controls and estimate.regular
+        is_brief = estimate.survey.maxima.is_brief
+        smooth = is_brief or null.pooled and estimate.allows_controls and estimate.regular
         surface = estimate.surface.with_tolerance(DRAW_PRECISION).for_climbs(count)
 
         def excess(lengths: Array, rows: Array) -> Array:
@@ -116,7 +118,9 @@ class _Blend(Approximation):
             return _log_radius(self._contour(points, statistics), estimate.dimension) - wanted[rows]
 
         longest = DRAW_CAP * np.maximum(large_sample, 1)
-        tolerance = DRAW_PRECISION * _radius_spread(estimate.dimension)
+        tolerance = (BRIEF_PRECISION if is_brief else DRAW_PRECISION) * _radius_spread(
+            estimate.dimension
+        )
         lengths, capped = find_crossing(
             excess, guess, longest=longest, tolerance=tolerance, smooth=smooth
         )

@@ -5,7 +5,8 @@ pull is the profile's slope. No equation is solved, so a level set may be curved
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -29,6 +30,9 @@ class Penalised(ABC):
     @property
     def box(self) -> Box:
         return self.surface.box
+
+    def with_tolerance(self, tolerance: float) -> Self:
+        return replace(self, surface=self.surface.with_tolerance(tolerance))
 
     @abstractmethod
     def violation(self, points: Array, rows: Array) -> Array:

@@ -81,8 +81,8 @@ class Surface:
         """Yield batches of at least `count` data sets in all, each with copies of `point`."""
         size = int(np.clip(BATCH_NUMBERS // self.problem.cost.row_size, 1, count))
         for _ in range(0, count, size):
-            raw = self.problem.simulate(self.chart.to_z(point), size, rng)
-            yield self.on(raw), np.tile(point, (size, 1))
+            drawn = self.problem.simulate.with_latents(self.chart.to_z(point), size, rng)
+            yield self.on(*drawn), np.tile(point, (size, 1))
 
     @cached_property
     def box(self) -> Box:

@@ -6,10 +6,11 @@ steps shrink geometrically. Their ratio gives the rate that `Chart` needs.
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, evenly
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.geometry.chart import BOTH, EDGE_GAP, LOWER, UPPER, Chart
 from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
 
@@ -18,11 +19,15 @@ FAR = 40  # a logarithm has levelled off by this offset
 DECAY_READ_AT = 1e-3  # the size of step at which decay is read: small, yet far above rounding
 PLAUSIBLE_DROP = 12.0  # an unbounded coordinate gets an edge only if its plateau is this high
 COMPANIONS = 6  # simulated data sets that are scanned too
+FEW_COMPANIONS = 2  # the same where evaluations are costly
 STEADY = 0.15  # a geometric decay's ratio changes by less than this share
 RATIOS = 0.01, 0.75  # its range: a slower decay is a power law, and a faster one a cliff
 WHOLE_RATE = 0.1  # rates are mostly 1 or 2, and one this close is rounded
 SAME_RATE = 1.2  # two rates within this factor are the same
 WINDOW = 3, 18  # the offsets read inside the knee and beyond it, since far ones are costly
+MOST_CAPPED = 24  # plausible points beyond a bound that are tried on it, the furthest among them
+STRETCH = 7  # offsets that are read at a time, where evaluations are costly
+STEEP = 1.0  # a side that still falls by this for each offset, and no slower, has no edge
 
 
 def find_chart(surveyed: Survey, z: Array) -> Chart:
@@ -31,11 +36,13 @@ def find_chart(surveyed: Survey, z: Array) -> Chart:
     problem = surface.problem
     chart = Chart.identity(problem.dimension)
     units = np.eye(problem.dimension)
-    far = surface.value(np.concatenate([z - FAR * units, z + FAR * units])).reshape(2, -1)
-    levels_off = far.max(axis=0) > surface.value(z[None])[0] - PLAUSIBLE_DROP
+    plain = units[~problem.coordinates.logarithmic]
+    far = surface.value(np.concatenate([z - FAR * plain, z + FAR * plain])).reshape(2, -1)
+    levels_off = ~problem.coordinates.logarithmic
+    levels_off[levels_off] = far.max(axis=0) > surface.value(z[None])[0] - PLAUSIBLE_DROP
     for j in np.flatnonzero(problem.coordinates.logarithmic | levels_off).tolist():
         line = z + OFFSETS[:, None] * units[j]
-        heights = surface.value(line)
+        heights = _scanned(surface, line) if surveyed.maxima.is_brief else surface.value(line)
         rates = {}
         for side, sign in enumerate((-1, 1)):
             seen, path = _decay(heights[::sign]), surveyed.coordinates.get(j)
@@ -43,7 +50,7 @@ def find_chart(surveyed: Survey, z: Array) -> Chart:
                 continue
             # The data's own slope at the edge can vanish by chance, so replicates have a say.
             window = _window(seen)[::sign]
-            others = (_decay(h[::sign]) for h in _companions(surface, z, line, window, rng))
+            others = (_decay(h[::sign]) for h in _companions(surveyed.maxima, z, line, window, rng))
             decays = [decay for decay in (seen, *others) if decay]
             if not decays:
                 continue
@@ -57,6 +64,23 @@ def find_chart(surveyed: Survey, z: Array) -> Chart:
     return chart
 
 
+def _scanned(surface: Surface, line: Array) -> Array:
+    """Read heights from the middle outwards, until a side has levelled off or is seen not to."""
+    heights, middle = np.full(len(line), np.nan), len(line) // 2
+    stretches = {sign: middle + sign * np.arange(STRETCH) for sign in (-1, 1)}
+    while stretches:
+        rows = np.concatenate(list(stretches.values()))
+        heights[rows], before, stretches = surface.value(line[rows]), stretches, {}
+        for sign, own in before.items():
+            earlier, last = np.abs(np.diff(heights[own[-3:]]))
+            is_level = _decay(heights[::sign]) is not None
+            is_falling = not np.isfinite(last) or last > max(RATIOS[1] * earlier, STEEP)
+            following = own + sign * STRETCH
+            if not (is_level or is_falling) and 0 <= following[-1] < len(line):
+                stretches[sign] = following
+    return heights
+
+
 def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:
     """Whether a bound on coordinate j costs no plausible point any height.
 
@@ -64,6 +88,7 @@ def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:
     """
     surface, plausible = surveyed.maxima.surface, surveyed.maxima.known_points
     points = plausible.points[sign * plausible.points[:, j] > sign * bound]
+    points = points[np.argsort(points[:, j])][evenly(len(points), MOST_CAPPED)]
     path = surveyed.coordinates.get(j)
     if path is not None and is_open(path, sign, NEARLY_LEVEL):
         points = np.r_[points, path.nodes.points[path.checked][::sign][-1:]]
@@ -73,17 +98,17 @@ def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:
 
 
 def _companions(
-    surface: Surface, z: Array, line: Array, window: Array, rng: np.random.Generator
+    maxima: KnownMaxima, z: Array, line: Array, window: Array, rng: np.random.Generator
 ) -> Array:
     """Return the log-likelihood in a window of `line` for a few data sets simulated at `z`."""
+    surface, count = maxima.surface, FEW_COMPANIONS if maxima.is_brief else COMPANIONS
     try:
-        data = surface.problem.simulate(z, COMPANIONS, rng)
+        drawn = surface.problem.simulate.with_latents(z, count, rng)
     except SimulationError:
         return np.empty((0, len(line)))
-    rows = np.arange(COMPANIONS).repeat(window.sum())
-    heights = np.full((COMPANIONS, len(line)), np.nan)
-    values = surface.on(data).value(np.tile(line[window], (COMPANIONS, 1)), rows)
-    heights[:, window] = values.reshape(COMPANIONS, -1)
+    rows, heights = np.arange(count).repeat(window.sum()), np.full((count, len(line)), np.nan)
+    values = surface.on(*drawn).fork(rows).value(np.tile(line[window], (count, 1)))
+    heights[:, window] = values.reshape(count, -1)
     return heights
 
 

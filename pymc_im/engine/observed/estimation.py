@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_im.arrays import TINY, Array
+from pymc_im.arrays import TINY, Array, evenly
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
@@ -37,6 +37,7 @@ CONSTANT_SCORE = 1e-6  # a score that varies by a smaller share makes it singula
 SINGULAR = 1e-12  # so does this eigenvalue of the scores' correlations
 AXIS_ERROR = 5  # axes that are right within this factor serve well enough as a metric
 LONGEST_AXIS = 1e12  # which keeps one on a plateau finite
+MOST_SHORTENINGS = 64  # values of one coordinate that are tried for the stand-in
 
 
 def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple[Estimate, bool]:
@@ -113,12 +114,12 @@ def _stand_in(surveyed: Survey, endless: list[Path]) -> Array:
     point = tops[np.argmin(np.sum(distances / (np.median(distances, axis=0) + TINY), axis=1))]
     # Separate ridges are shortened one at a time.
     for column, j in enumerate(axes):
-        trials = np.tile(point, (len(tops), 1))
-        trials[:, j] = tops[:, j]
-        heights = np.where(
-            surface.value(trials) > floor - STAND_IN**2 / 2, distances[:, column], np.inf
-        )
-        point = trials[np.argmin(heights)] if np.isfinite(heights.min()) else point
+        values = np.unique(tops[:, j])
+        trials = np.tile(point, (len(values), 1))
+        trials[:, j] = values[np.argsort(np.abs(values - home[column]))]
+        trials = trials[evenly(len(trials), MOST_SHORTENINGS)]
+        is_high = surface.value(trials) > floor - STAND_IN**2 / 2
+        point = trials[np.argmax(is_high)] if is_high.any() else point
     return point
 
 

@@ -8,7 +8,14 @@ import numpy as np
 from pymc_im.arrays import Array
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.information import LOG_SPREAD, is_peak, trust_axes
-from pymc_im.engine.observed.search import EQUAL_HEIGHT, PLAUSIBLE_DROP, Peaks
+from pymc_im.engine.observed.search import (
+    EQUAL_HEIGHT,
+    PLAUSIBLE_DROP,
+    VALLEY,
+    Peaks,
+    is_costly,
+    lowest_between,
+)
 from pymc_im.engine.optimisers.ascent import TOLERANCE
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -19,11 +26,10 @@ PRECISE = 1e-12  # the tolerance for the last digits of a regular maximum
 POLISHING = 20  # evaluations for those
 RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)  # shares of its way back that a plateau is tried at
 FAR_OUT = 100.0  # standard deviations beyond which steps in a coordinate grow with its size
-VALLEY = 0.01  # two ends of climbs are separate peaks if the line between them dips this far
-WAY = np.linspace(0, 1, 11)[1:-1]  # where that line is read
 SAME_POINT = 1e-3, 1e-6  # relative and absolute tolerances within which two ends are one
 TIE_DECIMALS = 3  # of the distances to tied peaks, so that among equal ones the order decides
 NEAR = 0.1  # standard deviations from the peak, within which any point is on its quadratic
+LOG_BEND = 2.0  # a logarithm can go flat within this distance
 FLATTEST_AXIS = 1e-14  # only an axis that is rounding error beside the others is dropped
 
 
@@ -119,6 +125,25 @@ class KnownMaxima:
     def deviation(self) -> Array:
         return np.linalg.norm(self.axes, axis=1)
 
+    @cached_property
+    def is_brief(self) -> bool:
+        """Whether fits are costly, and smooth enough to be checked only on evidence of trouble."""
+        problem = self.surface.problem
+        is_smooth = not (self.unbounded or problem.traits.has_kinks or problem.penalty)
+        return is_smooth and is_costly(problem, self.peaks[0])
+
+    def may_be_stuck(self, points: Array, gradients: Array) -> Array:
+        """Mark the points at which some logarithm is all but flat, and still rises towards home.
+
+        Near an edge the slope in a logarithm vanishes, but its sign is that of the slope in the
+        bounded quantity. So a maximum on the edge is told from a climb that merely stopped there.
+        """
+        logs, home = self.surface.logarithmic, self.surface.problem.coordinates.starts[-1]
+        has_left = np.abs(points - self.peaks[0]) > LOG_BEND
+        is_flat = logs & (has_left | (self.deviation > LOG_BEND / 2))
+        way = np.where(has_left, self.peaks[0], np.nan_to_num(home)) - points
+        return np.any(is_flat & (np.abs(way) > LOG_BEND) & (gradients * way > 0), axis=1)
+
     def axes_at(self, points: Array) -> Array:
         """Return the axes for each point, stretched in any coordinate that has run far out."""
         far = np.abs(points - self.peaks[0]) / (FAR_OUT * self.deviation)
@@ -144,8 +169,7 @@ class KnownMaxima:
         moves = found.points - self.peaks[0]
         radii = np.linalg.norm(moves @ self.whitener.T, axis=1)
         roots = np.sqrt(2 * np.abs(self.top - found.values))
-        # A logarithm can go flat within a few units.
-        modest = np.all(np.abs(moves[:, self.surface.logarithmic]) < 2, axis=1)
+        modest = np.all(np.abs(moves[:, self.surface.logarithmic]) < LOG_BEND, axis=1)
         return modest & (radii < 2 * roots + NEAR) & (roots < 2 * radii + NEAR)
 
 
@@ -172,16 +196,13 @@ def is_proper(surface: Surface, point: Array) -> bool:
 
 def _separate(surface: Surface, ends: Optimum) -> Array:
     """Return the first row, and each checked one that a valley divides from all before it."""
-    kept, shares = [0], WAY[:, None, None]
+    kept = [0]
     for row in np.flatnonzero(ends.status == Status.CONVERGED):
         if len(kept) == MOST_PEAKS:
             break
         if np.isclose(ends.points[kept], ends.points[row], *SAME_POINT).all(axis=1).any():
             continue
-        lines = ends.points[row] + shares * (ends.points[kept] - ends.points[row])
-        lowest = (
-            surface.value(lines.reshape(-1, lines.shape[2])).reshape(lines.shape[:2]).min(axis=0)
-        )
+        lowest = lowest_between(surface, ends.points[kept], ends.points[row])
         if np.any(lowest >= ends.values[row] - VALLEY):
             continue
         # Ends of one height that are no proper peaks lie along one curved ridge.

@@ -2,6 +2,9 @@
 
 Starts are drawn in rounds. If all the climbs of the first two agree, that is the peak. If not, the
 surface is rugged, and rounds go on until one finds no new plausible peak.
+
+Where evaluations are costly, there are fewer starts at first, and a climb is checked only if it
+ends on a hill that is not yet known.
 """
 
 from collections.abc import Sequence
@@ -20,7 +23,8 @@ from pymc_im.engine.observed.information import (
     trust_axes,
 )
 from pymc_im.engine.optimisers.ascent import ascend
-from pymc_im.engine.optimisers.base import Optimum, Status
+from pymc_im.engine.optimisers.base import NEWTON_RUN, Optimum, Status
+from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 from pymc_im.errors import ModelError, listed
 
@@ -42,12 +46,30 @@ DISTINCT_HEIGHT = 0.01  # heights this far apart are those of two
 PLAUSIBLE_DROP = 14.0  # a peak matters within this of the highest: a contour of 1e-7
 CENTRES = 4  # the highest ends, around which new starts are scattered
 SPIKE_RISE = 0.1  # above the regular maximum, from which a spike makes the likelihood unbounded
+COSTLY_WORK = 10**6  # of one pass over all profiles' nodes; the full search then takes seconds
+USUAL_NODES = 20  # of a profile, in one pass
+FEWEST_SCATTERED = 4  # starts in each of the first two rounds, however costly
+ROUGH_TOLERANCE = 1e-3  # enough to tell which hill a climb is on
+VALLEY = 0.01  # two ends of climbs are separate peaks if the line between them dips this far
+WAY = np.linspace(0, 1, 11)[1:-1]  # where that line is read
 
 
 def affordable(problem: Problem, most: int, least: int) -> int:
     """Return how many climbs to make at once, in proportion to what one costs."""
     numbers = problem.cost.row_size * problem.cost.passes * problem.dimension
     return min(max(AFFORDABLE // numbers, least), most)
+
+
+def is_costly(problem: Problem, point: Array) -> bool:
+    """Whether a search should go only as far as it finds evidence of trouble."""
+    work = problem.likelihood.work(point, problem.observed)
+    return work.of(USUAL_NODES * problem.dimension) > COSTLY_WORK
+
+
+def lowest_between(surface: Surface, points: Array, other: Array, way: Array = WAY) -> Array:
+    """Return the least height on the line from each point to the `other`."""
+    lines = other + way[:, None, None] * (points - other)
+    return surface.value(lines.reshape(-1, len(other))).reshape(lines.shape[:2]).min(axis=0)
 
 
 def scattered(
@@ -125,14 +147,20 @@ def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
     """Climb from the model's starts and from scattered ones."""
     rng = np.random.default_rng(0)
     surface = Surface(problem, Chart.identity(problem.dimension))
+    given = len(extra_starts) + len(problem.coordinates.starts)
     starts = finite_starts(surface, np.array([*extra_starts, *problem.coordinates.starts]), rng)
-    axes = np.diag(coordinate_units(surface, starts[np.argmax(surface.value(starts))]))
-    if problem.traits.has_gradient and not _gradient_holds(surface, starts):
+    heights = surface.value(starts)
+    best = starts[np.argmax(heights)]
+    axes, plain = np.diag(coordinate_units(surface, best)), replace(surface, penalised=False)
+    units = np.diag(coordinate_units(plain, best)) if problem.penalty else axes
+    if problem.traits.has_gradient and not gradient_is_right(plain, best, units):
         surface = replace(surface, use_differences=True)
+    costly, count = is_costly(problem, best), SCATTERED_STARTS
+    if costly:
+        count = affordable(problem, SCATTERED_STARTS, FEWEST_SCATTERED)
+        starts = np.r_[starts[:given], likely_ones(heights[given:], starts[given:], count)]
     # The best start's height lets hopeless ones be dropped.
-    floors = np.full(len(starts), surface.value(starts).max())
-    ends = ascend(surface.for_climbs(len(starts)), starts, axes, floors=floors)
-    count = SCATTERED_STARTS
+    ends = _climbed(surface, starts, axes, heights.max(), costly, None)
     for attempt in range(1 + MOST_ROUNDS):
         known = _proper(ends)
         centres = known.points[:CENTRES] if len(known.values) else starts
@@ -141,9 +169,7 @@ def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
         others = likely_ones(surface.value(others), others, count)
         floor = known.values.max(initial=-np.inf) - PLAUSIBLE_DROP
         if len(others):
-            own, floors = surface.for_climbs(len(others)), np.full(len(others), floor)
-            new = ascend(own, others, axes, floors=floors)
-            ends = Optimum.join([ends, new])
+            ends = Optimum.join([ends, _climbed(surface, others, axes, floor, costly, known)])
         if not _is_rugged(ends) or attempt and not _has_news(known, _proper(ends)):
             break
         count = affordable(problem, MOST_STARTS, SCATTERED_STARTS)
@@ -157,10 +183,32 @@ def _has_spike(ends: Optimum, top: float) -> bool:
     return bool(np.any((ends.status == Status.SPIKE) & (ends.values > top + SPIKE_RISE)))
 
 
-def _gradient_holds(surface: Surface, starts: Array) -> bool:
-    surface = replace(surface, penalised=False)
-    point = starts[np.argmax(surface.value(starts))]
-    return gradient_is_right(surface, point, np.diag(coordinate_units(surface, point)))
+def _climbed(
+    surface: Surface, starts: Array, axes: Array, floor: float, costly: bool, known: Optimum | None
+) -> Optimum:
+    """Return checked ends. If `costly`, leave out those on the hill of the highest peak."""
+
+    def checked(points: Array) -> Optimum:
+        own = surface.for_climbs(len(points))
+        return ascend(own, points, axes, floors=np.full(len(points), floor))
+
+    if not costly:
+        return checked(starts)
+    own, limit = surface.for_climbs(len(starts)), NEWTON_RUN.evaluations(len(axes))
+    run = bfgs(own.with_tolerance(ROUGH_TOLERANCE), starts, axes @ axes.T, ROUGH_TOLERANCE, limit)
+    rough, found = run.highest_first(DISTINCT_HEIGHT), []
+    if known is None:
+        found.append(known := checked(rough.points[:1]))
+        rough = rough.take(np.arange(1, len(starts)))
+    if len(known.values) and known.status[0] == Status.CONVERGED and len(rough.values):
+        lowest = lowest_between(surface, rough.points, known.points[0], WAY[1::3])
+        is_below = rough.values < known.values[0] + DISTINCT_HEIGHT
+        is_known = is_below & (lowest > rough.values - VALLEY)
+        is_lost = (rough.status != Status.CONVERGED) & (
+            rough.values < known.values[0] - PLAUSIBLE_DROP
+        )
+        rough = rough.take(~is_known & ~is_lost)
+    return Optimum.join([*found, checked(rough.points) if len(rough.values) else rough])
 
 
 def _proper(ends: Optimum, unbounded: bool = False) -> Optimum:

@@ -77,8 +77,10 @@ class Survey:
 
     def solve(self, path: Path, levels: Array) -> Optimum:
         """Fit at these levels, from the path's nodes, and leave the path as it is."""
+
         starts = starts_at(self.maxima, path, levels, np.random.default_rng(0))
-        return solve(self.maxima, [Job(path, levels, starts, np.full(len(levels), -np.inf))])[0]
+        job = Job(path, levels, starts, np.full(len(levels), -np.inf))
+        return solve(self.maxima, [job])[0]
 
     def _constraint(self, feature: Feature, flat: bool = True) -> Constraint:
         maxima = self.maxima

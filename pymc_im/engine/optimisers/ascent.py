@@ -15,7 +15,7 @@ simplex used.
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import Array, in_batches
 from pymc_im.engine.optimisers import spikes
 from pymc_im.engine.optimisers.base import LONG_RUN, NEWTON_RUN, Box, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -37,6 +37,7 @@ FAR_BELOW = 15  # a row this far below the top has a contour under 1e-7, and the
 SHORT_SHARE = FLAT_SHARE / 10  # across a kink the curvature seems huge, and an axis this short
 KINK_DROP = PROBE**2 / 40  # a probe along it then falls a twentieth as far as it should
 SCAN_NOISE = SETTLED / 10  # a scan trusts heights with less noise, well below the gain sought
+SCAN_NUMBERS = 2**20  # in the places that are scanned at a time, which bounds the memory
 RELATIVE_NOISE = 1e-9  # a huge value may have this relative error and be no spike
 
 
@@ -160,13 +161,14 @@ class _Climb:
         self._move(live, trials, heights)
         owners, coordinates = np.nonzero(np.linalg.norm(shares, axis=2) > FLAT_SHARE)
         if owners.size:
-            self._scan(live[owners], coordinates)
+            for own in in_batches(len(owners), len(LOG_SCAN) * points.shape[1], SCAN_NUMBERS):
+                directions = (axes @ axes.mT)[owners[own], coordinates[own]]
+                self._scan(live[owners[own]], coordinates[own], directions)
         return live[best.values[live] > before]
 
-    def _scan(self, live: Array, coordinates: Array) -> None:
+    def _scan(self, live: Array, coordinates: Array, directions: Array) -> None:
         """Try places far along one coordinate in each row, with the others following."""
-        points, axes, each = self.best.points[live], self.axes[live], np.arange(len(live))
-        directions = (axes @ axes[each, coordinates, :, None])[..., 0]
+        points, each = self.best.points[live], np.arange(len(live))
         directions /= directions[each, coordinates, None]
         sizes = (np.abs(points) + self.units[live])[each, coordinates, None]
         is_log = np.isfinite(self.box.reach[coordinates, None])

@@ -41,7 +41,7 @@ def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     size = int(
         np.clip(PILOT_NUMBERS // max(estimate.work.numbers, 1), SMALLEST_PILOT, OPTIONS.pilot_size)
     )
-    size = min(size, BATCH_NUMBERS // estimate.problem.cost.row_size + 1)
+    size = min(size, BATCH_NUMBERS // (estimate.problem.cost.row_size + estimate.dimension**2) + 1)
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:
         sets = [

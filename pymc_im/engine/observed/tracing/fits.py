@@ -12,18 +12,21 @@ from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.maxima import KnownMaxima
-from pymc_im.engine.observed.tracing.path import Path
-from pymc_im.engine.optimisers.ascent import ascend
-from pymc_im.engine.optimisers.base import Optimum, Status
+from pymc_im.engine.observed.tracing.path import FIRST_STEP, SAME_HEIGHT, Path
+from pymc_im.engine.optimisers.ascent import SCAN_NOISE, ascend
+from pymc_im.engine.optimisers.base import SHORT_RUN, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
 
 PENALTY_WIDTH = 0.2  # on a curved feature, as a share of the nodes' spacing
 QUICK_TOLERANCE = 1e-9  # of BFGS near a regular peak
 QUICK_EVALUATIONS = 25  # a fit that needs more gets the full checks
+BRIEF_TOLERANCE = 1e-6  # that of a brief fit, which moves no root by a thousandth
+DECISIVE_ROOT = 3.5  # beyond it the contour is under 0.001, and a brief fit gets no further check
 RESCUES = 40  # points scattered around the neighbours, where no guess has a finite likelihood
 RESCUE_WIDTHS = 0.03, 10  # their range, in standard deviations
 SAME_GUESS = 1e-6  # a guess this close to another, in standard deviations, is not evaluated
+RANKING = 1e-4  # the tolerance of heights that only rank the guesses
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,10 @@ def solve(maxima: KnownMaxima, jobs: Sequence[Job]) -> list[Optimum]:
         np.concatenate, zip(*((j.levels, j.starts, j.floors) for j in jobs), strict=True)
     )
     widths = np.concatenate([PENALTY_WIDTH * job.path.spacing(job.levels) for job in jobs])
+    if maxima.is_brief:
+        # Close nodes, as at the end of a correlation's range, would make a needlessly stiff climb.
+        least = np.array([PENALTY_WIDTH * FIRST_STEP * path.spread for path in paths])
+        widths = np.maximum(widths, least[owners])
     status = np.concatenate([_without_start(maxima.surface, job) for job in jobs])
     found = Optimum(starts.copy(), np.full(len(starts), -np.inf), status)
     usable = np.isfinite(starts).all(axis=1)
@@ -86,17 +93,51 @@ def _without_start(surface: Surface, job: Job) -> Array:
 
 def _on_planes(maxima: KnownMaxima, normals: Array, starts: Array, floors: Array) -> Optimum:
     """Maximise on the hyperplane through each start."""
-    surface = maxima.surface.for_climbs(len(starts))
+    surface, rows = maxima.surface.for_climbs(len(starts)), np.arange(len(starts))
     axes = tangent_axes(maxima.axes_at(starts), normals)
+    if maxima.is_brief and axes.shape[2]:
+        return _briefly(maxima, surface, starts, axes, rows, floors)
     if not maxima.regular or not axes.shape[2]:
         return ascend(surface, starts, axes, floors=floors, top=maxima.top)
     # Where the peak's own quadratic holds, its Hessian has already been measured.
     best = bfgs(surface, starts, axes @ axes.mT, QUICK_TOLERANCE, QUICK_EVALUATIONS)
-    rows = np.flatnonzero((best.status != Status.CONVERGED) | ~maxima.is_quadratic(best))
-    if rows.size:
-        starts, floors = best.points[rows], floors[rows]
+    doubted = (best.status != Status.CONVERGED) | ~maxima.is_quadratic(best)
+    return _checked(maxima, surface, best, axes, rows, floors, doubted)
+
+
+def _briefly(
+    maxima: KnownMaxima,
+    objective: Surface | Penalised,
+    starts: Array,
+    axes: Array,
+    rows: Array,
+    floors: Array,
+) -> Optimum:
+    """Trust BFGS where it has converged, unless a logarithm is stuck or rounding may mislead."""
+    limit, rough = SHORT_RUN.evaluations(axes.shape[2]), objective.with_tolerance(BRIEF_TOLERANCE)
+    best = bfgs(rough, starts, axes @ axes.mT, BRIEF_TOLERANCE, limit, rows)
+    is_stuck = maxima.may_be_stuck(best.points, best.last[1] * axes.any(axis=2))
+    is_stuck &= best.values > np.maximum(maxima.top - DECISIVE_ROOT**2 / 2, floors)
+    doubted = (best.status != Status.CONVERGED) & (best.values > floors) | is_stuck
+    doubted |= best.values > maxima.top + SAME_HEIGHT
+    if (far := np.flatnonzero(~maxima.is_quadratic(best))).size:
+        doubted[far] |= objective.rounding_error(best.points[far], rows[far]) > SCAN_NOISE
+    return _checked(maxima, objective, best, axes, rows, floors, doubted)
+
+
+def _checked(
+    maxima: KnownMaxima,
+    objective: Objective,
+    best: Optimum,
+    axes: Array,
+    rows: Array,
+    floors: Array,
+    doubted: Array,
+) -> Optimum:
+    if (own := np.flatnonzero(doubted)).size:
+        starts, top = best.points[own], maxima.top
         best.put(
-            rows, ascend(surface, starts, axes[rows], rows=rows, floors=floors, top=maxima.top)
+            own, ascend(objective, starts, axes[own], rows=rows[own], floors=floors[own], top=top)
         )
     return best
 
@@ -136,7 +177,10 @@ def _on_curves(maxima: KnownMaxima, objective: _AtLevels, starts: Array, floors:
         normals = finite_or_zero(objective.linearised(points, live)[1] @ axes)
         size = np.sum(normals**2, axis=2, keepdims=True) + TINY
         axes = axes - (1 - (1 + size) ** (-1 / 2)) / size * (axes @ normals.mT) @ normals
-        run = ascend(objective, points, axes, rows=live, floors=floors[live], top=maxima.top)
+        if maxima.is_brief:
+            run = _briefly(maxima, objective, points, axes, live, floors[live])
+        else:
+            run = ascend(objective, points, axes, rows=live, floors=floors[live], top=maxima.top)
         stretch = np.nan_to_num(np.abs(objective.violation(run.points, live)[:, 0]))
         run.values -= stretch**2 / 2
         best.put(live, run)
@@ -152,7 +196,7 @@ def _on_curves(maxima: KnownMaxima, objective: _AtLevels, starts: Array, floors:
 
 def starts_at(maxima: KnownMaxima, path: Path, levels: Array, rng: np.random.Generator) -> Array:
     """Return the best start on each level, or NaN if none is finite."""
-    guesses = _guesses(path, levels)
+    guesses = _guesses(path, levels, maxima.is_brief and not maxima.rugged)
     starts = best_on_level(maxima, path, levels, guesses)
     lost = np.flatnonzero(np.isnan(starts).any(axis=1))
     if lost.size and starts.shape[1] > 1:
@@ -184,7 +228,8 @@ def best_on_level(maxima: KnownMaxima, path: Path, levels: Array, guesses: Array
     options[0][usable] = moved
     entered = np.concatenate(options, axis=1)
     heights, valid = np.full(entered.shape[:2], -np.inf), np.isfinite(entered).all(axis=2)
-    heights[valid] = surface.value(entered[valid])
+    distinct, copies = np.unique(entered[valid], axis=0, return_inverse=True)
+    heights[valid] = surface.with_tolerance(RANKING).value(distinct)[copies]
     if constraint.normals is None:
         # A start that falls short of its level pays for the penalty.
         own = levels[np.nonzero(valid)[0]]
@@ -195,16 +240,17 @@ def best_on_level(maxima: KnownMaxima, path: Path, levels: Array, guesses: Array
     return np.where(np.isfinite(heights[best])[:, None], entered[best], np.nan)
 
 
-def _guesses(path: Path, levels: Array) -> Array:
+def _guesses(path: Path, levels: Array, only_lines: bool) -> Array:
     """Return each level's two neighbours, then points on curves through pairs of nodes near it."""
     known = np.flatnonzero(np.isfinite(path.nodes.values))
     places, points = path.levels[known], path.nodes.points[known]
     after = np.searchsorted(places, levels)
     near = [np.clip(after + shift, 0, len(known) - 1) for shift in (-2, -1, 0, 1)]
     guesses = [points[near[1]], points[near[2]]]
-    guesses += [grown(path, points[n], places[n], levels) for n in near[1:3]]
+    guesses += [grown(path, points[n], places[n], levels) for n in near[1:3] if not only_lines]
     for a, b in zip(near[:-1], near[1:], strict=True):
-        guesses += _along_ridges(path, levels, (places[a], places[b]), points[a], points[b])
+        ridges = _along_ridges(path, levels, (places[a], places[b]), points[a], points[b])
+        guesses += ridges[:1] if only_lines else ridges
     return np.stack(guesses, axis=1)
 
 

@@ -39,6 +39,8 @@ TURN_STEP = 10  # times the tolerance: how much the root may change beside a tur
 KINK_STEP = 8  # the same beside a kink
 STENCIL = 5  # nodes whose cubic shows a kink at the middle one
 AROUND = [0, 1, 3, 4]  # those that it goes through
+BRIEF_STEP = 1.1  # the root's greatest change over a straight gap, where fits are costly
+BRIEF_NODES = np.array([0.8, 1.645, 2.6, 3.6, 4.6, 5.6])  # the first ones there, in spreads
 
 
 def looseness(roots: Array, max_root: float) -> Array:
@@ -46,21 +48,18 @@ def looseness(roots: Array, max_root: float) -> Array:
     return 1 + (np.minimum(roots, max_root) / (LOOSE_FROM * max_root)) ** LOOSENING
 
 
-def wanted(path: Path, top: float, max_root: float) -> Array:
+def wanted(path: Path, top: float, max_root: float, is_brief: bool) -> Array:
     """Return the levels at which nodes are needed next."""
     if len(path.levels) == 1:
-        steps = (
-            path.spread
-            * np.r_[FIRST_STEP / 2, np.arange(FIRST_STEP, max_root + WIDEST_STEP, FIRST_STEP)]
-        )
+        steps = np.r_[FIRST_STEP / 2, np.arange(FIRST_STEP, max_root + WIDEST_STEP, FIRST_STEP)]
+        steps = path.spread * (BRIEF_NODES if is_brief else steps)
         levels = path.origin + np.r_[-steps, steps]
     elif len(path.levels) < MOST_NODES:
-        levels = np.r_[
-            *(_extensions(path, s, top, max_root) for s in (-1, 1)), _gaps(path, top, max_root)
-        ]
+        further = (_extensions(path, sign, top, max_root) for sign in (-1, 1))
+        levels = np.r_[*further, _gaps(path, top, max_root, is_brief)]
     else:
         return np.empty(0)
-    levels = np.r_[levels, _usual_ends(path, top)]
+    levels = np.r_[levels, _usual_ends(path, top, BRIEF_STEP if is_brief else WIDEST_STEP)]
     return np.setdiff1d(np.clip(levels, *path.limits), path.levels)
 
 
@@ -78,7 +77,7 @@ def _extensions(path: Path, sign: int, top: float, max_root: float) -> Array:
     return path.levels[last] + sign * steps
 
 
-def _gaps(path: Path, top: float, max_root: float) -> Array:
+def _gaps(path: Path, top: float, max_root: float, is_brief: bool) -> Array:
     """Return levels between neighbours that differ much, or between which the curve bends."""
     left, right, roots = path.levels[:-1], path.levels[1:], path.roots(top)
     signed = np.where(np.arange(len(roots)) < path.peak, -roots, roots)
@@ -86,7 +85,7 @@ def _gaps(path: Path, top: float, max_root: float) -> Array:
     slack = looseness(lowest, max_root)
     matters = (lowest < max_root) & (np.maximum(roots[:-1], roots[1:]) > NEAR_THE_TOP)
     matters &= right - left > _narrowest(path, slack)
-    steep = ~(rises <= WIDEST_STEP * np.minimum(slack, 2))
+    steep = ~(rises <= np.maximum(WIDEST_STEP * np.minimum(slack, 2), BRIEF_STEP * is_brief))
     coarse = matters & (steep | _bends(path.levels, signed, GREATEST_BEND * slack))
     cliffs = matters & ~(rises <= CLIFF * WIDEST_STEP)
     wide = (left * right > 0) & (right - left > WIDE * np.minimum(np.abs(left), np.abs(right)))
@@ -123,7 +122,7 @@ def _narrowest(path: Path, slack: Array) -> Array:
     return np.minimum(share * slack**2, 1 / 2) * scales
 
 
-def _usual_ends(path: Path, top: float) -> Array:
+def _usual_ends(path: Path, top: float, widest: float) -> Array:
     """Return the ends of the large-sample intervals that have no node of their own yet."""
     roots = path.roots(top)
     known = path.checked & np.isfinite(roots)
@@ -136,7 +135,7 @@ def _usual_ends(path: Path, top: float) -> Array:
         is_far = np.minimum(np.abs(gaps[:-1]), np.abs(gaps[1:])) > AT_THE_END
         crossed = (gaps[:-1] * gaps[1:] < 0) & is_far
         # A jump is for `_gaps` to locate.
-        for left in np.flatnonzero(crossed & (np.abs(np.diff(roots)) <= WIDEST_STEP)):
+        for left in np.flatnonzero(crossed & (np.abs(np.diff(roots)) <= widest)):
             between = np.linspace(levels[left], levels[left + 1], END_POINTS)[1:-1]
             narrowest = AT_THE_END * min(path.spread, abs(levels[left]))
             wide = levels[left + 1] - levels[left] > narrowest
@@ -151,10 +150,10 @@ def _turns(signed: Array) -> Array:
     return np.r_[turn, False] | np.r_[False, turn]
 
 
-def give_up(path: Path, top: float) -> None:
+def give_up(path: Path, top: float, is_brief: bool) -> None:
     """Uncheck the lower node beside each jump that tracing has left unexplained."""
     roots = path.roots(top)
-    gaps = np.unique(np.searchsorted(path.levels, _gaps(path, top, path.max_root))) - 1
+    gaps = np.unique(np.searchsorted(path.levels, _gaps(path, top, path.max_root, is_brief))) - 1
     gaps = gaps[(gaps >= 0) & (gaps < len(roots) - 1)]
     gaps = gaps[np.abs(np.diff(roots))[gaps] > WIDEST_STEP]
     lower = gaps + (roots[gaps + 1] > roots[gaps])

@@ -8,6 +8,8 @@ Each round fits, in one batch, whatever these ask for:
 3. Neighbours, as starts for a node that failed or that may lie on another branch.
 4. When those are quiet, independent starts near the ends of the usual intervals, and at
    levels beyond the last plausible node.
+
+Where evaluations are costly, fits are *brief* (`fits.py`), and nodes may be further apart.
 """
 
 from collections.abc import Sequence
@@ -80,7 +82,7 @@ class Tracer:
             for job, found in zip(jobs, solve(self.maxima, jobs), strict=True):
                 self._record(job, found)
         for path in paths:
-            give_up(path, self.top)
+            give_up(path, self.top, self.maxima.is_brief)
 
     def _floors(self, root: float, heights: Array) -> Array:
         return np.maximum(self.top - root**2 / 2, heights)
@@ -95,6 +97,10 @@ class Tracer:
             if self.maxima.unbounded:
                 kept &= found.status == Status.CONVERGED
             self.rugged |= bool(np.any(found.values[kept] > job.floors[kept] + NEARLY_LEVEL))
+        elif self.maxima.is_brief:
+            # Any fit that beats a checked one shows a second branch.
+            is_decisive = job.floors > self.top - RUGGED_ROOTS[-1] ** 2 / 2
+            self.rugged |= bool(np.any(is_decisive & (found.values > job.floors + NEARLY_LEVEL)))
         job.path.record(job.levels[kept], found.take(kept))
         seal(job.path)
         if self.maxima.unbounded:
@@ -103,9 +109,10 @@ class Tracer:
             self.top = max(self.top, job.path.nodes.values.max())
 
     def _new(self, path: Path) -> Job:
-        levels = wanted(path, self.top, self.max_root)
+        levels = wanted(path, self.top, self.max_root, self.maxima.is_brief)
         floors = self._floors(self.max_root + IRRELEVANT, np.full(len(levels), -np.inf))
-        return Job(path, levels, starts_at(self.maxima, path, levels, self.rng), floors)
+        starts = starts_at(self.maxima, path, levels, self.rng)
+        return Job(path, levels, starts, floors)
 
     def _plausible_points(self) -> Optimum:
         """Return all plausible points, with those at which ridges come back from infinity."""
@@ -138,7 +145,7 @@ class Tracer:
         together, checked = self._on_one_branch(path), path.checked[:-1] & path.checked[1:]
         # A change of branch on a surface that seemed plain calls for more starts.
         switches = checked & ~together & (np.maximum(roots[:-1], roots[1:]) < RUGGED_ROOTS[-1])
-        self.rugged |= bool(self.maxima.regular and switches.any())
+        self.rugged |= bool(self.maxima.regular and switches.any() and not self.maxima.is_brief)
         fresh = path.fresh[:-1] | path.fresh[1:]
         left = np.flatnonzero(~(together & checked) & fresh & ~self._on_a_line(path))
         path.fresh[:] = False
