@@ -17,6 +17,9 @@ from pymc_im.engine.stages import watcher
 CAP_STRAIN = 1.0  # a fit bends to stay within a sum's cap, which adds half this to its statistic
 LOG_REACH = 5.0  # the longest step in a logarithm, so that it cannot leap to an overflow
 DIFFERENCE_STEP = 1e-5  # in standard errors: about the cube root of the rounding, which is best
+DISCOUNT = (
+    3.0  # times its measured rounding error, which may be luckily small, is taken off a value
+)
 LEAST_STEP = 1e-9  # as a share of the coordinate, which keeps it above rounding far out on a ridge
 LEAST_SIZE = 1e-2  # of a coordinate, before its scale is known
 SIZE_IN_ERRORS = 10  # standard errors that its size is then taken to be
@@ -27,7 +30,7 @@ class Surface:
     """The penalised log-likelihood of a batch of data sets, or of the observed one.
 
     Methods take a point and a data set's index in each row. They return ``-inf`` where the
-    likelihood is zero or undefined.
+    likelihood is zero or undefined. If it `discounts_rounding`, no climb is drawn into noise.
     """
 
     problem: Problem
@@ -36,6 +39,7 @@ class Surface:
     penalised: bool = True
     use_differences: bool = False
     scale: Array | None = None
+    discounts_rounding: bool = False
 
     @property
     def logarithmic(self) -> Array:
@@ -98,7 +102,7 @@ class Surface:
             values[block] = self.problem.likelihood.value(z[block], data)
 
         self._by_blocks(fill, len(z), rows)
-        values -= self._penalty(z)[0]
+        values -= self._penalty(z)[0] + self._discount(points, rows)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def exact_ratios(self, starts: Array, hidden: Data, others: Array) -> Array:
@@ -142,7 +146,7 @@ class Surface:
 
         self._by_blocks(fill, len(z), rows)
         penalty, pull = self._penalty(z)
-        values -= penalty
+        values -= penalty + self._discount(points, rows)
         gradients = (gradients - pull) * slope
         if not np.isfinite(gradients.sum()):
             # Far in a tail the chain rule meets 0 / 0, though the value is still exact.
@@ -151,6 +155,9 @@ class Surface:
                 own = lost if rows is None else rows[lost]
                 gradients[lost] = self._differences(points[lost], own)[1]
         return np.where(np.isfinite(values), values, -np.inf), gradients
+
+    def _discount(self, points: Array, rows: Array | None) -> Array | float:
+        return DISCOUNT * self.rounding_error(points, rows) if self.discounts_rounding else 0.0
 
     def _penalty(self, z: Array) -> tuple[Array | float, Array | float]:
         penalty = self.problem.penalty

@@ -4,6 +4,8 @@ Near an edge it is about linear in the bounded quantity or its square, so along 
 steps shrink geometrically. Their ratio gives the rate that `Chart` needs.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_im.arrays import Array, evenly
@@ -15,6 +17,8 @@ from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.observed.tracing.sides import NEARLY_LEVEL, is_open
 
 OFFSETS = np.arange(-45.0, 46.0)  # over which each coordinate is scanned
+FINE_OFFSETS = np.linspace(-5, 5, 201)  # those for a cliff
+LEVEL_GAP = 5 * EDGE_GAP  # its bound is this close to its limit, which rounding blurs
 FAR = 40  # a logarithm has levelled off by this offset
 DECAY_READ_AT = 1e-3  # the size of step at which decay is read: small, yet far above rounding
 PLAUSIBLE_DROP = 12.0  # an unbounded coordinate gets an edge only if its plateau is this high
@@ -32,7 +36,9 @@ STEEP = 1.0  # a side that still falls by this for each offset, and no slower, h
 
 def find_chart(surveyed: Survey, z: Array) -> Chart:
     """Scan each coordinate through `z`, a point near the maximum."""
-    surface, rng = surveyed.maxima.surface, np.random.default_rng(0)
+    has_cliffs, rng = surveyed.maxima.surface.discounts_rounding, np.random.default_rng(0)
+    surface = replace(surveyed.maxima.surface, discounts_rounding=False)
+    surveyed = replace(surveyed, maxima=replace(surveyed.maxima, surface=surface))
     problem = surface.problem
     chart = Chart.identity(problem.dimension)
     units = np.eye(problem.dimension)
@@ -48,6 +54,12 @@ def find_chart(surveyed: Survey, z: Array) -> Chart:
             seen, path = _decay(heights[::sign]), surveyed.coordinates.get(j)
             if seen is None and not (path and path.is_log and is_open(path, sign, NEARLY_LEVEL)):
                 continue
+            if seen is None and has_cliffs:
+                if (cliff := _cliff(surveyed, z, j, sign)) is None:
+                    continue
+                # Its rate would not suit an edge on the other side.
+                rates, chart.knees[side, j] = {side: cliff[0]}, cliff[1]
+                break
             # The data's own slope at the edge can vanish by chance, so replicates have a say.
             window = _window(seen)[::sign]
             others = (_decay(h[::sign]) for h in _companions(surveyed.maxima, z, line, window, rng))
@@ -79,6 +91,23 @@ def _scanned(surface: Surface, line: Array) -> Array:
             if not (is_level or is_falling) and 0 <= following[-1] < len(line):
                 stretches[sign] = following
     return heights
+
+
+def _cliff(surveyed: Survey, z: Array, j: int, sign: int) -> tuple[float, float] | None:
+    """Return a rate and a knee for a side that levels off ever faster, just before rounding wins.
+
+    That is so for the logarithm of a logarithm. The rate is the mean one, from knee to bound.
+    """
+    surface, line = surveyed.maxima.surface, np.tile(z, (len(FINE_OFFSETS), 1))
+    line[:, j] += sign * FINE_OFFSETS
+    line = line[np.logical_and.accumulate(surface.rounding_error(line) < EDGE_GAP)]
+    gaps = np.abs((heights := surface.value(line)) - heights[-1:])
+    inside, short = np.flatnonzero(gaps > 1), np.flatnonzero(gaps > LEVEL_GAP)
+    if not inside.size or short[-1] + 2 >= len(line):
+        return None
+    knee, bound = line[inside[-1], j], line[short[-1] + 1, j]
+    rate = float(-np.log(EDGE_GAP) / abs(bound - knee))
+    return (rate, float(knee)) if _caps_nothing(surveyed, j, sign, bound) else None
 
 
 def _caps_nothing(surveyed: Survey, j: int, sign: int, bound: float) -> bool:

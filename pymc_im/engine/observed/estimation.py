@@ -15,12 +15,12 @@ import numpy as np
 from pymc_im.arrays import TINY, Array, evenly
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
-from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.surface import DISCOUNT, Surface
 from pymc_im.engine.observed.edges import find_chart
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identification import flat_directions, require_identified_at, scores_at
 from pymc_im.engine.observed.information import exact_covariance, trust_axes
-from pymc_im.engine.observed.maxima import PRECISE
+from pymc_im.engine.observed.maxima import PRECISE, KnownMaxima
 from pymc_im.engine.observed.search import EQUAL_HEIGHT, find_peaks
 from pymc_im.engine.observed.survey import Survey, survey
 from pymc_im.engine.observed.tracing.path import Path
@@ -50,7 +50,7 @@ def find_estimate(problem: Problem, extra_starts: Sequence[Array] = ()) -> tuple
     maxima, paths = surveyed.maxima, surveyed.coordinates
     highest = maxima.known_points.take(maxima.known_points.values > maxima.top - EQUAL_HEIGHT)
 
-    endless = {j: sides for j, path in paths.items() if (sides := _endless(path, maxima.top))}
+    endless = {j: sides for j, path in paths.items() if (sides := _endless(path, maxima))}
     z = _stand_in(surveyed, [paths[j] for j in endless])
     if endless:
         axes = trust_axes(maxima.surface, z)
@@ -91,10 +91,12 @@ def _placed(chart: Chart, z: Array, endless: dict[int, list[int]]) -> tuple[Arra
     return centre, infinite
 
 
-def _endless(path: Path, top: float) -> list[int]:
+def _endless(path: Path, maxima: KnownMaxima) -> list[int]:
     """Return the sides, 0 or 1, on which a profile stays at its maximum without end."""
-    heights = path.nodes.values[path.checked]
+    heights, top = path.nodes.values[path.checked], maxima.top
     floor = max(heights.max() - SETTLED, top - STAND_IN**2 / 2) if len(heights) else top
+    # The last node before the noise has had the greatest discount.
+    floor -= maxima.surface.discounts_rounding * (1 + DISCOUNT) * SETTLED
     return [
         side
         for side, sign in enumerate((-1, 1))

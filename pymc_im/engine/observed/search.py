@@ -15,7 +15,7 @@ import numpy as np
 from pymc_im.arrays import OFF_THE_EDGE, TINY, Array
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
-from pymc_im.engine.geometry.surface import Surface
+from pymc_im.engine.geometry.surface import LOG_REACH, Surface
 from pymc_im.engine.observed.information import (
     LOG_SPREAD,
     coordinate_units,
@@ -25,7 +25,7 @@ from pymc_im.engine.observed.information import (
 from pymc_im.engine.optimisers.ascent import ascend
 from pymc_im.engine.optimisers.base import NEWTON_RUN, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
-from pymc_im.engine.optimisers.spikes import LARGE_LOG
+from pymc_im.engine.optimisers.spikes import LARGE_LOG, NOISE
 from pymc_im.errors import ModelError, listed
 
 SCATTERED_STARTS = 10  # at first: enough to show that a surface is rugged
@@ -51,6 +51,7 @@ USUAL_NODES = 20  # of a profile, in one pass
 FEWEST_SCATTERED = 4  # starts in each of the first two rounds, however costly
 ROUGH_TOLERANCE = 1e-3  # enough to tell which hill a climb is on
 VALLEY = 0.01  # two ends of climbs are separate peaks if the line between them dips this far
+NOISE_STEPS = LOG_REACH * np.linspace(-1, 1, 41)  # at which noise is sought along a logarithm
 WAY = np.linspace(0, 1, 11)[1:-1]  # where that line is read
 
 
@@ -155,12 +156,19 @@ def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
     units = np.diag(coordinate_units(plain, best)) if problem.penalty else axes
     if problem.traits.has_gradient and not gradient_is_right(plain, best, units):
         surface = replace(surface, use_differences=True)
+    surface = replace(surface, discounts_rounding=_has_noise_nearby(surface, best))
     costly, count = is_costly(problem, best), SCATTERED_STARTS
     if costly:
         count = affordable(problem, SCATTERED_STARTS, FEWEST_SCATTERED)
         starts = np.r_[starts[:given], likely_ones(heights[given:], starts[given:], count)]
-    # The best start's height lets hopeless ones be dropped.
-    ends = _climbed(surface, starts, axes, heights.max(), costly, None)
+        rough = _rough_ends(surface, starts, axes)
+        surface = surface.warm_started(rough.points[0], axes)
+        ends = _checked_ends(surface, rough.points[:1], axes, heights.max())
+        others = _on_other_hills(surface, rough.take(np.arange(1, len(starts))), ends)
+        ends = Optimum.join([ends, _checked_ends(surface, others, axes, heights.max())])
+    else:
+        # The best start's height lets hopeless ones be dropped.
+        ends = _checked_ends(surface, starts, axes, heights.max())
     for attempt in range(1 + MOST_ROUNDS):
         known = _proper(ends)
         centres = known.points[:CENTRES] if len(known.values) else starts
@@ -168,8 +176,9 @@ def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
         others = scattered(surface, centres, axes, count * (SCREENED if attempt else 1), rng)
         others = likely_ones(surface.value(others), others, count)
         floor = known.values.max(initial=-np.inf) - PLAUSIBLE_DROP
-        if len(others):
-            ends = Optimum.join([ends, _climbed(surface, others, axes, floor, costly, known)])
+        if costly and len(others):
+            others = _on_other_hills(surface, _rough_ends(surface, others, axes), known)
+        ends = Optimum.join([ends, _checked_ends(surface, others, axes, floor)])
         if not _is_rugged(ends) or attempt and not _has_news(known, _proper(ends)):
             break
         count = affordable(problem, MOST_STARTS, SCATTERED_STARTS)
@@ -179,36 +188,41 @@ def find_peaks(problem: Problem, extra_starts: Sequence[Array] = ()) -> Peaks:
     return Peaks(surface, proper, _is_rugged(ends), _has_spike(ends, proper.values[0]))
 
 
+def _has_noise_nearby(surface: Surface, point: Array) -> bool:
+    """Whether one step in a logarithm can end where rounding makes a plausible height."""
+    rays = np.eye(len(point))[surface.logarithmic]
+    places = (point + NOISE_STEPS[:, None, None] * rays).reshape(-1, len(point))
+    places = places[surface.rounding_error(places) > NOISE]
+    floor = surface.value(point[None])[0] - PLAUSIBLE_DROP
+    return bool(np.any(surface.value(places) > floor))
+
+
 def _has_spike(ends: Optimum, top: float) -> bool:
     return bool(np.any((ends.status == Status.SPIKE) & (ends.values > top + SPIKE_RISE)))
 
 
-def _climbed(
-    surface: Surface, starts: Array, axes: Array, floor: float, costly: bool, known: Optimum | None
-) -> Optimum:
-    """Return checked ends. If `costly`, leave out those on the hill of the highest peak."""
+def _checked_ends(surface: Surface, starts: Array, axes: Array, floor: float) -> Optimum:
+    if not len(starts):
+        return Optimum.alike(starts, np.empty(0), Status.INVALID)
+    own = surface.for_climbs(len(starts))
+    return ascend(own, starts, axes, floors=np.full(len(starts), floor))
 
-    def checked(points: Array) -> Optimum:
-        own = surface.for_climbs(len(points))
-        return ascend(own, points, axes, floors=np.full(len(points), floor))
 
-    if not costly:
-        return checked(starts)
-    own, limit = surface.for_climbs(len(starts)), NEWTON_RUN.evaluations(len(axes))
-    run = bfgs(own.with_tolerance(ROUGH_TOLERANCE), starts, axes @ axes.T, ROUGH_TOLERANCE, limit)
-    rough, found = run.highest_first(DISTINCT_HEIGHT), []
-    if known is None:
-        found.append(known := checked(rough.points[:1]))
-        rough = rough.take(np.arange(1, len(starts)))
-    if len(known.values) and known.status[0] == Status.CONVERGED and len(rough.values):
-        lowest = lowest_between(surface, rough.points, known.points[0], WAY[1::3])
-        is_below = rough.values < known.values[0] + DISTINCT_HEIGHT
-        is_known = is_below & (lowest > rough.values - VALLEY)
-        is_lost = (rough.status != Status.CONVERGED) & (
-            rough.values < known.values[0] - PLAUSIBLE_DROP
-        )
-        rough = rough.take(~is_known & ~is_lost)
-    return Optimum.join([*found, checked(rough.points) if len(rough.values) else rough])
+def _rough_ends(surface: Surface, starts: Array, axes: Array) -> Optimum:
+    own = surface.for_climbs(len(starts)).with_tolerance(ROUGH_TOLERANCE)
+    run = bfgs(own, starts, axes @ axes.T, ROUGH_TOLERANCE, NEWTON_RUN.evaluations(len(axes)))
+    return run.highest_first(DISTINCT_HEIGHT)
+
+
+def _on_other_hills(surface: Surface, rough: Optimum, known: Optimum) -> Array:
+    """Leave out the ends on the hill of the highest known peak, and those lost far below it."""
+    if not (len(known.values) and known.status[0] == Status.CONVERGED and len(rough.values)):
+        return rough.points
+    top = known.values[0]
+    lowest = lowest_between(surface, rough.points, known.points[0], WAY[1::3])
+    is_known = (rough.values < top + DISTINCT_HEIGHT) & (lowest > rough.values - VALLEY)
+    is_lost = (rough.status != Status.CONVERGED) & (rough.values < top - PLAUSIBLE_DROP)
+    return rough.points[~is_known & ~is_lost]
 
 
 def _proper(ends: Optimum, unbounded: bool = False) -> Optimum:

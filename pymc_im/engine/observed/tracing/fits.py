@@ -13,7 +13,7 @@ from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.tracing.path import FIRST_STEP, SAME_HEIGHT, Path
-from pymc_im.engine.optimisers.ascent import SCAN_NOISE, ascend
+from pymc_im.engine.optimisers.ascent import RELATIVE_NOISE, SCAN_NOISE, SETTLED, ascend
 from pymc_im.engine.optimisers.base import SHORT_RUN, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
@@ -70,6 +70,11 @@ def solve(maxima: KnownMaxima, jobs: Sequence[Job]) -> list[Optimum]:
         surface = maxima.surface.for_climbs(len(rows))
         objective = _AtLevels(surface, constraints, owners[rows], levels[rows], widths[rows])
         found.put(rows, _on_curves(maxima, objective, starts[rows], floors[rows]))
+    if maxima.surface.discounts_rounding:
+        # A height that is low for its discount is no evidence.
+        errors = maxima.surface.rounding_error(found.points[usable])
+        allowed = SETTLED + RELATIVE_NOISE * np.abs(found.values[usable])
+        found.status[np.flatnonzero(usable)[errors > allowed]] = Status.NOISY
     return [found.take(rows) for rows in np.split(np.arange(len(starts)), np.cumsum(sizes)[:-1])]
 
 

@@ -45,7 +45,7 @@ def _fades(path: Path, known: Array, sign: int, tolerance: float) -> bool:
     """Whether a side is level over its last stretch before rounding swamps the likelihood."""
     beyond = path.nodes.status[known[-1] :: sign][1 : 1 + JUST_BEYOND]
     last = path.levels[known[-1]]
-    stretch = LEVEL_STRETCH / 2 if path.is_log else abs(last) / LEVEL_STRETCH
+    stretch = path.spread if path.is_log else abs(last) / LEVEL_STRETCH
     first = np.searchsorted(sign * path.levels[known], sign * last - stretch, side="right") - 1
     is_level = first >= 0 and np.ptp(path.nodes.values[known[first:]]) < tolerance
     return is_level and Status.NOISY in beyond
