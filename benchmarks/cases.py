@@ -9,6 +9,7 @@ import pymc as pm
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import awkward_models  # noqa: E402, F401
 import discrete_models  # noqa: E402, F401
+import heavy_models  # noqa: E402, F401
 import models  # noqa: E402
 import summed_models  # noqa: E402, F401
 from everyday import EVERYDAY  # noqa: E402, F401

@@ -20,9 +20,10 @@ from pymc_im.compiler import arithmetic, density, program
 from pymc_im.compiler.rules import elementwise, layout
 from pymc_im.discrete import screening
 from pymc_im.engine.calibration import bartlett
+from pymc_im.engine.observed import search
 from pymc_im.engine.replicates import batch, pilot, workers
 from pymc_im.likelihoods import build, compiled, plain
-from pymc_im.likelihoods.latent import derivatives, joint, laplace
+from pymc_im.likelihoods.latent import conditional, derivatives, joint, laplace
 
 # The machine's own speed can change by half, so any smaller gain is timed again.
 REPEATS, PLAIN_GAIN = 3, 1.5
@@ -61,6 +62,8 @@ MODELS = {
     "faithful": cases.EVERYDAY["faithful"],
     **{name: cases.EVERYDAY[name] for name in ("Theoph", "topo")},
     "censored gamma": censored_gamma,
+    "solar cycle": cases.heavy_models.solar_cycle,
+    "areas": cases.heavy_models.areas,
     "one binomial": lambda: cases.models.binomial(3, 15),
     "logistic, n = 100,000, d = 5": lambda: cases.simulated_logistic(100_000, 5),
 }
@@ -68,6 +71,8 @@ LONG = list(MODELS)[-1]
 FEWER_REPLICATES = {LONG: 20, "sleepstudy": 300, "faithful": 300, "censored gamma": 0}
 FEWER_REPLICATES |= {
     "Theoph": 0,
+    "solar cycle": 0,
+    "areas": 0,
     "topo": 300,
     "coal": 300,
     "change point, n = 500": 200,
@@ -115,6 +120,9 @@ PATHS = {
     "cells screened": (replaced(screening, "MOST_FORMS", 0), "coal"),
     "further centres": (replaced(screening, "MOST_CENTRES", 0), "change point, n = 500"),
     "loops on Numba": (replaced(build, "CALLS_WORTH_COMPILING", np.inf), "a loop of 900 steps"),
+    "brief fits": (replaced(search, "COSTLY_WORK", np.inf), "Theoph"),
+    "Gram products": (replaced(joint, "gram_products", lambda outputs, _: outputs), "solar cycle"),
+    "sums kept apart": (replaced(conditional, "FEWEST_IN_TOTAL", np.inf), "areas"),
 }  # fmt: skip
 
 

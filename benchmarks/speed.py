@@ -1,10 +1,12 @@
 """Run the speed benchmarks, on two otherwise idle cores. Name sections to run only those."""
 
 import sys
+from functools import partial
 
 import backends
 import bands
 import checks
+import costly
 import refits
 import scaling
 import whole_fit
@@ -13,6 +15,9 @@ from timing import be_quiet
 SECTIONS = {
     "warm": whole_fit.warm,
     "everyday": whole_fit.everyday,
+    "costly": costly.whole,
+    "observed": partial(costly.stages, 0),
+    "stages": partial(costly.stages, 2000),
     "cold": whole_fit.cold,
     "change": whole_fit.change_point,
     "bands": bands.against_the_fit,

@@ -20,7 +20,7 @@ from pymc_im.queries.fitted import Access, Fitted
 ALL = {**cases.SIX, **cases.EVERYDAY}
 METHODS = {"im": fit, "pymc": sample}
 # The models for which `fit_im` makes machine code, and so has a cache to fill.
-COMPILED = ("Indometh",)
+COMPILED = ("Indometh", "epidemic")
 # A run is stopped after this many seconds. Its ratio, and the mean, are then bounds.
 LIMIT = 60
 
@@ -35,14 +35,14 @@ def brute_force(idata, model):
     return "{:.3f}, {:.3f}".format(*contour)
 
 
-def limited(function, *arguments):
+def limited(function, *arguments, **options):
     """Return a result and its seconds; after `LIMIT`, no result."""
     # Unlike an error, an interrupt is never taken for a failed evaluation.
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     began = time.perf_counter()
     signal.alarm(LIMIT)
     try:
-        return function(*arguments), time.perf_counter() - began
+        return function(*arguments, **options), time.perf_counter() - began
     # PyMC's sampler turns an interrupt into other errors.
     except (KeyboardInterrupt, Exception):
         if time.perf_counter() - began < LIMIT - 1:
