@@ -180,9 +180,10 @@ def _slopes(
 
 
 def _common_direction(values: Array, slopes: Array, noise: Array, moving: Array) -> Array | None:
-    size = np.linalg.norm(slopes, axis=2, keepdims=True)
+    # Unlike a sum of squares, this does not overflow.
+    size = np.hypot.reduce(np.abs(slopes), axis=2, keepdims=True)
     # With one coordinate, only the sign is in question. Otherwise noise must not blur it.
-    floor = TELLING * np.linalg.norm(noise[..., moving], axis=2, keepdims=True)
+    floor = TELLING * np.hypot.reduce(noise[..., moving], axis=2, keepdims=True)
     directions = (slopes / size)[(size > (0 if len(moving) == 1 else floor)).all(axis=(1, 2))]
     has_plateau = np.any(values[(size == 0).any(axis=(1, 2))] != 0)
     if not len(directions) or has_plateau and len(moving) > 1:
