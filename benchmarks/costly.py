@@ -37,6 +37,7 @@ class Stopwatch(Watcher):
         self.rows[self.stage] += rows
 
 
+@quiet_numerics()
 def plain_climb(model):
     """Return the seconds and evaluations of L-BFGS-B, on our likelihood and from our start."""
     linked = link_model(model)
@@ -46,10 +47,9 @@ def plain_climb(model):
         value, gradient = problem.likelihood.with_gradient(z[None], problem.observed)
         return -value[0], -gradient[0]
 
-    with quiet_numerics():
-        descent(start)
-        began = time.perf_counter()
-        count = optimize.minimize(descent, start, jac=True, method="L-BFGS-B").nfev
+    descent(start)
+    began = time.perf_counter()
+    count = optimize.minimize(descent, start, jac=True, method="L-BFGS-B").nfev
     return time.perf_counter() - began, count
 
 
