@@ -17,9 +17,7 @@ from pymc_im.engine.stages import watcher
 CAP_STRAIN = 1.0  # a fit bends to stay within a sum's cap, which adds half this to its statistic
 LOG_REACH = 5.0  # the longest step in a logarithm, so that it cannot leap to an overflow
 DIFFERENCE_STEP = 1e-5  # in standard errors: about the cube root of the rounding, which is best
-DISCOUNT = (
-    3.0  # times its measured rounding error, which may be luckily small, is taken off a value
-)
+DISCOUNT = 3.0  # measured rounding errors taken off a value, since one may be luckily small
 LEAST_STEP = 1e-9  # as a share of the coordinate, which keeps it above rounding far out on a ridge
 LEAST_SIZE = 1e-2  # of a coordinate, before its scale is known
 SIZE_IN_ERRORS = 10  # standard errors that its size is then taken to be
