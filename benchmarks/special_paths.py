@@ -19,7 +19,7 @@ from timing import be_quiet, fit, show
 from pymc_im.compiler import arithmetic, density, program
 from pymc_im.compiler.rules import elementwise, layout
 from pymc_im.discrete import screening
-from pymc_im.engine.calibration import bartlett
+from pymc_im.engine.calibration import samples
 from pymc_im.engine.observed import search
 from pymc_im.engine.replicates import batch, pilot, workers
 from pymc_im.likelihoods import build, compiled, plain
@@ -116,7 +116,7 @@ PATHS = {
     "blocks of wide graphs": (replaced(plain, "WIDE_STEP", np.inf), "topo"),
     "modes from home": (replaced(laplace.LaplaceLikelihood, "warm_started", lambda _, own, *rest: own), "Theoph"),
     "no gradient by series": (replaced(compiled, "FEW_PARAMETERS", 0), "censored gamma"),
-    "control variates": (replaced(bartlett, "WORTHWHILE", np.inf), LOGISTIC),
+    "control variates": (replaced(samples, "WORTHWHILE", np.inf), LOGISTIC),
     "cells screened": (replaced(screening, "MOST_FORMS", 0), "coal"),
     "further centres": (replaced(screening, "MOST_CENTRES", 0), "change point, n = 500"),
     "loops on Numba": (replaced(build, "CALLS_WORTH_COMPILING", np.inf), "a loop of 900 steps"),

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.bartlett import measure
 from pymc_im.engine.calibration.design import MOST_PEAKS
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
+from pymc_im.engine.calibration.samples import measure
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.options import OPTIONS
@@ -126,7 +126,7 @@ def _simulate_at(tuning: Tuning, points: Array, size: int) -> Procedure[list[Des
     requests = requests_at(points, size, tuning.seed, observed=observed)
     outcomes = yield from measure(estimate, requests, estimate.dimension)
     samples = [
-        pivoted(estimate, p[None], o.statistics) for p, o in zip(points, outcomes, strict=True)
+        pivoted(estimate, p[None], o.roots**2) for p, o in zip(points, outcomes, strict=True)
     ]
     observed = pivoted(estimate, points, observed)
     positions = joint_positions(estimate, design_peaks(estimate), points, observed)

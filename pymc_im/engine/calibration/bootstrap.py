@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import SQUARABLE, TINY, Array
-from pymc_im.engine.calibration.bartlett import Sample, measure
 from pymc_im.engine.calibration.nuisance import (
     FEWEST_TO_SPLIT,
     NullSample,
@@ -19,6 +18,7 @@ from pymc_im.engine.calibration.nuisance import (
     least_favourable,
     tail_weight,
 )
+from pymc_im.engine.calibration.samples import Sample, measure
 from pymc_im.engine.geometry.constrained import onto_levels
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
@@ -46,8 +46,13 @@ class ParametricBootstrap:
     seed: np.random.SeedSequence
     is_exact: bool = False
 
-    def sample(self, points: Array, size: int) -> Procedure[list[NullSample]]:
-        """Return a sample of the statistic for each point, worth `size` replicates or more."""
+    def sample(
+        self, points: Array, size: int, gains: Sequence[float] = ()
+    ) -> Procedure[list[NullSample]]:
+        """Return a sample of the statistic for each point, worth about `size` replicates or more.
+
+        `gains` are those of distributions like theirs.
+        """
         estimate, observed = self.estimate, self.estimate.statistic(points)
         searches = self.has_search and size >= FEWEST_TO_SPLIT
 
@@ -57,7 +62,8 @@ class ParametricBootstrap:
             own, known = np.array(list(places.values())), observed[list(places)]
             requests = requests_at(own, count, self.seed, self.index, known, self.is_exact)
             controls = Controls.MEAN_AND_SLOPES if searches and not like else Controls.MEAN
-            return measure(estimate, requests, len(self.constraint.features), controls, like)
+            likely = [sample.gain for sample in like] or gains
+            return measure(estimate, requests, len(self.constraint.features), controls, likely)
 
         def propose(near: list[Sample]) -> list[Array]:
             directions = self._heavier_directions(points, near, observed)
@@ -82,10 +88,8 @@ class ParametricBootstrap:
         normals = np.nan_to_num(self.constraint.jacobian(points))
         longest, directions = np.where(self._plain_logs, LONGEST_LOG_UNIT, np.inf), []
         for sample, statistic, normal in zip(samples, observed, normals, strict=True):
-            scores, slopes = np.clip(sample.scores, -SQUARABLE, SQUARABLE), sample.slopes
-            if slopes is None:
-                # The derivative of a mean in the parameter is its covariance with the score.
-                slopes = tail_weight(sample.statistics, statistic) @ scores
+            scores = np.clip(sample.replicates.scores, -SQUARABLE, SQUARABLE)
+            slopes = _slopes(sample, scores, statistic)
             # Both lie along the axes, and are turned back to the coordinates.
             scores, slopes = scores @ self.estimate.whitener, slopes @ self.estimate.whitener
             # That turn leaves rounding on a coordinate that has no effect at this point.
@@ -115,6 +119,19 @@ class ParametricBootstrap:
         lengths = find_crossing(excess, guess, longest=FURTHEST_EDGE, tolerance=EDGE_PRECISION)[0]
         edges, drop = move(lengths, np.arange(len(points)))
         return np.where(np.isfinite(drop)[:, None], edges, points)
+
+
+def _slopes(sample: Sample, scores: Array, observed: float) -> Array:
+    """Return how the tail grows along each axis, which is its covariance with the score."""
+    statistics, controls = sample.replicates.statistics, sample.replicates.controls
+    # A smooth law's tail follows its mean, which is the less noisy.
+    sizes = (
+        statistics - statistics.mean() if sample.is_smooth else tail_weight(statistics, observed)
+    )
+    if controls.shape[1] <= 2 or not np.isfinite(controls).all():
+        return sizes @ scores
+    even = controls[:, 0] - controls[:, 0].mean()
+    return sizes @ scores - sizes @ even / (even @ even + TINY) * controls[:, 2:].sum(axis=0)
 
 
 def _heavier_direction(scores: Array, slopes: Array, normals: Array, longest: Array) -> Array:

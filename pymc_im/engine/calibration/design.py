@@ -78,16 +78,18 @@ def design_at(
     sampler: ParametricBootstrap,
     positions: Array,
     size: int,
+    known: Sequence[DesignPoint] = (),
     pointwise: bool = False,
 ) -> Procedure[list[DesignPoint]]:
-    """Simulate at the constrained maxima that lie at these positions."""
+    """Simulate at the constrained maxima that lie at these positions, beside the `known` ones."""
     if not len(positions):
         return []
     points, observed = profile.solve(np.interp(positions, profile.positions, profile.levels))
     valid = np.isfinite(observed)
     if not valid.any():
         return []
-    samples = yield from sampler.sample(points[valid], size)
+    gains = [_nearest(known, place).gain for place in positions[valid] if known]
+    samples = yield from sampler.sample(points[valid], size, gains)
     rows = zip(positions[valid, None], samples, observed[valid], strict=True)
     return [sample.at(place, own, -np.sign(place[0]), pointwise) for place, sample, own in rows]
 
@@ -126,7 +128,7 @@ def _try_pooling(
     ends = cut_ends(profile, null, sampler.alpha)
     if agreed and not estimate.problem.penalty and _out_of_reach(ends, design).size:
         # By symmetry two sides can agree on a distribution that still changes on the way out.
-        design = design + (yield from design_at(profile, sampler, ends, replicates))
+        design = design + (yield from design_at(profile, sampler, ends, replicates, design))
         agreed = can_pool(design)
         null = NullDistribution.from_design(design, 1, agreed)
         profile = traced_far_enough(profile, null)
@@ -147,7 +149,7 @@ def _close_in_on_ends(
     is_gentle = sampler.estimate.regular and not atomic and not len(peaks)
     places = profile.within(np.r_[-radii, radii, peaks])
     size = -(-replicates // (OPTIONS.guiding_share * (1 + is_gentle)))
-    design = design + (yield from design_at(profile, sampler, places, size))
+    design = design + (yield from design_at(profile, sampler, places, size, design))
     for _ in range(OPTIONS.end_rounds):
         atomic = any(point.has_atoms for point in design)
         precise = [point for point in design if len(point.statistics) > PRECISE_SHARE * replicates]
@@ -156,11 +158,12 @@ def _close_in_on_ends(
         if not ends.size:
             break
         count = replicates * (ATOMIC_END_FACTOR if atomic else 1)
-        design += yield from design_at(profile, sampler, ends, count)
+        design += yield from design_at(profile, sampler, ends, count, design)
     if not atomic and not can_pool(design):
         ends = cut_ends(profile, _blended(design), sampler.alpha / OPTIONS.wider_cut)
         ends = ends[(not is_gentle) | (np.abs(ends) > OPTIONS.outer_root)]
-        design += yield from design_at(profile, sampler, _out_of_reach(ends, design), replicates)
+        ends = _out_of_reach(ends, design)
+        design += yield from design_at(profile, sampler, ends, replicates, design)
     return design
 
 
@@ -184,7 +187,7 @@ def _point_by_point(
         if ROOT_MARGIN * radii[-1] > profile.max_root:
             profile = profile.extended(ROOT_MARGIN * radii[-1])
         places = profile.within(np.outer(sides, radii).ravel())
-        design += yield from design_at(profile, sampler, places, size, True)
+        design += yield from design_at(profile, sampler, places, size, pointwise=True)
         sides = [
             side
             for side, last in zip(sides, _outermost(design, sides), strict=True)
@@ -197,10 +200,10 @@ def _point_by_point(
         places, heights = np.array(sorted((a.position[0], a.contour) for a in design)).T
         steep = np.abs(np.diff(heights)) > OPTIONS.steep_fall + FALL_ERRORS / np.sqrt(size)
         middles = (places[1:] + places[:-1])[steep] / 2
-        design += yield from design_at(profile, sampler, middles, size, True)
+        design += yield from design_at(profile, sampler, middles, size, pointwise=True)
     for _ in range(FINAL_ROUNDS):
         ends = cut_ends(profile, _blended(design), sampler.alpha)
-        design += yield from design_at(profile, sampler, ends, replicates, True)
+        design += yield from design_at(profile, sampler, ends, replicates, pointwise=True)
     return profile, design
 
 
@@ -211,6 +214,10 @@ def _blended(design: list[DesignPoint]) -> NullDistribution:
 def _outermost(design: list[DesignPoint], sides: Sequence[int]) -> list[DesignPoint]:
     places = np.array([point.position[0] for point in design])
     return [design[np.argmax(side * places)] for side in sides]
+
+
+def _nearest(design: Sequence[DesignPoint], position: float) -> DesignPoint:
+    return min(design, key=lambda point: abs(point.position[0] - position))
 
 
 def _out_of_reach(

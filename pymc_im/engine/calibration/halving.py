@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.bartlett import Sample
 from pymc_im.engine.calibration.nuisance import (
     FEWEST_TO_SPLIT,
     NullSample,
@@ -21,6 +20,7 @@ from pymc_im.engine.calibration.nuisance import (
     least_favourable,
     tail_weight,
 )
+from pymc_im.engine.calibration.samples import Sample
 from pymc_im.engine.calibration.tails import on_chi_square_scale
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
@@ -69,7 +69,7 @@ class SuccessiveHalving:
             requests += requests_at(own, -(-size // len(own)), self.seed, k + 1, floors)
         outcomes = iter((yield requests))
         whole = (Replicates.join([next(outcomes) for _ in own]) for own in points.values())
-        return [Sample(outcome.roots, outcome.scores) for outcome in whole]
+        return [Sample(outcome.roots, outcome) for outcome in whole]
 
     def _heaviest(self) -> Procedure[Array]:
         points = self._edges()

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.special import expit
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.bartlett import Sample
 from pymc_im.engine.calibration.null import DesignPoint
+from pymc_im.engine.calibration.samples import Sample
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
@@ -31,10 +31,14 @@ NO_SPREAD = 1e-4  # weights that vary less are constant
 
 @dataclass(frozen=True)
 class NullSample:
-    """The signed roots that were `kept`, and the `roots` at each nuisance value that was tried."""
+    """The signed roots that were `kept`, and the `roots` at each nuisance value that was tried.
+
+    `gain` is that of the sample at the constrained estimate.
+    """
 
     kept: Array
     roots: tuple[Array, ...]
+    gain: float = 0.0
 
     @property
     def statistics(self) -> Array:
@@ -43,7 +47,9 @@ class NullSample:
     def at(
         self, position: Array, observed: float, sign: float = 1.0, pointwise: bool = False
     ) -> DesignPoint:
-        return DesignPoint(position, self.statistics, observed, pointwise, self.roots, sign)
+        return DesignPoint(
+            position, self.statistics, observed, pointwise, self.roots, sign, self.gain
+        )
 
 
 def least_favourable(
@@ -69,7 +75,7 @@ def least_favourable(
     half = -(-size // 2) if propose else size
     inner = yield from measure(dict(enumerate(near)), half, ())
     if propose is None:
-        return [NullSample(sample.roots, (sample.roots,)) for sample in inner]
+        return [NullSample(sample.roots, (sample.roots,), sample.gain) for sample in inner]
     edges = propose(inner)
     outer = yield from measure(dict(enumerate(edges)), half, inner)
     pairs = [[a.roots, b.roots] for a, b in zip(inner, outer, strict=True)]
@@ -84,8 +90,8 @@ def least_favourable(
     for k, sample in zip(short, extra, strict=True):
         pairs[k][chosen[k][0]] = np.r_[pairs[k][chosen[k][0]], sample.roots]
     return [
-        NullSample(np.concatenate([pair[place] for place in own]), tuple(pair))
-        for pair, own in zip(pairs, chosen, strict=True)
+        NullSample(np.concatenate([pair[place] for place in own]), tuple(pair), sample.gain)
+        for pair, own, sample in zip(pairs, chosen, inner, strict=True)
     ]
 
 

@@ -41,7 +41,7 @@ class DesignPoint:
     A design point is `local` if its distribution says little about its neighbours: it `has_atoms`,
     which move with the parameter, or changes so quickly that it is used `pointwise`. Only its own
     `contour` then carries over. On a profile it has the signed `roots` at each nuisance value
-    tried, and the `sign` of the observed root.
+    tried, the `sign` of the observed root, and the `gain` from control variates.
     """
 
     position: Array
@@ -50,6 +50,7 @@ class DesignPoint:
     pointwise: bool = False
     roots: tuple[Array, ...] = ()
     sign: float = 1.0
+    gain: float = 0.0
 
     @property
     def contour(self) -> float:

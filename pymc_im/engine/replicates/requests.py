@@ -52,8 +52,8 @@ class Replicates(Table):
         The score along each of the estimate's axes, for profile requests.
     controls
         As from `control_variates`, if they were asked for.
-    on_edge
-        Whether the free maximum has a coordinate of the constraint on its bound.
+    edges
+        How many coordinates of the constraint are on a bound at the free maximum.
     summaries
         Any further statistics of the data set and its fit.
     """
@@ -62,7 +62,7 @@ class Replicates(Table):
     signs: Array
     scores: Array
     controls: Array
-    on_edge: Array
+    edges: Array
     summaries: Array
 
     @property
@@ -73,7 +73,7 @@ class Replicates(Table):
     def signed(cls, statistics: Array) -> "Replicates":
         """Return an outcome that holds only these statistics, which have their roots' signs."""
         none, signs = np.empty((len(statistics), 0)), np.where(statistics < 0, -1.0, 1.0)
-        return cls(np.abs(statistics), signs, none, none, np.zeros(len(signs), bool), none)
+        return cls(np.abs(statistics), signs, none, none, np.zeros(len(signs), int), none)
 
     def without_spikes(self) -> "Replicates":
         """Leave out the replicates that have no regular maximum; if all do, they have failed."""

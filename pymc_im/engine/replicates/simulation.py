@@ -53,6 +53,23 @@ class Resources:
     executor: Executor | None = None
 
 
+def in_step(procedures: Sequence[Procedure[Result]]) -> Procedure[list[Result]]:
+    """Run procedures side by side, so that their requests share rounds."""
+    results: dict[int, Result] = {}
+    replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
+    while True:
+        asked = {}
+        for number, reply in replies.items():
+            try:
+                asked[number] = procedures[number].send(reply)
+            except StopIteration as finished:
+                results[number] = finished.value
+        if not asked:
+            return [results[number] for number in range(len(procedures))]
+        outcomes = iter((yield [request for batch in asked.values() for request in batch]))
+        replies = {number: [next(outcomes) for _ in batch] for number, batch in asked.items()}
+
+
 def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replicates], int]:
     """Serve requests of one kind as one batch. Also count the maximisations."""
     drawn: dict[int, Drawn] = {}
@@ -75,21 +92,14 @@ class Simulation:
         self.replicates = self.refits = self.failed = self.irregular = 0
 
     def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
-        results: dict[int, Any] = {}
-        replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
+        whole = in_step(procedures)
         with Workers(statistic, self.resources.cores, self.resources.executor) as workers:
-            while replies:
-                asked = {}
-                for number, reply in replies.items():
-                    try:
-                        asked[number] = procedures[number].send(reply)
-                    except StopIteration as finished:
-                        results[number] = finished.value
-                outcomes = iter(
-                    self._serve(workers, [r for batch in asked.values() for r in batch])
-                )
-                replies = {n: [next(outcomes) for _ in batch] for n, batch in asked.items()}
-        return [results[number] for number in range(len(procedures))]
+            try:
+                requests = next(whole)
+                while True:
+                    requests = whole.send(self._serve(workers, requests))
+            except StopIteration as finished:
+                return list(finished.value)
 
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Replicates]:
         tasks, owners = as_tasks(requests, workers.context)

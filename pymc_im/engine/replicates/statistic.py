@@ -78,9 +78,7 @@ class LikelihoodRatio(Statistic):
         estimate = self.estimate
         parts = parts_of(sets)
         constraints = list(map(self._constraint, requests))
-        # A Bartlett approximation has no use for ties, and a distribution with atoms is refused at
-        # its first look.
-        observed = [np.nan if request.controls else request.observed for request in requests]
+        observed = [request.observed for request in requests]
         ties, is_exact = np.repeat(observed, list(map(len, sets))), requests[0].is_exact
         batch, statistics, maxima = self.maximiser(sets, constraints, ties, is_exact=is_exact)
         wanted = list(map(Wanted, (request.controls for request in requests), constraints, parts))
@@ -96,7 +94,7 @@ class LikelihoodRatio(Statistic):
                     batch.first[1][part] * estimate.free @ estimate.covariance_root
                 )
                 on_edge = on_edge[:, constraint.moving]
-            outcomes.append(replace(outcome, scores=scores, controls=own, on_edge=on_edge.any(1)))
+            outcomes.append(replace(outcome, scores=scores, controls=own, edges=on_edge.sum(1)))
         return outcomes
 
     def fits(self, request: Request) -> int:

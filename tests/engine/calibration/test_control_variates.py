@@ -1,6 +1,7 @@
 """Few replicates with control variates give what many plain ones do, and only where they may."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import models
 import numpy as np
@@ -11,8 +12,9 @@ from scipy import stats
 from support import assert_near, ends, fit
 
 import pymc_im as pim
-from pymc_im.engine.calibration import bartlett
+from pymc_im.engine.calibration import samples
 from pymc_im.engine.calibration.bartlett import bartlett_approximations
+from pymc_im.engine.cost import Work
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
 from pymc_im.engine.replicates.maximiser import Strategy
@@ -25,7 +27,7 @@ from pymc_im.queries.fitted import Access, Fitted
 
 @pytest.fixture
 def however_cheap(monkeypatch):
-    monkeypatch.setattr(bartlett, "WORTHWHILE", 0)
+    monkeypatch.setattr(samples, "WORTHWHILE", 0)
 
 
 @pytest.mark.parametrize("name", KNOWN_ENDS)
@@ -60,6 +62,46 @@ def test_a_lump_in_the_tail_is_not_smoothed_away():
     assert (shifted.shift, shifted.spread) == pytest.approx((0.4, 1.1))
     # Separated binary data all have about the same statistic.
     assert law(np.where(score > 1, 1.9 + score / 50, score)) is None
+
+
+def edge_replicates(size, freedom, rng):
+    """Normal means, of which the first cannot be negative and is zero."""
+    scores = rng.normal(size=(size, freedom))
+    on_edge = scores[:, 0] < 0
+    statistics = np.sum(scores**2, axis=1) - on_edge * scores[:, 0] ** 2
+    controls = np.c_[np.sum(scores**2, axis=1) - freedom, scores[:, 0]]
+    return replace(Replicates.signed(statistics), controls=controls, edges=1 * on_edge)
+
+
+@pytest.mark.parametrize("freedom", [3, 6])
+def test_an_edge_takes_half_a_degree_of_freedom_from_the_joint_law(freedom):
+    rng = np.random.default_rng(0)
+    laws = bartlett_approximations([edge_replicates(200, freedom, rng) for _ in range(20)], freedom)
+    cut = stats.chi2.isf(0.1, freedom - 1 / 2)
+    chances = [np.mean(law.roots(4000) ** 2 > cut) for law in laws if law]
+    expected = stats.chi2.sf(cut, [freedom, freedom - 1]).mean()
+    assert len(chances) > 15
+    assert abs(np.mean(chances) - expected) < 4 * stats.sem(chances)
+
+
+def test_without_a_law_weighted_replicates_are_worth_what_they_claim():
+    rng, estimate = np.random.default_rng(0), Mock(allows_controls=True, work=Work(0, 10**5))
+    chances, worths, counts = [], [], []
+    for _ in range(200):
+        request = Request(np.zeros(1), 1000, np.random.SeedSequence(0))
+        procedure = samples.measure(estimate, [request], 1)
+        with pytest.raises(StopIteration) as finished:
+            requests = next(procedure)
+            while True:
+                requests = procedure.send([edge_replicates(r.size, 1, rng) for r in requests])
+        (sample,) = finished.value.value
+        chances.append(np.mean(sample.roots > stats.norm.isf(0.1)))
+        worths.append(len(sample.roots))
+        counts.append(len(sample.replicates.statistics))
+    assert max(counts) < 700 and min(worths) >= 850
+    assert abs(np.mean(chances) - 0.1) < 4 * stats.sem(chances)
+    # A variance from 200 values has a relative error of 0.1.
+    assert np.var(chances) * np.mean(worths) / 0.09 == pytest.approx(1, abs=0.4)
 
 
 def test_a_large_regular_model_needs_a_tenth_of_the_replicates():

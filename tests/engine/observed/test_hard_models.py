@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from support import assert_near, assert_no_nan, ends, fit, quick
 
 import pymc_im as pim
-from pymc_im.engine.calibration import bartlett
+from pymc_im.engine.calibration import samples
 from pymc_im.engine.observed import search, survey
 
 
@@ -229,7 +229,7 @@ def black_box_line(a, b):
 @pytest.mark.slow
 def test_a_black_box_op_gives_the_result_of_its_formula(monkeypatch):
     # Otherwise only the costlier model would get control variates, and so other replicates.
-    monkeypatch.setattr(bartlett, "WORTHWHILE", np.inf)
+    monkeypatch.setattr(samples, "WORTHWHILE", np.inf)
     x, y = models.regression_data()
     with pm.Model() as model:
         pm.Normal(

@@ -1,0 +1,165 @@
+"""Sample a null distribution as precisely as asked, with as few refits as will do.
+
+1. Simulate a first few replicates at each point, with control variates.
+2. Where Bartlett's approximation holds, simulate as many more as its residual variance asks for.
+3. Where not, weigh the replicates so that their controls have a mean of zero, which needs no law
+   and saves less. If the controls have failed, or would save nothing, simulate all plainly.
+
+The distribution is handed on as a sample of its quantiles, as long as the plain sample that it is
+worth. So it is pooled, tested and blended like any other.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_im.arrays import TINY, Array
+from pymc_im.engine.calibration.bartlett import (
+    FEWEST,
+    LEVEL,
+    BartlettApproximation,
+    bartlett_approximations,
+    has_sound_controls,
+)
+from pymc_im.engine.observed.estimate import Estimate
+from pymc_im.engine.options import OPTIONS
+from pymc_im.engine.replicates.requests import Controls, Replicates, Request
+from pymc_im.engine.replicates.simulation import Procedure
+
+FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
+SECOND_SHARE = 3  # a fit in doubt is judged again on a third of `size`, which it needs anyway
+HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second look
+OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
+SLOPE_FACTOR = 1.3  # the same for slopes, which then point as well as plain ones do
+MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
+WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
+WEIGHTED_GAIN = 1.5  # plain replicates that a weighted one is worth, on hierarchical models
+FEWEST_WEIGHTED = 100  # with fewer, the weights add as much noise as they take away
+NEAR_ENOUGH = 0.85  # of `size`: a sample without a law that is worth this much is not topped up
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A distribution, as a sample of the statistic's signed root, and the `replicates` behind it.
+
+    `gain` says how many plain replicates each was worth under Bartlett's approximation. It is zero
+    if that was not tried, and `WEIGHTED_GAIN` if it was refused.
+    """
+
+    roots: Array
+    replicates: Replicates
+    gain: float = 0.0
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.gain > WEIGHTED_GAIN
+
+
+def measure(
+    estimate: Estimate,
+    requests: list[Request],
+    freedom: int,
+    controls: Controls = Controls.MEAN,
+    gains: Sequence[float] = (),
+) -> Procedure[list[Sample]]:
+    """Serve requests of one size and constraint, whose statistic has `freedom` degrees of freedom.
+
+    The `gains` of distributions like theirs tell how many replicates to begin with, which saves a
+    round.
+    """
+    if not requests or not _is_worthwhile(estimate, requests):
+        return [Sample(outcome.roots, outcome) for outcome in (yield requests)]
+    size = requests[0].size
+    first = min(size // OPTIONS.first_share, FIRST_NUMBERS // max(estimate.work.numbers, 1))
+    looks = [_Looks(request, freedom, controls) for request in requests]
+    steps = {
+        k: looks[k].first(max(first, FEWEST), gains[k] if gains else 0) for k in range(len(looks))
+    }
+    samples, outcomes = dict[int, Sample](), dict[int, Replicates]()
+    while steps:
+        for k, new in zip(steps, (yield list(steps.values())), strict=True):
+            outcomes[k] = _joined(outcomes[k], new) if k in outcomes else new
+            if not steps[k].controls:
+                samples[k] = Sample(outcomes[k].roots, outcomes[k], WEIGHTED_GAIN)
+        live, steps = [k for k in steps if k not in samples], {}
+        fits = bartlett_approximations([outcomes[k] for k in live], freedom)
+        for k, fit in zip(live, fits, strict=True):
+            if isinstance(step := looks[k].next(outcomes[k], fit), Sample):
+                samples[k] = step
+            else:
+                steps[k] = step
+    return [samples[k] for k in range(len(requests))]
+
+
+@dataclass(frozen=True)
+class _Looks:
+    """Decides what to simulate for a `request` of plain replicates, and when that is enough."""
+
+    request: Request
+    freedom: int
+    controls: Controls
+
+    def first(self, count: int, gain: float) -> Request:
+        if 0 < gain <= WEIGHTED_GAIN:
+            return self._for_weights(self.request.size / SECOND_SHARE)
+        return self._for_law(max(count, self._wanted / gain if gain else 0))
+
+    def next(self, outcome: Replicates, fit: BartlettApproximation | None) -> Sample | Request:
+        have, size = len(outcome.statistics), self.request.size
+        if fit and fit.is_believed and have * fit.gain >= size:
+            worth = math.ceil(min(have * fit.gain, MOST_WORTH * size))
+            return Sample(fit.roots(worth), outcome, fit.gain)
+        if fit and fit.unexplained < HOPELESS:
+            total = self._wanted / fit.gain if fit.is_believed else size // SECOND_SHARE
+            if have < total < size:
+                return self._for_law(total - have)
+        is_sound = has_sound_controls(outcome, self.freedom)
+        roots = _weighted_roots(outcome) if is_sound else outcome.roots
+        if len(roots) >= NEAR_ENOUGH * size:
+            return Sample(roots, outcome, WEIGHTED_GAIN)
+        total = size // WEIGHTED_GAIN
+        if is_sound and have < total and total >= FEWEST_WEIGHTED:
+            return self._for_weights(total - have)
+        return replace(self.request, size=size - have)
+
+    @property
+    def _wanted(self) -> float:
+        has_slopes = self.controls == Controls.MEAN_AND_SLOPES
+        return self.request.size * (SLOPE_FACTOR if has_slopes else OVERSHOOT)
+
+    def _for_weights(self, count: float) -> Request:
+        return replace(self.request, size=math.ceil(count), controls=self.controls)
+
+    def _for_law(self, count: float) -> Request:
+        # A smooth law has no use for ties, and one with atoms is refused at its first look.
+        return replace(self._for_weights(count), observed=np.nan)
+
+
+def _joined(old: Replicates, new: Replicates) -> Replicates:
+    return Replicates.join([replace(old, controls=old.controls[:, : new.controls.shape[1]]), new])
+
+
+def _weighted_roots(outcome: Replicates) -> Array:
+    """Return evenly spaced quantiles under the regression's weights, which keeps any atoms."""
+    count, controls = len(outcome.statistics), outcome.controls[:, :2]
+    if count < FEWEST_WEIGHTED:
+        return outcome.roots
+    centred = controls - controls.mean(axis=0)
+    inverse = np.linalg.pinv(centred)
+    weights = np.maximum(1 / count - controls.mean(axis=0) @ inverse, 0)
+    beyond = outcome.statistics >= np.quantile(outcome.statistics, 1 - LEVEL, method="lower")
+    residuals = beyond - beyond.mean() - centred @ (inverse @ beyond)
+    worth = math.floor(beyond.var() / (np.sum((weights * residuals) ** 2) + TINY))
+    if not count < worth < MOST_WORTH * count:
+        return outcome.roots
+    order, levels = np.argsort(outcome.roots), (np.arange(worth) + 1 / 2) / worth
+    return outcome.roots[order[np.searchsorted(np.cumsum(weights[order]) / weights.sum(), levels)]]
+
+
+def _is_worthwhile(estimate: Estimate, requests: list[Request]) -> bool:
+    if not estimate.allows_controls or requests[0].size < SECOND_SHARE * FEWEST:
+        return False
+    work = estimate.work
+    return work.of(len(requests) * requests[0].size) > WORTHWHILE * work.of(0)
