@@ -35,6 +35,7 @@ PATTERNS = {
     "crossed": (two_factors(ROWS // 5, ROWS % 5), 6),
     "uneven blocks": (linalg.block_diag(*(np.ones((k, k)) for k in (40, 2, 33, 1))) > 0, 40),
     "lattice": (np.kron(band(12, 1), band(12, 0)) | np.kron(band(12, 0), band(12, 1)), 9),
+    "map": (np.kron(band(30, 1), band(31, 0)) | np.kron(band(30, 0), band(31, 1)), 9),
     "scattered": (scattered(250, np.random.default_rng(0)), 20),
 }
 
@@ -86,6 +87,12 @@ def test_a_singular_lattice_under_a_constraint_on_each_sum(blocks):
     np.testing.assert_allclose(factored.whitened(coloured), vectors, atol=1e-9)
 
 
+def test_a_large_map_is_factored_in_strips_as_wide_as_a_side():
+    rows, columns = np.nonzero(np.tril(PATTERNS["map"][0]))
+    stages, _, width = Plan(30 * 31, rows, columns).blocks.shape
+    assert stages > 5 and width < 2 * 30
+
+
 def test_a_chain_costs_in_proportion_to_its_length():
     def numbers(size):
         links = np.arange(size - 1)
@@ -95,10 +102,10 @@ def test_a_chain_costs_in_proportion_to_its_length():
     assert numbers(5000) < 11 * numbers(500)
 
 
-@pytest.mark.parametrize("name", ["chain", "dense"])
+@pytest.mark.parametrize("name", ["chain", "dense", "map"])
 def test_a_matrix_that_is_not_positive_definite_spoils_only_its_own_row(name):
     colouring = Colouring.of(sparse.csr_array(PATTERNS[name][0]))
-    entries = np.where(colouring.rows == colouring.columns, [[3.0], [0.5]], 1.0)
+    entries = np.where(colouring.rows == colouring.columns, [[5.0], [0.5]], 1.0)
     with np.errstate(all="ignore"):
         factored = Factored(
             Plan(len(colouring.colours), colouring.rows, colouring.columns), entries

@@ -79,7 +79,7 @@ class Conditional:
         pattern, totals = self._pattern(simulate, row_size)
         colouring = Colouring.of(pattern)
         plan = Plan(self.latents.size, colouring.rows, colouring.columns, totals)
-        if (coupled := max(len(colouring.seeds), plan.blocks.shape[1])) > MOST_COUPLED:
+        if (coupled := max(len(colouring.seeds), plan.blocks.shape[-1])) > MOST_COUPLED:
             raise self._too_dense(coupled)
         return colouring, plan
 

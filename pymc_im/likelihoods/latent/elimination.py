@@ -2,7 +2,7 @@
 
 Each *sweep* eliminates, all at once, unknowns that have few neighbours and are not neighbours of
 each other: multiple minimum degree, which on a chain is cyclic reduction. When a sweep would cost
-more than it saves, what is left is factored as dense blocks.
+more than it saves, what is left is factored as dense blocks (`blocks.py`).
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from pymc_im.arrays import Array
 
@@ -20,6 +20,7 @@ SWEEP_COST = 1000  # those of a sweep's calls, spread over a usual batch
 BLOCK_COST = 2000  # those of the call for a dense block
 DENSE_COST = 0.5  # those for each k² (k + offset), in a dense block of size k
 DENSE_OFFSET = 50  # that offset
+STAGE_COST = 20_000  # those of the calls for each further stage, spread over a usual batch
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Plan:
     given
         The numbers of the entries that were `listed`, which leave out the `totals`.
     blocks, block_entries
-        The unknowns of each dense block, padded with `size`, and the entries among them.
+        The unknowns of each dense block in each stage, padded with `size`, and their entries.
     parts
         Row k marks the unknowns of the k-th set that is independent of all others.
     """
@@ -120,19 +121,22 @@ class Plan:
             rest = np.setdiff1d(np.arange(len(left)), pivots)
             links = graph[pivots][:, rest]
             cost = SWEEP_COST + UPDATE_COST * np.sum(np.diff(links.indptr) ** 2.0)
-            if cost > _dense_cost(graph):
+            if cost > (dense := _dense_cost(_blocks(graph))):
                 break
             fill = (graph[rest][:, rest] + links.T @ links).nonzero()
             reduced = _graph(len(rest), *fill)
-            if cost + _dense_cost(reduced) > _dense_cost(graph):
+            if cost + _dense_cost(_blocks(reduced)) > dense:
                 break
             owner, neighbour = links.nonzero()
             sweeps.append((left[pivots], owner, left[rest][neighbour]))
             left, graph = left[rest], reduced
         self.blocks = np.r_[left, size][_blocks(graph)]
 
-        inner = self.blocks[:, :, None], self.blocks[:, None]
-        keys = [self._keys(*inner), *(self._keys(p[owner], other) for p, owner, other in sweeps)]
+        before = np.r_[np.full_like(self.blocks[:1], size), self.blocks[:-1]]
+        beside = np.concatenate([before, self.blocks][len(before) == 1 :], axis=2)
+        inner = self.blocks[..., None], beside[:, :, None]
+        keys = [self._keys(p[owner], other) for p, owner, other in sweeps]
+        keys.append(self._keys(*left[np.array(graph.nonzero())]))
         known = np.unique(np.concatenate(keys, axis=None))
         self._known = known[(known >= size) & (known < self._padding)]
         self.count = size + len(self._known) + 1
@@ -141,8 +145,14 @@ class Plan:
 
     @property
     def numbers(self) -> int:
-        """About how many numbers a factorisation keeps for one matrix."""
-        return max([self.count + self.block_entries.size, *(len(s.joints) for s in self.sweeps)])
+        """About how many numbers of one matrix a step of a factorisation works on."""
+        return max([self.count + self.block_entries[0].size, *(len(s.joints) for s in self.sweeps)])
+
+    @cached_property
+    def in_blocks(self) -> tuple[Array, Array, Array]:
+        """The entries that lie in the blocks, each with its stage and one place in that."""
+        entries, places = np.unique(self.block_entries, return_index=True)
+        return entries, *np.divmod(places, self.block_entries[0].size)
 
     @property
     def _padding(self) -> int:
@@ -154,7 +164,9 @@ class Plan:
 
     def _entries(self, first: Array, second: Array) -> Array:
         keys = self._keys(first, second)
-        return np.where(keys < self.size, keys, self.size + np.searchsorted(self._known, keys))
+        places = np.searchsorted(self._known, keys)
+        places[np.r_[self._known, -1][places] != keys] = len(self._known)
+        return np.where(keys < self.size, keys, self.size + places)
 
     def _sweep(self, pivots: Array, owners: Array, neighbours: Array) -> Sweep:
         shape, numbers = (len(owners), len(pivots)), np.arange(len(owners))
@@ -183,14 +195,22 @@ def _independent(graph: sparse.csr_array) -> Array:
 
 
 def _blocks(graph: sparse.csr_array) -> Array:
-    """Return each connected set in a row, padded with the number of unknowns."""
+    """Return the cheaper way to lay the unknowns out in stages, padded with their number."""
     labels = connected_components(graph, directed=False)[1]
-    counts = np.bincount(labels)
-    blocks = np.full((len(counts), counts.max(initial=0)), len(labels))
-    blocks[np.arange(blocks.shape[1]) < counts[:, None]] = np.argsort(labels, kind="stable")
-    return blocks
+    counts, size = np.bincount(labels), len(labels)
+    apart = np.full((1, len(counts), counts.max(initial=0)), size)
+    apart[0, np.arange(apart.shape[2]) < counts[:, None]] = np.argsort(labels, kind="stable")
+    if not graph.nnz:
+        return apart
+    # In an order with a narrow band, strips as wide as that meet only their neighbours.
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    width = np.ptp(np.argsort(order)[np.array(graph.nonzero())], axis=0).max()
+    strips = np.r_[order, np.full(-size % width, size)].reshape(-1, 1, width)
+    return min(apart, strips, key=_dense_cost)
 
 
-def _dense_cost(graph: sparse.csr_array) -> float:
-    count, size = _blocks(graph).shape
-    return count * (BLOCK_COST + DENSE_COST * size**2 * (size + DENSE_OFFSET))
+def _dense_cost(blocks: Array) -> float:
+    stages, count, size = blocks.shape
+    one = count * (BLOCK_COST + DENSE_COST * size**2 * (size + DENSE_OFFSET))
+    # A link costs about as much as its block.
+    return one + (stages - 1) * (STAGE_COST + 2 * one)

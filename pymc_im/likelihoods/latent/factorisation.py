@@ -4,13 +4,11 @@ The batch is the last axis inside, so that each of the plan's steps moves whole 
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pymc_im.arrays import Array, finite_or_zero, times
-from pymc_im.compiler.rules.linear_algebra import SMALL_MATRIX, cholesky, solve
+from pymc_im.likelihoods.latent.blocks import Blocks
 from pymc_im.likelihoods.latent.elimination import Plan
 
 LEAST_DIAGONAL = 1e-3  # a ridge must also stiffen a diagonal entry of zero
@@ -37,10 +35,11 @@ class Factored:
             sums.subtract(matrix, self._lower[-1][first] * links[second])
         self.log_determinant = np.log(self._diagonal).sum(axis=0)
         if plan.blocks.size:
-            blocks = np.moveaxis(matrix[plan.block_entries], -1, 0)
-            np.einsum("...ii->...i", blocks)[...] += plan.blocks == plan.size
-            self._root = cholesky(blocks)
-            self.log_determinant += 2 * np.log(np.einsum("ijkk->ijk", self._root)).sum(axis=(1, 2))
+            blocks = matrix.T.take(plan.block_entries, axis=1)
+            own = blocks[..., -plan.blocks.shape[-1] :]
+            np.einsum("...ii->...i", own)[...] += plan.blocks == plan.size
+            self._blocks = Blocks(blocks.swapaxes(0, 1))
+            self.log_determinant += 2 * np.log(self._blocks.diagonal).sum(axis=1)
         self.log_determinant[np.isinf(self.log_determinant)] = np.nan
 
     @property
@@ -48,30 +47,17 @@ class Factored:
         """The entries of D, with a row for each matrix."""
         if not self.plan.blocks.size:
             return self._diagonal.T
-        return np.c_[
-            self._diagonal.T, np.einsum("ijkk->ijk", self._root).reshape(len(self._root), -1) ** 2
-        ]
-
-    @cached_property
-    def _half(self) -> Array:
-        """Each dense block's inverse factor: one call, where substitution takes many."""
-        if self._root.shape[-1] <= SMALL_MATRIX:
-            return solve(self._root, np.eye(self._root.shape[-1]))
-        half = self._root.copy()
-        for index in np.ndindex(half.shape[:-2]):
-            # Transposed, a matrix in rows is in the order of LAPACK, and so is not copied.
-            half[index] = lapack.dtrtri(half[index].T, overwrite_c=True)[0].T
-        return half
+        return np.c_[self._diagonal.T, self._blocks.diagonal**2]
 
     def solve(self, vectors: Array) -> Array:
         x = self._substituted(vectors) / self._diagonal
-        self._on_blocks(x, lambda v: self._half.mT @ (self._half @ v))
+        self._on_blocks(x, Blocks.forwards, Blocks.backwards)
         return self._substituted_back(x)
 
     def coloured(self, noise: Array) -> Array:
         """Map standard normal vectors to normal ones that have the matrices as their precision."""
         x = self._inside(noise) / np.sqrt(self._diagonal)
-        self._on_blocks(x, lambda v: self._half.mT @ v)
+        self._on_blocks(x, Blocks.backwards)
         return self._substituted_back(x)
 
     def whitened(self, vectors: Array) -> Array:
@@ -79,7 +65,7 @@ class Factored:
         x = self._inside(vectors)
         for sweep, lower in zip(self.plan.sweeps, self._lower, strict=True):
             sweep.by_pivot.subtract(x, -lower * x[sweep.neighbours])
-        self._on_blocks(x, lambda v: self._root.mT @ v)
+        self._on_blocks(x, Blocks.times)
         return (x * np.sqrt(self._diagonal))[:-1].T
 
     def inverse(self) -> Array:
@@ -88,7 +74,9 @@ class Factored:
         inverse = np.zeros((plan.count, len(self.log_determinant)))
         inverse[: plan.size] = 1 / self._diagonal[:-1]
         if plan.blocks.size:
-            inverse[plan.block_entries] = np.moveaxis(self._half.mT @ self._half, 0, -1)
+            entries, stages, places = plan.in_blocks
+            blocks = self._blocks.inverse()
+            inverse[entries] = blocks.reshape(*blocks.shape[:2], -1)[stages, :, places]
         for sweep, lower in zip(plan.sweeps[::-1], self._lower[::-1], strict=True):
             sweep.by_link.subtract(inverse, lower[sweep.pairs[1]] * inverse[sweep.joints])
             sweep.by_pivot.subtract(inverse, lower * inverse[sweep.links])
@@ -99,12 +87,12 @@ class Factored:
         x[:-1] = vectors.T
         return x
 
-    def _on_blocks(self, x: Array, function: Callable[[Array], Array]) -> None:
-        blocks = self.plan.blocks
-        if blocks.size:
-            x[blocks] = np.moveaxis(
-                function(np.moveaxis(x[blocks], -1, 0)[..., None])[..., 0], 0, -1
-            )
+    def _on_blocks(self, x: Array, *steps: Callable[[Blocks, Array], Array]) -> None:
+        if (blocks := self.plan.blocks).size:
+            vectors = x[blocks].transpose(0, 3, 1, 2)[..., None]
+            for step in steps:
+                vectors = step(self._blocks, vectors)
+            x[blocks] = vectors[..., 0].transpose(0, 2, 3, 1)
 
     def _substituted(self, vectors: Array) -> Array:
         x = self._inside(vectors)
@@ -160,7 +148,7 @@ class Constrained(Factored):
     def _halved(self, vectors: Array) -> Array:
         """Apply the inverse of L."""
         x = self._substituted(vectors) / np.sqrt(self._diagonal)
-        self._on_blocks(x, lambda v: self._half @ v)
+        self._on_blocks(x, Blocks.forwards)
         return x[:-1].T
 
     def _stretched(self, vectors: Array, power: float) -> Array:
