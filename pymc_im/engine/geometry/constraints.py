@@ -24,6 +24,7 @@ ORDINARY_PROBES = 8  # near the origin, where no feature has saturated
 RANGE_PROBES = 200  # for a feature's range
 RANGE_DECADES = -1, 1.7  # those lie from a tenth to fifty units away
 BESIDE_ZERO = 1e-9  # and their copies this close to zero
+VANISHED = 30, 60  # or, in a logarithm, this far below it
 SHARED_BY = 4  # a feature saturates if so many probes share an extreme
 SATURATED = 1e-9  # the share of its spread within which they do
 ROUNDING = 1e-14  # the relative error of a value
@@ -114,13 +115,18 @@ def probe_moves(count: int, dimension: int) -> Array:
     return whitened * np.linspace(*PROBE_RADII, count)[:, None]
 
 
-def feature_range(constraint: Constraint, points: Array) -> Array:
+def feature_range(constraint: Constraint, points: Array, logs: Array | bool = False) -> Array:
     """Return the least and greatest values of a feature that saturates; else, infinities."""
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(RANGE_PROBES, points.shape[1]))
     noise *= 10 ** rng.uniform(*RANGE_DECADES, noise.shape)
     bases = points[rng.integers(len(points), size=RANGE_PROBES)]
-    values = constraint.values(np.r_[points, noise, bases + noise, BESIDE_ZERO * noise])[:, 0]
+    # A length such as √(x² + s²) vanishes only where x and the scale s do together.
+    vanished = np.where(logs, -rng.uniform(*VANISHED, noise.shape), BESIDE_ZERO * noise)
+    probes = np.r_[
+        points, noise, bases + noise, BESIDE_ZERO * noise, vanished[: np.any(logs) * len(noise)]
+    ]
+    values = constraint.values(probes)[:, 0]
     values = np.sort(values[~np.isnan(values)])
     ends, nearly = values[[0, -1]], values[[SHARED_BY - 1, -SHARED_BY]]
     saturates = np.abs(ends - nearly) < SATURATED * constraint.spread[0] + ROUNDING * np.abs(ends)

@@ -16,6 +16,7 @@ from pymc_im.engine.observed.search import (
     is_costly,
     lowest_between,
 )
+from pymc_im.engine.observed.tracing.path import BRIEF_MAX_ROOT, MAX_ROOT
 from pymc_im.engine.optimisers.ascent import TOLERANCE
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
@@ -131,6 +132,11 @@ class KnownMaxima:
         problem = self.surface.problem
         is_smooth = not (self.unbounded or problem.traits.has_kinks or problem.penalty)
         return is_smooth and is_costly(problem, self.peaks[0])
+
+    @property
+    def max_root(self) -> float:
+        """The root statistic to which profiles are traced at first."""
+        return BRIEF_MAX_ROOT if self.is_brief else MAX_ROOT
 
     def may_be_stuck(self, points: Array, gradients: Array) -> Array:
         """Mark the points at which some logarithm is all but flat, and still rises towards home.

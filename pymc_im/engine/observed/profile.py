@@ -9,7 +9,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.geometry.surface import CAP_STRAIN
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.observed.tracing.path import MAX_ROOT, WIDEST_STEP, Path
+from pymc_im.engine.observed.tracing.path import WIDEST_STEP, Path
 from pymc_im.engine.observed.tracing.sides import evidence
 from pymc_im.engine.optimisers.base import Status
 
@@ -90,11 +90,11 @@ class Profile(ABC):
 
 
 class TracedProfile(Profile):
-    def __init__(self, estimate: Estimate, path: Path, max_root: float = MAX_ROOT) -> None:
+    def __init__(self, estimate: Estimate, path: Path, max_root: float | None = None) -> None:
         self.estimate = estimate
         self.path = path
         self.constraint = path.constraint
-        self.max_root = max_root
+        self.max_root = max_root = max_root or estimate.survey.maxima.max_root
         if not estimate.unbounded:
             highest = path.nodes.take(np.array([path.peak]))
             estimate.statistic(estimate.chart.from_z(highest.points), highest.values)
@@ -114,7 +114,7 @@ class TracedProfile(Profile):
 
     @classmethod
     def of(
-        cls, estimate: Estimate, feature: Feature, max_root: float = MAX_ROOT
+        cls, estimate: Estimate, feature: Feature, max_root: float | None = None
     ) -> "TracedProfile":
         return cls(estimate, estimate.survey.paths([feature], max_root)[0], max_root)
 

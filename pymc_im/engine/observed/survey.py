@@ -59,8 +59,9 @@ class Survey:
         """Whether all that was seen is one smooth hill."""
         return self.maxima.regular and not self.maxima.rugged and not self.has_ridges
 
-    def paths(self, features: Sequence[Feature], max_root: float = MAX_ROOT) -> list[Path]:
-        """Trace the profile of each feature."""
+    def paths(self, features: Sequence[Feature], max_root: float | None = None) -> list[Path]:
+        """Trace the profile of each feature, by default as far as the coordinates' were."""
+        max_root = max_root or self.maxima.max_root
         paths = [self._begun(self._constraint(feature)) for feature in features]
         self.extend(paths, max_root)
         # A feature such as 1 / b has flat level sets, but they do not come in order.
@@ -110,7 +111,7 @@ def survey(peaks: Peaks) -> Survey:
             j: _new_path(maxima, Constraint.coordinate(surface.chart, j, maxima.deviation[j]))
             for j in _worth_surveying(maxima)
         }
-        tracer = Tracer(maxima, list(paths.values()), MAX_ROOT)
+        tracer = Tracer(maxima, list(paths.values()), maxima.max_root)
         tracer.run()
         starts = np.concatenate(
             [maxima.peaks[:0], *(_new_peaks(p, maxima) for p in paths.values())]
@@ -138,7 +139,7 @@ def _new_path(maxima: KnownMaxima, constraint: Constraint) -> Path:
         constraint = replace(constraint, spread=np.minimum(constraint.spread, LOG_SPREAD / 2))
     path = Path(constraint, peak, float(maxima.surface.value(peak[None])[0]), logs)
     if constraint.normals is None:
-        path.confine(feature_range(constraint, maxima.known_points.points))
+        path.confine(feature_range(constraint, maxima.known_points.points, logs))
     return path
 
 
@@ -161,7 +162,7 @@ def _new_peaks(path: Path, maxima: KnownMaxima) -> Array:
     distinct[[0, -1]] = False
     known = np.abs(path.levels[:, None] - path.constraint.levels(maxima.peaks)[:, 0]).min(axis=1)
     lower = highest & distinct & (known > KNOWN_PEAK * path.spread)
-    lower &= path.roots(maxima.top) < MAX_ROOT
+    lower &= path.roots(maxima.top) < maxima.max_root
     lower[path.peak] |= path.nodes.values[path.peak] > maxima.top + SAME_HEIGHT
     spikes = path.nodes.points[(path.nodes.status == Status.SPIKE) & (not maxima.unbounded)]
     return np.r_[path.nodes.points[lower], path.dropped, spikes[:2]]

@@ -8,6 +8,8 @@ from faults.trials import trial
 from support import fit
 
 import pymc_im as pim
+from pymc_im.engine.geometry.chart import Chart
+from pymc_im.engine.geometry.constraints import Constraint, feature_range
 from pymc_im.engine.observed import search
 
 
@@ -22,6 +24,15 @@ def test_a_brief_search_misses_no_plausible_value(name, monkeypatch):
 def test_nor_does_it_with_two_variances_that_may_be_zero():
     verdict = trial("binomial crossed", 0)
     assert not (verdict.narrow or verdict.changed or verdict.refusal or verdict.warned), verdict
+
+
+def test_a_length_is_known_to_end_at_zero():
+    """So is a standard deviation behind an LKJ factor, whose profile would seek a cliff there."""
+    chart, logs = Chart.identity(2), np.array([False, True])
+    features = lambda z: np.hypot(z[:, 0], np.exp(z[:, 1])), lambda z: z[:, 0] * z[:, 1]
+    constraints = (Constraint((f,), chart, np.ones(2), np.arange(2), np.ones(1)) for f in features)
+    found = [feature_range(own, np.ones((1, 2)), logs) for own in constraints]
+    np.testing.assert_allclose(found, [[0, np.inf], [-np.inf, np.inf]], atol=1e-9)
 
 
 def equal_rates(size):

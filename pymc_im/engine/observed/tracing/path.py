@@ -19,6 +19,7 @@ RANGE_MARGIN = 1e-4  # a bounded feature is followed to within this many spreads
 NEAR_THE_TOP = 0.15  # below this root the contour is near one, and the square root magnifies noise
 SAME_HEIGHT = 5e-3  # heights that differ by less are the same maximum
 MAX_ROOT = 5.2  # the root to which a path is traced at first: a large-sample contour of 2e-7
+BRIEF_MAX_ROOT = 4.2  # the same, at 3e-5, where fits are costly: the far tail has the slowest
 FIRST_STEP = 0.5  # spreads between the first nodes
 FAR_STEP = 0.2  # far out, nodes are this share of the way apart
 

@@ -8,6 +8,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.observed.tracing.path import (
     FIRST_STEP,
     GREATEST_BEND,
+    MAX_ROOT,
     NEAR_THE_TOP,
     WIDEST_STEP,
     Path,
@@ -40,12 +41,12 @@ KINK_STEP = 8  # the same beside a kink
 STENCIL = 5  # nodes whose cubic shows a kink at the middle one
 AROUND = [0, 1, 3, 4]  # those that it goes through
 BRIEF_STEP = 1.1  # the root's greatest change over a straight gap, where fits are costly
-BRIEF_NODES = np.array([0.8, 1.645, 2.6, 3.6, 4.6, 5.6])  # the first ones there, in spreads
+BRIEF_NODES = np.array([0.8, 1.645, 2.6, 3.6, 4.6])  # the first ones there, in spreads
 
 
 def looseness(roots: Array, max_root: float) -> Array:
     """Return the factor on every tolerance. It grows in the tail, which decides little."""
-    return 1 + (np.minimum(roots, max_root) / (LOOSE_FROM * max_root)) ** LOOSENING
+    return 1 + (np.minimum(roots, max_root) / (LOOSE_FROM * max(max_root, MAX_ROOT))) ** LOOSENING
 
 
 def wanted(path: Path, top: float, max_root: float, is_brief: bool) -> Array:
