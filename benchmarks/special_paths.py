@@ -23,7 +23,7 @@ from pymc_im.engine.calibration import samples
 from pymc_im.engine.observed import search
 from pymc_im.engine.replicates import batch, pilot, workers
 from pymc_im.likelihoods import build, compiled, plain
-from pymc_im.likelihoods.latent import conditional, derivatives, joint, laplace
+from pymc_im.likelihoods.latent import conditional, derivatives, elimination, joint, laplace
 
 # The machine's own speed can change by half, so any smaller gain is timed again.
 REPEATS, PLAIN_GAIN = 3, 1.5
@@ -60,10 +60,11 @@ MODELS = {
     **cases.HIERARCHICAL,
     "lynx": cases.EVERYDAY["lynx"],
     "faithful": cases.EVERYDAY["faithful"],
-    **{name: cases.EVERYDAY[name] for name in ("Theoph", "topo")},
+    **{name: cases.EVERYDAY[name] for name in ("Theoph", "topo", "grouseticks")},
     "censored gamma": censored_gamma,
     "solar cycle": cases.heavy_models.solar_cycle,
     "areas": cases.heavy_models.areas,
+    "1,600 areas": lambda: cases.heavy_models.areas(40),
     "one binomial": lambda: cases.models.binomial(3, 15),
     "logistic, n = 100,000, d = 5": lambda: cases.simulated_logistic(100_000, 5),
 }
@@ -73,6 +74,8 @@ FEWER_REPLICATES |= {
     "Theoph": 0,
     "solar cycle": 0,
     "areas": 0,
+    "1,600 areas": 0,
+    "grouseticks": 300,
     "topo": 300,
     "coal": 300,
     "change point, n = 500": 200,
@@ -107,6 +110,8 @@ PATHS = {
     "exponentials shared": (replaced(density, "share_exponentials", list), LOGISTIC),
     "counts tabulated": (rules(GammaLn=special.gammaln, Psi=special.digamma), NEGATIVE_BINOMIAL),
     "switch by lookup": (rules(Switch=np.where), LOGISTIC),
+    "one-way switches": (replaced(elementwise, "FEWEST_GUARDED", np.inf), "grouseticks"),
+    "maps in strips": (replaced(elimination, "STAGE_COST", 1e12), "1,600 areas"),
     "maps vectorised": (replaced(density, "maps_as_arrays", list), "lynx"),
     "repeats shared": (replaced(batch, "MOST_HASHED", 0), "one binomial"),
     "early stopping": (replaced(pilot, "ROUGH_TOLERANCES", ()), LOGISTIC),

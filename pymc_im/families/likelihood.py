@@ -108,7 +108,8 @@ class _Blend(Approximation):
 
         is_brief = estimate.survey.maxima.is_brief
         smooth = is_brief or null.pooled and estimate.allows_controls and estimate.regular
-        surface = estimate.surface.with_tolerance(DRAW_PRECISION).for_climbs(count)
+        precision = BRIEF_PRECISION if is_brief else DRAW_PRECISION
+        surface = estimate.surface.with_tolerance(precision).for_climbs(count)
 
         def excess(lengths: Array, rows: Array) -> Array:
             points = estimate.along(directions[rows], lengths, origins[rows])
@@ -118,9 +119,7 @@ class _Blend(Approximation):
             return _log_radius(self._contour(points, statistics), estimate.dimension) - wanted[rows]
 
         longest = DRAW_CAP * np.maximum(large_sample, 1)
-        tolerance = (BRIEF_PRECISION if is_brief else DRAW_PRECISION) * _radius_spread(
-            estimate.dimension
-        )
+        tolerance = precision * _radius_spread(estimate.dimension)
         lengths, capped = find_crossing(
             excess, guess, longest=longest, tolerance=tolerance, smooth=smooth
         )

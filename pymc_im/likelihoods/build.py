@@ -58,7 +58,7 @@ Options = Mapping[str, Any]
 FEW_OUTCOMES = 6  # data sets of this few integers often repeat
 FEW_ROWS = 12  # below this, continuous ones can tie too, as when all are censored
 FEWEST_RESAMPLED = 3  # two rows have only three resamples
-LAPLACE_BLOCKS = 3  # Newton's method makes so many calls that larger blocks beat the CPU's cache
+LAPLACE_BLOCKS = 6  # Newton's method makes so many calls that larger blocks beat the CPU's cache
 
 
 def link_model(

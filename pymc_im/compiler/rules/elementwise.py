@@ -14,6 +14,7 @@ from pymc_im.compiler.rules.base import Function
 from pymc_im.upstream.names import Ops, op_name
 
 FEWEST_TABULATED = 2000  # numbers in a batch, for a table to pay
+FEWEST_GUARDED = 4000  # the same for a look at whether a switch goes only one way
 SHORTEST_ROW = 40  # for which a table pays
 TABLE_SAVING = 4  # a table must be this many times shorter than a row
 GLANCE = 8  # entries that rule out most rows which are not counts
@@ -26,7 +27,17 @@ def _switch(condition: Any, chosen: Any, other: Any) -> Any:
     if are_single and np.ndim(condition) >= max(np.ndim(chosen), np.ndim(other)):
         # A lookup, unlike `where`, is not slowed by an unpredictable condition.
         return np.concatenate([other, chosen], axis=None).take(condition != 0)
+    # A guard of the support mostly goes one way throughout, which is far quicker to see.
+    for whole, rest, is_taken in ((other, chosen, _is_nowhere), (chosen, other, np.all)):
+        if np.size(whole) > FEWEST_GUARDED and np.size(rest) == 1 and is_taken(condition):
+            shape = np.broadcast(condition, whole, rest).shape
+            if whole.shape == shape and whole.dtype == np.result_type(whole, rest):
+                return whole
     return np.where(condition, chosen, other)
+
+
+def _is_nowhere(condition: Any) -> bool:
+    return not np.any(condition)
 
 
 def _log1mexp(x: Any) -> Any:

@@ -73,13 +73,13 @@ class Batch:
     curved: Constraint | None = None
 
     @classmethod
-    def of(cls, estimate: Estimate, sets: Sequence[Drawn]) -> "Batch":
-        """Start each data set at the point that it was simulated at."""
+    def of(cls, estimate: Estimate, sets: Sequence[Drawn], tolerance: float = 0.0) -> "Batch":
+        """Start each data set where it was simulated. `first` may be as rough as `tolerance`."""
         sizes = list(map(len, sets))
         starts = np.repeat([own.point for own in sets], sizes, axis=0)
         raw, hidden = joined([own.raw for own in sets]), joined([own.hidden for own in sets])
         surface = estimate.surface.on(raw, hidden)
-        first = surface.with_gradient(starts)
+        first = (surface.with_tolerance(tolerance) if tolerance else surface).with_gradient(starts)
         scores = zip(np.split(first[1], np.cumsum(sizes)[:-1]), sets, strict=True)
         metrics = [replicate_metric(estimate, part[own.copies]) for part, own in scores]
         metric = np.repeat(metrics, sizes, axis=0)

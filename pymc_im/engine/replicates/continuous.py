@@ -6,6 +6,7 @@ Whatever the first leaves is then left by both, or raises the statistic, so it c
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,7 @@ from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser, Refits
 from pymc_im.engine.replicates.restarts import Restarts
 
+FIRST_SHARE = 0.2  # of a rough tolerance, for the first evaluation, which the pilot makes in full
 KINK_TOLERANCE = 1e-8  # at a kink, the predicted gain understates what is left
 
 
@@ -33,15 +35,19 @@ class ContinuousMaximiser(Maximiser):
         tolerance: float = np.inf,
         is_exact: bool = False,
     ) -> Refits:
-        batch, tolerance = Batch.of(self.estimate, sets), min(tolerance, self.strategy.tolerance)
+        tolerance = min(tolerance, self.strategy.tolerance)
+        is_rough = tolerance > FULL_TOLERANCE and not is_exact
+        batch = Batch.of(self.estimate, sets, is_rough * FIRST_SHARE * tolerance)
         batch = batch.constrained(constraints, parts_of(sets)) if constraints else batch
-        if tolerance <= FULL_TOLERANCE or is_exact:
+        if not is_rough:
             return Refits(batch, *self._in_full(batch, is_exact))
         restarts = self.further_starts if self.strategy.restarts else None
         statistics, maxima = rough_statistics(batch, tolerance, restarts)
         rows = np.flatnonzero(self.may_tie(statistics, observed) | np.isinf(statistics))
         if rows.size:
-            statistics[rows], maxima[rows] = self._in_full(batch.take(rows), False)
+            own = batch.take(rows)
+            own = replace(own, first=own.surface.with_gradient(own.starts))
+            statistics[rows], maxima[rows] = self._in_full(own, False)
         return Refits(batch, statistics, maxima)
 
     def mixes(self, constraint: Constraint | None) -> bool:

@@ -40,6 +40,7 @@ from pymc_im.upstream.names import Kinds
 
 RELATIVE_ERROR = 1e-12  # far from the mode, this share of a tiny log-density is no cancellation
 AIM_PER_TOLERANCE = 2  # a gradient allows for the distance left to the mode, so this is enough
+DRAW_AIM = 0.3  # the step left is still taken, and no draw could show the curvature over it
 MISFIT_DRAWS = 15  # a misfit is a mean over the latents, so a few draws are enough
 FLOOR = 0.8  # the share of the latents' own curvature, which a concave likelihood never goes below
 
@@ -51,7 +52,8 @@ class LaplaceLikelihood(LogLikelihood):
         compiled, fixed, self.space = data.compiled, data.fixed, data.space
         assert compiled.joint is not None
         graphs = self.graphs = compiled.joint
-        self.latents, self.errors, self._aim = graphs.latents, [], AIM
+        self.latents, self.errors = graphs.latents, []
+        self._aim = self._value_aim = AIM
         self.conditional = Conditional(graphs, self.space, fixed, data.data_inputs)
         self._back = batched_program([*self.space.inputs, *graphs.adjoints], graphs.back, fixed)
         size = max(data.outcome_size, self.latents.size)
@@ -83,6 +85,8 @@ class LaplaceLikelihood(LogLikelihood):
     def with_tolerance(self, tolerance: float) -> Self:
         other = copy.copy(self)
         other._aim = AIM_PER_TOLERANCE * tolerance
+        # A value alone does not allow for the distance left, and errs by its root.
+        other._value_aim = min(other._aim, max(ROUGH_AIM, other._aim * tolerance))
         return other
 
     def warm_started(self, observed: DataSets, peak: Array, axes: Array) -> DataSets:
@@ -108,7 +112,7 @@ class LaplaceLikelihood(LogLikelihood):
 
     def draw(self, z: Array, observed: DataSets, rng: np.random.Generator) -> Array:
         """Draw the latents' coordinates given the data, from a normal at their mode."""
-        mode = self._observed_mode(z, observed)[1]
+        mode = self._observed_mode(z, observed, DRAW_AIM)[1]
         u = mode.u + mode.factored.coloured(rng.normal(size=mode.step.shape))
         return np.where(np.isfinite(u), u, self.conditional.prior_middle(z))
 
@@ -144,7 +148,7 @@ class LaplaceLikelihood(LogLikelihood):
 
     @isolating_errors
     def value(self, z: Array, data: DataSets) -> Array:
-        batch, mode = self._mode(z, data, min(self._aim, ROUGH_AIM))
+        batch, mode = self._mode(z, data, self._value_aim)
         excess = self._floor.excess(z, mode) if self._floor else 0
         return self._integrated(self.joint.height(batch, mode.u), mode.factored) - excess
 

@@ -17,7 +17,7 @@ from pymc_im.likelihoods.latent.factorisation import Factored, factorised
 
 NEWTON_STEPS = 50  # it takes about five, and under twenty where groups separate
 AIM = 1e-12  # the squared distance to the mode, at which the determinant is right to 1e-6
-ROUGH_AIM = 2e-4  # enough for draws and control variates: it is then right to about 0.003
+ROUGH_AIM = 2e-4  # enough for control variates: it is then right to about 0.003
 ACCEPTABLE = 1e-6  # a search that rounding stops further out has failed
 # A line search reads each independent part's slope at these multiples of its Newton step.
 MULTIPLES = np.array([1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.4, 1, 2, 4, 10])
