@@ -9,6 +9,7 @@ from scipy import stats
 from support import work_at_zero
 
 from pymc_im.likelihoods.build import link_model
+from pymc_im.likelihoods.latent import derivatives
 
 
 def assert_likelihood(model, exact):
@@ -51,6 +52,34 @@ def test_a_gaussian_linear_latent_is_integrated_exactly(noise):
 def test_its_curvature_takes_no_pass_over_the_rows_for_each_coefficient():
     few, many = (work_at_zero(curve(rows, NOISES["equal"])[0]).numbers for rows in (100, 1000))
     assert many < 3 * few
+
+
+def latent_gp(size, centred):
+    x, y = np.linspace(0, size / 3, size), np.random.default_rng(size).poisson(3, size)
+    with pm.Model() as model:
+        shape = pm.HalfNormal("sd") ** 2 * pm.gp.cov.Exponential(1, pm.HalfNormal("length"))
+        f = pm.gp.Latent(cov_func=shape).prior("f", x[:, None], reparameterize=not centred)
+        pm.Poisson("y", pm.math.exp(pm.Normal("a") + f), observed=y)
+
+    def laplace(sd, length, a):
+        covariance = sd**2 * np.exp(-np.abs(x[:, None] - x) / 2 / length) + 1e-6 * np.eye(size)
+        precision, f = np.linalg.inv(covariance), np.zeros(size)
+        for _ in range(30):
+            curvature = precision + np.diag(np.exp(a + f))
+            f += np.linalg.solve(curvature, y - np.exp(a + f) - precision @ f)
+        height = stats.poisson.logpmf(y, np.exp(a + f)).sum() - f @ precision @ f / 2
+        return height - np.linalg.slogdet(curvature @ covariance)[1] / 2
+
+    return model, laplace
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_dense_latent_needs_no_matrix_for_each_of_its_elements(centred, monkeypatch):
+    few, many = (work_at_zero(latent_gp(size, centred)[0]).numbers for size in (40, 80))
+    # That would be eight times as many.
+    assert many < 5 * few
+    monkeypatch.setattr(derivatives, "SEEDED_NUMBERS", 1500)
+    assert_likelihood(*latent_gp(60, centred))
 
 
 def lattice(side):

@@ -17,6 +17,7 @@ from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pymc_im.compiler.graphs import is_sparse
+from pymc_im.compiler.rules.averages import MeanOuter, mean_outer_rule
 from pymc_im.compiler.rules.base import (
     Function,
     Link,
@@ -75,6 +76,8 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
     if is_sparse(op):
         product = sparse_product(node, flags)
         return Rule(product) if product else _row_by_row(node, flags, link)
+    if isinstance(op, MeanOuter):
+        return mean_outer_rule(flags)
     if name == Ops.IfElse:
         return Rule(if_else(node, flags), needs_count=True)
     if not is_builtin(op) and not isinstance(op, OpFromGraph | RandomVariable | ScalarOp):

@@ -38,6 +38,13 @@ def solve_triangular(
     matrices: np.ndarray, right: np.ndarray, lower: bool, unit: bool = False
 ) -> np.ndarray:
     size = matrices.shape[-1]
+    if matrices.size == size**2 and right.ndim > 2 and right.ndim >= matrices.ndim:
+        # One matrix serves all, so the right-hand sides are the columns of one system.
+        columns = np.moveaxis(right, -2, 0)
+        solved = solve_triangular(
+            matrices.reshape(size, size), columns.reshape(size, -1), lower, unit
+        )
+        return np.moveaxis(solved.reshape(columns.shape), 0, -2)
     batch = np.broadcast_shapes(matrices.shape[:-2], right.shape[:-2])
     solution = np.array(np.broadcast_to(right, (*batch, *right.shape[-2:])), float)
     if size > SMALL_MATRIX:

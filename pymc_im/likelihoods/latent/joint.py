@@ -138,6 +138,13 @@ class JointGraphs:
     def group(self, name: str) -> list[Variable]:
         return [v for v, own in zip(self.density.outputs, self._owners, strict=True) if own == name]
 
+    @property
+    def vectors(self) -> tuple[list[Variable], list[Variable]]:
+        """The inputs v and w."""
+        first, step = len(self.hoisted), len(self.latents.blocks)
+        v, w = (self.density.inputs[first + k * step : first + (k + 1) * step] for k in (1, 2))
+        return v, w
+
     @cached_property
     def seed_size(self) -> int:
         """The most numbers that one step of ``curvature`` is known to make for each seed."""
@@ -150,7 +157,7 @@ class JointGraphs:
         seed, before the data, and gives the total of ``third order``.
         """
         inputs, first, step = self.density.inputs, len(self.hoisted), len(self.latents.blocks)
-        v, w = (inputs[first + k * step : first + (k + 1) * step] for k in (1, 2))
+        v, w = self.vectors
         head, data = inputs[: first + step], inputs[first + step + len(v) + len(w) :]
         expansion, weights, traces = [*self.group("value"), *self.group("score")], [], []
         for seed in seeds:

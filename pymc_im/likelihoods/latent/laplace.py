@@ -70,6 +70,7 @@ class LaplaceLikelihood(LogLikelihood):
         size = max(size, sum(array.size for array in hoisted) // 2)
         copies = 1 if self.joint.is_unrolled else len(colouring.seeds) // 2
         per_seed = max(graphs.seed_size, self.latents.size) if graphs.is_quadratic else size
+        per_seed = self.latents.size if self.joint.is_by_row(len(colouring.seeds)) else per_seed
         self.row_size = max(size, copies * min(per_seed, size), plan.numbers // 2)
 
     def prepare(self, raw: Data, latents: Data = ()) -> DataSets:
