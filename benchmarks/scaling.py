@@ -4,6 +4,8 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
+from functools import partial
 
 import cases
 import everyday
@@ -12,6 +14,8 @@ import pymc as pm
 from timing import be_quiet, fit, median_seconds, seconds, show
 
 import pymc_im as pim
+from pymc_im.engine.replicates.workers import quiet_numerics
+from pymc_im.likelihoods.build import link_model
 
 
 def exponential():
@@ -78,6 +82,32 @@ def by_steps():
         walk, noise = np.random.default_rng(0).normal(0, [[30], [100]], (2, steps))
         rows.append([steps, seconds(fit, everyday.local_level(1000 + walk.cumsum() + noise))])
     show("A latent random walk", ["steps", "seconds"], [*rows, ["ratio", rows[1][1] / rows[0][1]]])
+
+
+def by_areas():
+    rows = [[side**2, seconds(fit, cases.heavy_models.areas(side))] for side in (8, 25)]
+    show("A map", ["areas", "seconds"], [*rows, ["ratio", rows[1][1] / rows[0][1]]])
+
+
+@quiet_numerics()
+def by_dense_latents():
+    """One evaluation of the likelihood with its gradient, under a latent Gaussian process."""
+    rows = []
+    for size in (50, 100, 200, 500):
+        x = np.arange(size) / 5
+        with pm.Model() as model:
+            shape = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern32(1, pm.HalfNormal("length"))
+            f = pm.gp.Latent(cov_func=shape).prior("f", x[:, None])
+            counts = np.random.default_rng(0).poisson(np.exp(1 + np.sin(x)))
+            pm.Poisson("y", pm.math.exp(pm.Normal("level") + f), observed=counts)
+        problem = link_model(model).problem
+        evaluate = partial(problem.likelihood.with_gradient, np.zeros((1, 3)), problem.observed)
+        took = median_seconds(evaluate)
+        tracemalloc.start()
+        evaluate()
+        rows.append([size, 1000 * took, tracemalloc.get_traced_memory()[1] / 2**20])
+        tracemalloc.stop()
+    show("Dense latents", ["latents", "ms", "MB"], rows)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,8 @@ SECTIONS = {
     "cores": scaling.by_cores,
     "size": scaling.by_size,
     "steps": scaling.by_steps,
+    "areas": scaling.by_areas,
+    "dense": scaling.by_dense_latents,
     "lme4": refits.against_lme4,
     "groups": refits.by_groups,
 }

@@ -146,7 +146,9 @@ def _close_in_on_ends(
     if atomic:
         radii = np.arange(OPTIONS.atom_spacing, FIRST_RADII[-1], OPTIONS.atom_spacing)
     peaks = _visible_peaks(profile, _blended(design))
-    is_gentle = sampler.estimate.regular and not atomic and not len(peaks)
+    # An edge in another coordinate may change this distribution no more than the ends can tell.
+    is_steady = sampler.estimate.regular or len(design) == 2 and can_pool(design)
+    is_gentle = is_steady and not atomic and not len(peaks)
     places = profile.within(np.r_[-radii, radii, peaks])
     size = -(-replicates // (OPTIONS.guiding_share * (1 + is_gentle)))
     design = design + (yield from design_at(profile, sampler, places, size, design))
@@ -162,8 +164,8 @@ def _close_in_on_ends(
     if not atomic and not can_pool(design):
         ends = cut_ends(profile, _blended(design), sampler.alpha / OPTIONS.wider_cut)
         ends = ends[(not is_gentle) | (np.abs(ends) > OPTIONS.outer_root)]
-        ends = _out_of_reach(ends, design)
-        design += yield from design_at(profile, sampler, ends, replicates, design)
+        ends, size = _out_of_reach(ends, design), -(-replicates // OPTIONS.guiding_share)
+        design += yield from design_at(profile, sampler, ends, size, design)
     return design
 
 

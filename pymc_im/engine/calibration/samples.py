@@ -72,7 +72,7 @@ def measure(
     if not requests or not _is_worthwhile(estimate, requests):
         return [Sample(outcome.roots, outcome) for outcome in (yield requests)]
     size = requests[0].size
-    first = min(size // OPTIONS.first_share, FIRST_NUMBERS // max(estimate.work.numbers, 1))
+    first = min(size // OPTIONS.first_share, FIRST_NUMBERS // estimate.refit_work)
     looks = [_Looks(request, freedom, controls) for request in requests]
     steps = {
         k: looks[k].first(max(first, FEWEST), gains[k] if gains else 0) for k in range(len(looks))

@@ -86,8 +86,8 @@ class LogLikelihood(ABC):
         return observed
 
     def exact_log_ratios(self, z: Array, others: Array, data: DataSets, latents: Data) -> Array:
-        """Return log ratios of a true density, close to `value`'s, of each of `others` to `z`."""
-        return np.array([self.value(other, data) for other in others]) - self.value(z, data)
+        """Where `value` is no true density, return the log ratios of one close to it, to `z`."""
+        raise NotImplementedError
 
     def by_element(self, raw: Data) -> Callable[[Array], Array] | None:
         """Return a function from one point to each data set's terms, if `value` is their sum."""
@@ -136,7 +136,7 @@ class Traits:
     has_kinks: bool  # a maximum may lie on a kink, though all looks smooth around the estimate
     has_caps: bool  # some point may be `is_cut_short`
     is_density: bool = True  # the likelihood is the density of what is simulated
-    has_exact_density: bool = True  # `exact_log_ratios` are those of a true density
+    has_exact_density: bool = True  # it is, or it has `exact_log_ratios`
 
 
 @dataclass(frozen=True)

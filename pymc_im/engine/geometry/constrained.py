@@ -29,11 +29,18 @@ FIRST_LEG = 5  # the first two legs of a climb get this many times fewer evaluat
 
 
 def maximise_constrained(
-    surface: Surface, constraint: Constraint, starts: Array, metric: Array, tolerance: float
+    surface: Surface,
+    constraint: Constraint,
+    starts: Array,
+    metric: Array,
+    tolerance: float,
+    first: tuple[Array, Array] | None = None,
 ) -> Optimum:
-    """Maximise each row on the curved level set through its start."""
+    """Maximise each row on the curved level set through its start, where it is `first`."""
     levels, limit = constraint.levels(starts), SHORT_RUN.evaluations(starts.shape[1])
-    best = _one_leg(surface, constraint, levels, starts, metric, tolerance, limit // FIRST_LEG)
+    best = _one_leg(
+        surface, constraint, levels, starts, metric, tolerance, limit // FIRST_LEG, first
+    )
     for evaluations in (limit // FIRST_LEG, limit):
         rows = np.flatnonzero((best.status != Status.CONVERGED) & np.isfinite(best.values))
         if not rows.size:
@@ -54,6 +61,7 @@ def _one_leg(
     metric: Array,
     tolerance: float,
     evaluations: int,
+    first: tuple[Array, Array] | None = None,
 ) -> Optimum:
     """Climb in the tangent space at the starts."""
     jacobian = finite_or_zero(constraint.jacobian(starts))
@@ -70,8 +78,9 @@ def _one_leg(
     precision = ON_LEVEL if tolerance < ROUGH else tolerance * ROUGH_SHARE
     on_level = _OnLevel(surface, outer, constraint, levels, _across(metric, jacobian), precision)
     starts, reached = on_level.project(starts, np.arange(count))
+    first = first and on_level.reduced(starts, np.arange(count), *first)
     # No simplex search here: each of its many evaluations would solve an equation.
-    best = bfgs(on_level, starts, within, tolerance, evaluations)
+    best = bfgs(on_level, starts, within, tolerance, evaluations, first=first)
     best.points = on_level.project(best.points, np.arange(count))[0]
     best.status[~reached], best.values[~reached] = Status.INVALID, -np.inf
     return best
@@ -144,14 +153,20 @@ class _OnLevel:
     def with_gradient(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
         assert rows is not None
         points, reached = self.project(points, rows)
-        values, gradients = self.objective.with_gradient(points, rows)
+        values, gradients = self.reduced(points, rows, *self.objective.with_gradient(points, rows))
+        return np.where(reached, values, -np.inf), gradients
+
+    def reduced(
+        self, points: Array, rows: Array, values: Array, gradients: Array
+    ) -> tuple[Array, Array]:
+        """Turn the objective's gradient, at points on their levels, into this one's."""
         if self.objective.box.l1 is not None:
             gradients = gradients - self.objective.box.l1 * np.sign(points)
         across, jacobian = self.across[rows], self.constraint.jacobian(points)
         pinned = self.objective.box.on_bound(points) & across.any(axis=2)
         gradients, jacobian = gradients * ~pinned, jacobian * ~pinned[:, None]
         pull = gradients[:, None] @ across @ _inverse(jacobian @ across) @ jacobian
-        return np.where(reached, values, -np.inf), gradients - pull[:, 0]
+        return values, gradients - pull[:, 0]
 
 
 def _project(

@@ -18,7 +18,7 @@ from pymc_im.engine.optimisers.rays import find_crossing
 
 BETTER_BY = 3 * EQUAL_HEIGHT  # a point is higher than the estimate if its T is below minus this
 NUDGE = 1e-4  # of the differences for slopes, in standard deviations
-
+USUAL_DIMENSION = 8  # beyond it, climbs from afar and the features to refit grow in proportion
 OPEN_SIDE = 10  # a ray that never meets a cut stops at this many times its large-sample radius
 
 
@@ -100,6 +100,11 @@ class Estimate:
     @cached_property
     def work(self) -> Work:
         return self.problem.likelihood.work(self.z, self.problem.observed)
+
+    @property
+    def refit_work(self) -> int:
+        """The numbers in one evaluation, or more where many coordinates lengthen a climb."""
+        return max(self.work.numbers, 1) * max(self.dimension, USUAL_DIMENSION) // USUAL_DIMENSION
 
     @cached_property
     def covariance(self) -> Array:

@@ -69,11 +69,13 @@ def ascend(
     rows: Array | None = None,
     floors: Array | None = None,
     top: float = -np.inf,
+    least_crossed: float = -np.inf,
 ) -> Optimum:
     """Maximise from each start, within the span of its `axes`, which guess the curvature.
 
     A row that will not reach its entry of `floors` is left unchecked, as `EXHAUSTED`. A row far
-    below `top` decides little, and is finished less precisely.
+    below `top` decides little, and is finished less precisely. One that stalls below
+    `least_crossed` is left so, since a kink can take thousands of evaluations.
     """
     count = len(starts)
     rows = np.arange(count) if rows is None else rows
@@ -98,9 +100,8 @@ def ascend(
         live = np.r_[live[hopeful & ~resting], climb.look_around(live[hopeful & resting])]
     wanted = np.isfinite(best.values) & (best.values > floors - 1)
     climb.mark_spikes(np.flatnonzero(wanted & (best.status != Status.SPIKE)))
-    climb.cross_kinks(
-        np.flatnonzero(wanted & np.isin(best.status, (Status.STALLED, Status.BOUNDARY)))
-    )
+    is_stalled = (best.status == Status.STALLED) & (best.values > least_crossed)
+    climb.cross_kinks(np.flatnonzero(wanted & (is_stalled | (best.status == Status.BOUNDARY))))
     return best
 
 

@@ -40,6 +40,9 @@ def simulator_mismatch(estimate: Estimate) -> list[str]:
     point, scale = _ordinary_point(estimate)
     scale = scale * estimate.free
     for multiple, limit in LOOKS:
+        # The ratios are most of the cost, so a later look leaves out those that have passed.
+        kept = np.r_[np.ones(estimate.dimension, bool), suspects[estimate.dimension :]]
+        groups, suspects = groups[kept[estimate.dimension :]], suspects[kept]
         try:
             terms = _identity_terms(estimate, point, scale, groups, multiple * first_look)
         except SimulationError:
@@ -88,7 +91,7 @@ def _identity_terms(
         values, gradients = replicates.with_gradient(points)
         ratios = np.array(
             [[replicates.value(points + s * m) - values for m in moves] for s in (1, -1)]
-        )
+        ).reshape(2, len(groups), len(points))
         if np.isneginf(ratios).any():
             # The support moves with the parameter, so neither identity holds.
             return None

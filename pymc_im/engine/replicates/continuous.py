@@ -107,7 +107,7 @@ class ContinuousMaximiser(Maximiser):
             best = self._climbed(own, own.within)
         else:
             best = maximise_constrained(
-                own.surface, own.curved, own.starts, own.metric, self._tolerance
+                own.surface, own.curved, own.starts, own.metric, self._tolerance, own.first
             )
         proper = ~np.isin(best.status, (Status.SPIKE, Status.NOISY))
         proper &= (best.status == Status.CONVERGED) | (not self.estimate.unbounded)
@@ -124,7 +124,7 @@ def rough_statistics(
     points, metric, null, first = batch.starts, batch.metric, batch.first[0], batch.first
     limit, settled = SHORT_RUN.evaluations(points.shape[1]), np.ones(len(points), bool)
     if batch.curved is not None:
-        held = maximise_constrained(surface, batch.curved, points, metric, tolerance)
+        held = maximise_constrained(surface, batch.curved, points, metric, tolerance, first)
         points, null, settled = held.points, held.values, held.status == Status.CONVERGED
         first = surface.with_gradient(points)
     elif batch.within.any():

@@ -58,18 +58,26 @@ def control_variates(
             np.sum(times(axes.mT, scores[part]) ** 2, axis=1) - dot(direction, scores[part]) ** 2
         )
     others = batch.surface.box.clip(batch.starts + np.array([moves, -moves]))
-    ratios, slopes = np.ones((2, count)), np.zeros((count, dimension))
-    if (rows := np.flatnonzero(kinds)).size:
-        logs = batch.surface.fork(rows).exact_ratios(
+    logs, slopes = np.zeros((2, count)), np.zeros((count, dimension))
+    # Under an approximate likelihood, its own ratios would not have mean one.
+    is_exact, rows = estimate.problem.traits.is_density, np.flatnonzero(kinds)
+    sloped = np.flatnonzero(kinds == Controls.MEAN_AND_SLOPES)
+    if sloped.size:
+        surface = batch.surface.with_tolerance(SLOPE_TOLERANCE).fork(np.tile(sloped, 2))
+        heights, beside = surface.with_gradient(others[:, sloped].reshape(-1, dimension))
+        logs[:, sloped] = heights.reshape(2, -1) - batch.first[0][sloped]
+    if not is_exact and rows.size:
+        logs[:, rows] = batch.surface.fork(rows).exact_ratios(
             batch.starts[rows], tuple(a[rows] for a in hidden), others[:, rows]
         )
-        ratios[:, rows] = np.exp(logs)
-    if (rows := np.flatnonzero(kinds == Controls.MEAN_AND_SLOPES)).size:
-        surface = batch.surface.with_tolerance(SLOPE_TOLERANCE).fork(np.tile(rows, 2))
-        beside = surface.with_gradient(others[:, rows].reshape(-1, dimension))[1]
-        beside = ratios[:, rows, None] * beside.reshape(2, -1, dimension)
-        bends = beside.sum(axis=0) - 2 * scores[rows]
-        slopes[rows] = bends @ estimate.covariance_root / steps[rows, None] ** 2
+    elif (rows := np.flatnonzero(kinds == Controls.MEAN)).size:
+        heights = batch.surface.fork(np.tile(rows, 2)).value(others[:, rows].reshape(-1, dimension))
+        logs[:, rows] = heights.reshape(2, -1) - batch.first[0][rows]
+    ratios = np.exp(logs)
+    if sloped.size:
+        beside = ratios[:, sloped, None] * beside.reshape(2, -1, dimension)
+        bends = beside.sum(axis=0) - 2 * scores[sloped]
+        slopes[sloped] = bends @ estimate.covariance_root / steps[sloped, None] ** 2
     even = (ratios.sum(axis=0) - 2) / steps**2 + swaps
     odd = (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step)
     table = np.c_[even, odd, slopes]

@@ -25,8 +25,7 @@ from pymc_im.engine.replicates.requests import collisions
 from pymc_im.engine.replicates.restarts import HIGHER_PEAK, Restarts
 
 PILOT_NUMBERS = 2**23  # the work of the trial refits: costly ones get fewer, as in the fit itself
-USUAL_DIMENSION = 5  # with more coordinates, a climb from afar takes as many times more steps
-SEARCH_TOLERANCE = 1e-3  # of such a climb, which only has to show a higher peak
+SEARCH_TOLERANCE = 1e-3  # of a climb from another start, which only has to show a higher peak
 SMALLEST_PILOT = 24  # a few from each source, or one where memory asks for it
 ROUGH_TOLERANCES = (1e-2, 2e-3, 4e-4, 5e-5)  # each takes about one evaluation more than the last
 SCATTER = 1e-2  # errors of either sign only blur the distribution, which counts by their square
@@ -40,8 +39,7 @@ SETTLED_SHARE = 0.95  # with a smaller share of them converged, no refit stops e
 def pilot_strategy(estimate: Estimate, alpha: float) -> Strategy:
     if len(estimate.lower_peaks):
         return Strategy(restarts=True)
-    work = max(estimate.work.numbers, 1) * max(estimate.dimension / USUAL_DIMENSION, 1)
-    size = int(np.clip(PILOT_NUMBERS // work, SMALLEST_PILOT, OPTIONS.pilot_size))
+    size = int(np.clip(PILOT_NUMBERS // estimate.refit_work, SMALLEST_PILOT, OPTIONS.pilot_size))
     size = min(size, BATCH_NUMBERS // (estimate.problem.cost.row_size + estimate.dimension**2) + 1)
     (coordinates, ends), rng = _interval_ends(estimate, alpha), np.random.default_rng(0)
     try:

@@ -32,6 +32,7 @@ Result = TypeVar("Result")
 Procedure = Generator[list[Request], list[Replicates], Result]
 
 MOST_HELD = 10**7  # statistics in one slice of a large grid, which bounds the memory
+MOST_SCORES = 5000  # procedures in step, times the coordinates: their scores then fill 0.5 GB
 LONG_ROUND = 10**7  # with this work for one evaluation of all replicates, a round takes over 0.1 s
 WORTH_SHARING = 8  # two tasks share rows that cost so many times an evaluation's calls
 WORTH_A_TASK = 100  # more tasks are made once each has so many times that cost
@@ -51,23 +52,6 @@ class Resources:
 
     cores: int = 1
     executor: Executor | None = None
-
-
-def in_step(procedures: Sequence[Procedure[Result]]) -> Procedure[list[Result]]:
-    """Run procedures side by side, so that their requests share rounds."""
-    results: dict[int, Result] = {}
-    replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
-    while True:
-        asked = {}
-        for number, reply in replies.items():
-            try:
-                asked[number] = procedures[number].send(reply)
-            except StopIteration as finished:
-                results[number] = finished.value
-        if not asked:
-            return [results[number] for number in range(len(procedures))]
-        outcomes = iter((yield [request for batch in asked.values() for request in batch]))
-        replies = {number: [next(outcomes) for _ in batch] for number, batch in asked.items()}
 
 
 def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replicates], int]:
@@ -92,14 +76,24 @@ class Simulation:
         self.replicates = self.refits = self.failed = self.irregular = 0
 
     def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
-        whole = in_step(procedures)
+        width = max(MOST_SCORES // statistic.estimate.dimension, 1)
         with Workers(statistic, self.resources.cores, self.resources.executor) as workers:
-            try:
-                requests = next(whole)
-                while True:
-                    requests = whole.send(self._serve(workers, requests))
-            except StopIteration as finished:
-                return list(finished.value)
+            groups = (procedures[k : k + width] for k in range(0, len(procedures), width))
+            return [result for group in groups for result in self._in_step(workers, group)]
+
+    def _in_step(self, workers: Workers, procedures: Sequence[Procedure[Any]]) -> list[Any]:
+        results: dict[int, Any] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(procedures)))
+        while replies:
+            asked = {}
+            for number, reply in replies.items():
+                try:
+                    asked[number] = procedures[number].send(reply)
+                except StopIteration as finished:
+                    results[number] = finished.value
+            outcomes = iter(self._serve(workers, [r for batch in asked.values() for r in batch]))
+            replies = {n: [next(outcomes) for _ in batch] for n, batch in asked.items()}
+        return [results[number] for number in range(len(procedures))]
 
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Replicates]:
         tasks, owners = as_tasks(requests, workers.context)

@@ -123,8 +123,6 @@ class LaplaceLikelihood(LogLikelihood):
         Any affine map of the latents that depends on the data and θ alone leaves a true density.
         Where Laplace's method is good, this one leaves next to nothing about θ in the latents.
         """
-        if self.graphs.is_quadratic:
-            return super().exact_log_ratios(z, others, data, latents)
         try:
             batch, mode = self._mode(z, data, ROUGH_AIM)
             noise, ratios = mode.factored.whitened(latents[0] - mode.u), []

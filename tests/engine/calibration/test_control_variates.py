@@ -85,7 +85,10 @@ def test_an_edge_takes_half_a_degree_of_freedom_from_the_joint_law(freedom):
 
 
 def test_without_a_law_weighted_replicates_are_worth_what_they_claim():
-    rng, estimate = np.random.default_rng(0), Mock(allows_controls=True, work=Work(0, 10**5))
+    rng, estimate = (
+        np.random.default_rng(0),
+        Mock(allows_controls=True, work=Work(0, 10**5), refit_work=10**5),
+    )
     chances, worths, counts = [], [], []
     for _ in range(200):
         request = Request(np.zeros(1), 1000, np.random.SeedSequence(0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -140,10 +141,9 @@ def _checked(
     doubted: Array,
 ) -> Optimum:
     if (own := np.flatnonzero(doubted)).size:
-        starts, top = best.points[own], maxima.top
-        best.put(
-            own, ascend(objective, starts, axes[own], rows=rows[own], floors=floors[own], top=top)
-        )
+        least = maxima.top - DECISIVE_ROOT**2 / 2 if maxima.is_brief else -np.inf
+        climb = partial(ascend, floors=floors[own], top=maxima.top, least_crossed=least)
+        best.put(own, climb(objective, best.points[own], axes[own], rows=rows[own]))
     return best
 
 
