@@ -29,7 +29,7 @@ class CalibrationOptions:
     reach: float = 0.3  # moves an end by 0.75, and seeds do by 0.2
     # A lower peak with a contour above this, which shows in a 99% region, gets a design point.
     visible_peak: float = 0.01  # moves an end by 0.003, and seeds do by 0.003
-    # A guiding design point has so many times fewer replicates; twice that at a regular peak.
+    # A guiding design point has so many times fewer replicates; twice that on a gentle profile.
     guiding_share: int = 2  # moves an end by 0.04, and seeds do by 0.07
     # Rounds of new design points at the interval's ends, which move less each time.
     end_rounds: int = 4  # moves an end by 0.001, and seeds do by 0.07

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
-from scipy.special import chdtr, chdtri, chndtrix, ndtr, ndtri
+from scipy.special import chdtr, chdtri, ndtr, ndtri
 
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.options import OPTIONS
@@ -90,21 +90,19 @@ def bartlett_approximations(
         return fits
     centred = np.concatenate([table - table.mean(axis=0) for table in tables.values()])
     slopes = np.linalg.lstsq(centred[:, 2:], centred[:, :2])[0]
-    moments, noises = {}, {}
+    moments = {}
     for k, table in tables.items():
         squares, roots = (table[:, :2] - table[:, 2:] @ slopes).T
         mean, shift, own = squares.mean(), roots.mean(), _freedom(outcomes[k], freedom)
         if mean > shift**2:
-            changes = (squares - 2 * shift * roots) / (mean - shift**2)
-            chances = _chances(changes, roots, shift, mean - shift**2, own)
-            moments[k] = own, mean, shift
-            noises[k] = np.var([changes * np.sqrt(own / 2), chances], axis=1, ddof=2) + TINY
+            left = np.var(squares - 2 * shift * roots, ddof=2) / (mean - shift**2) ** 2
+            moments[k] = own, mean, shift, own / 2 * left
     # A small sample that has missed the residuals' tail is not to be believed against the others.
-    typical = stats.gmean(list(noises.values()) or [1])
-    for k, noise in noises.items():
-        unexplained, variance = np.maximum(noise, typical)
-        gain = LEVEL * (1 - LEVEL) / (OPTIONS.safety * variance)
-        fit = BartlettApproximation(*moments[k], unexplained, gain)
+    typical = stats.gmean([left + TINY for *_, left in moments.values()] or [1])
+    for k, (own, mean, shift, left) in moments.items():
+        unexplained = max(left, typical)
+        gain = _efficiency(own) / (OPTIONS.safety * unexplained)
+        fit = BartlettApproximation(own, mean, shift, unexplained, gain)
         fits[k] = fit if fit.fits(outcomes[k]) else None
     return fits
 
@@ -135,16 +133,7 @@ def _freedom(outcome: Replicates, freedom: int) -> float:
     return max(2 * left.mean() ** 2 / (2 * left.mean() + left.var() + TINY), 1)
 
 
-def _chances(changes: Array, roots: Array, shift: float, variance: float, freedom: float) -> Array:
-    """Return what each replicate adds to the chance beyond the cut at `LEVEL`, to first order.
-
-    It adds `changes` to the logarithm of the root's variance, and `roots` to its mean.
-    """
-    if freedom > 1:
-        cut = chdtri(freedom, LEVEL)
-        return cut * stats.chi2.pdf(cut, freedom) * changes
-    spread = math.sqrt(variance)
-    cut = math.sqrt(chndtrix(1 - LEVEL, 1, shift**2 / variance))
-    ends = cut + np.array([-shift, shift]) / spread
-    heights = stats.norm.pdf(ends)
-    return ends @ heights / 2 * changes + (heights[0] - heights[1]) / spread * roots
+def _efficiency(freedom: float) -> float:
+    """Return the variance of a χ²'s scale as read from a quantile, over that from the mean."""
+    cut = chdtri(freedom, LEVEL)
+    return float(LEVEL * (1 - LEVEL) / (cut * stats.chi2.pdf(cut, freedom)) ** 2 * freedom / 2)

@@ -23,6 +23,8 @@ from pymc_im.engine.calibration.bartlett import (
     bartlett_approximations,
     has_sound_controls,
 )
+from pymc_im.engine.calibration.null import CHANCE_TIES
+from pymc_im.engine.core.p_values import tie_margin
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import Controls, Replicates, Request
@@ -32,11 +34,12 @@ FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
 SECOND_SHARE = 3  # a fit in doubt is judged again on a third of `size`, which it needs anyway
 HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second look
 OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
-SLOPE_FACTOR = 1.3  # the same for slopes, which then point as well as plain ones do
+SLOPE_FACTOR = 1.3  # times as many are needed for slopes, which then point as well as plain ones do
 MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
 WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
 WEIGHTED_GAIN = 1.5  # plain replicates that a weighted one is worth, on hierarchical models
 FEWEST_WEIGHTED = 100  # with fewer, the weights add as much noise as they take away
+MOST_NEAR = 0.04  # of replicates by the data's statistic; a smooth law has about 0.01 there
 NEAR_ENOUGH = 0.85  # of `size`: a sample without a law that is worth this much is not topped up
 
 
@@ -73,16 +76,21 @@ def measure(
         return [Sample(outcome.roots, outcome) for outcome in (yield requests)]
     size = requests[0].size
     first = min(size // OPTIONS.first_share, FIRST_NUMBERS // estimate.refit_work)
-    looks = [_Looks(request, freedom, controls) for request in requests]
+    looks = [
+        _Looks(request, freedom, controls, estimate.problem.traits.may_tie) for request in requests
+    ]
     steps = {
         k: looks[k].first(max(first, FEWEST), gains[k] if gains else 0) for k in range(len(looks))
     }
     samples, outcomes = dict[int, Sample](), dict[int, Replicates]()
     while steps:
         for k, new in zip(steps, (yield list(steps.values())), strict=True):
-            outcomes[k] = _joined(outcomes[k], new) if k in outcomes else new
+            is_afresh = steps[k] is requests[k]
+            outcomes[k] = new if is_afresh or k not in outcomes else _joined(outcomes[k], new)
             if not steps[k].controls:
-                samples[k] = Sample(outcomes[k].roots, outcomes[k], WEIGHTED_GAIN)
+                samples[k] = Sample(
+                    outcomes[k].roots, outcomes[k], 0 if is_afresh else WEIGHTED_GAIN
+                )
         live, steps = [k for k in steps if k not in samples], {}
         fits = bartlett_approximations([outcomes[k] for k in live], freedom)
         for k, fit in zip(live, fits, strict=True):
@@ -100,6 +108,7 @@ class _Looks:
     request: Request
     freedom: int
     controls: Controls
+    may_tie: bool
 
     def first(self, count: int, gain: float) -> Request:
         if 0 < gain <= WEIGHTED_GAIN:
@@ -115,6 +124,8 @@ class _Looks:
             total = self._wanted / fit.gain if fit.is_believed else size // SECOND_SHARE
             if have < total < size:
                 return self._for_law(total - have)
+        if self._may_hide_ties(outcome):
+            return self.request
         is_sound = has_sound_controls(outcome, self.freedom)
         roots = _weighted_roots(outcome) if is_sound else outcome.roots
         if len(roots) >= NEAR_ENOUGH * size:
@@ -124,16 +135,22 @@ class _Looks:
             return self._for_weights(total - have)
         return replace(self.request, size=size - have)
 
+    def _may_hide_ties(self, outcome: Replicates) -> bool:
+        """Whether many replicates lie by the data's statistic. Rough refits would not tie."""
+        observed = self.request.observed
+        is_near = np.abs(outcome.statistics - observed) < tie_margin(observed, OPTIONS.near_tie)
+        return self.may_tie and is_near.sum() > max(MOST_NEAR * len(is_near), CHANCE_TIES)
+
     @property
     def _wanted(self) -> float:
         has_slopes = self.controls == Controls.MEAN_AND_SLOPES
-        return self.request.size * (SLOPE_FACTOR if has_slopes else OVERSHOOT)
+        return OVERSHOOT * self.request.size * (SLOPE_FACTOR if has_slopes else 1)
 
     def _for_weights(self, count: float) -> Request:
         return replace(self.request, size=math.ceil(count), controls=self.controls)
 
     def _for_law(self, count: float) -> Request:
-        # A smooth law has no use for ties, and one with atoms is refused at its first look.
+        # A smooth law has no use for ties. One with an atom at the data is begun afresh.
         return replace(self._for_weights(count), observed=np.nan)
 
 

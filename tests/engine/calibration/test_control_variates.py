@@ -84,20 +84,35 @@ def test_an_edge_takes_half_a_degree_of_freedom_from_the_joint_law(freedom):
     assert abs(np.mean(chances) - expected) < 4 * stats.sem(chances)
 
 
+def measured(serve, observed=np.nan, gains=()):
+    """Run the procedure for one costly distribution, whose replicates `serve` gives."""
+    estimate = Mock(allows_controls=True, work=Work(0, 10**5), refit_work=10**5)
+    request = Request(np.zeros(1), 1000, np.random.SeedSequence(0), observed=observed)
+    procedure = samples.measure(estimate, [request], 1, gains=gains)
+    with pytest.raises(StopIteration) as finished:
+        requests = next(procedure)
+        while True:
+            requests = procedure.send(list(map(serve, requests)))
+    return finished.value.value[0]
+
+
+def test_an_atom_at_the_data_is_counted_whole_where_a_smooth_law_was_expected():
+    rng = np.random.default_rng(0)
+
+    def serve(request):
+        outcome = edge_replicates(request.size, 1, rng)
+        rough = rng.normal(0, 0.01, request.size) * np.isnan(request.observed)
+        return replace(outcome, statistics=np.minimum(outcome.statistics, 2 + rough))
+
+    roots = measured(serve, 2.0, [2.5]).roots
+    assert_near(np.mean(roots**2 > 2 - 1e-6), stats.norm.sf(np.sqrt(2)), 1000)
+    assert not np.any(roots**2 > 2 + 1e-6)
+
+
 def test_without_a_law_weighted_replicates_are_worth_what_they_claim():
-    rng, estimate = (
-        np.random.default_rng(0),
-        Mock(allows_controls=True, work=Work(0, 10**5), refit_work=10**5),
-    )
-    chances, worths, counts = [], [], []
+    rng, chances, worths, counts = np.random.default_rng(0), [], [], []
     for _ in range(200):
-        request = Request(np.zeros(1), 1000, np.random.SeedSequence(0))
-        procedure = samples.measure(estimate, [request], 1)
-        with pytest.raises(StopIteration) as finished:
-            requests = next(procedure)
-            while True:
-                requests = procedure.send([edge_replicates(r.size, 1, rng) for r in requests])
-        (sample,) = finished.value.value
+        sample = measured(lambda request: edge_replicates(request.size, 1, rng))
         chances.append(np.mean(sample.roots > stats.norm.isf(0.1)))
         worths.append(len(sample.roots))
         counts.append(len(sample.replicates.statistics))
