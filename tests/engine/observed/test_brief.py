@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from faults.trials import trial
+from scipy import stats
 from support import fit
 
 import pymc_im as pim
@@ -33,6 +34,26 @@ def test_a_length_is_known_to_end_at_zero():
     constraints = (Constraint((f,), chart, np.ones(2), np.arange(2), np.ones(1)) for f in features)
     found = [feature_range(own, np.ones((1, 2)), logs) for own in constraints]
     np.testing.assert_allclose(found, [[0, np.inf], [-np.inf, np.inf]], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_rates_with_no_events_do_not_open_one_anothers_upper_ends(seed):
+    """Each drifts along its own plateau while another is traced, which is no ridge."""
+    rng, treated = np.random.default_rng(seed), np.arange(40)[:, None] % 2
+    exposure = rng.uniform(0.5, 1, (40, 60)) * np.geomspace(1, 0.1, 60)
+    events = rng.poisson(0.03 * exposure * np.exp(treated / 2))
+    with pm.Model() as model:
+        rate = pt.exp(pm.Normal("b") * treated) * pm.Gamma("rate", 1, 20, shape=60)
+        pm.Poisson("y", exposure * rate, observed=events)
+    table = pim.summary(fit(model, draws=1, replicates=0, var_names=["b", "rate"]))
+    counts, slopes = events.sum(axis=0), np.linspace(-3, 4, 2001)
+    totals = np.sum(exposure * np.exp(slopes[:, None, None] * treated), axis=1)
+    # For each slope, the other rates have a closed form.
+    heights = slopes * np.sum(events * treated) - np.log(totals) @ counts
+    upper = table["upper"].filter(like="rate").to_numpy()
+    drops = heights.max() - np.max(heights[:, None] - upper * totals, axis=0)
+    np.testing.assert_allclose(2 * drops[counts == 0], stats.chi2.isf(0.1, 1), atol=0.03)
 
 
 def equal_rates(size):

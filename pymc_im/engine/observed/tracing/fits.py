@@ -14,7 +14,7 @@ from pymc_im.engine.geometry.penalised import STIFFENINGS, Penalised, narrowing
 from pymc_im.engine.geometry.surface import Surface
 from pymc_im.engine.observed.maxima import KnownMaxima
 from pymc_im.engine.observed.tracing.path import FIRST_STEP, SAME_HEIGHT, Path
-from pymc_im.engine.optimisers.ascent import RELATIVE_NOISE, SCAN_NOISE, SETTLED, ascend
+from pymc_im.engine.optimisers.ascent import NEGLIGIBLE, RELATIVE_NOISE, SCAN_NOISE, SETTLED, ascend
 from pymc_im.engine.optimisers.base import SHORT_RUN, Objective, Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 from pymc_im.engine.optimisers.spikes import LARGE_LOG
@@ -71,12 +71,26 @@ def solve(maxima: KnownMaxima, jobs: Sequence[Job]) -> list[Optimum]:
         surface = maxima.surface.for_climbs(len(rows))
         objective = _AtLevels(surface, constraints, owners[rows], levels[rows], widths[rows])
         found.put(rows, _on_curves(maxima, objective, starts[rows], floors[rows]))
+    if maxima.is_brief:
+        moving = np.array([np.isin(np.arange(starts.shape[1]), t.moving) for t in constraints])
+        _draw_in_idle(maxima, found, moving[owners])
     if maxima.surface.discounts_rounding:
         # A height that is low for its discount is no evidence.
         errors = maxima.surface.rounding_error(found.points[usable])
         allowed = SETTLED + RELATIVE_NOISE * np.abs(found.values[usable])
         found.status[np.flatnonzero(usable)[errors > allowed]] = Status.NOISY
     return [found.take(rows) for rows in np.split(np.arange(len(starts)), np.cumsum(sizes)[:-1])]
+
+
+def _draw_in_idle(maxima: KnownMaxima, found: Optimum, held: Array) -> None:
+    """Bring back logarithms that have drifted along a plateau, or they would pass for a ridge."""
+    reach = np.maximum(np.abs(maxima.peaks[0]), LARGE_LOG)
+    nearer = np.clip(found.points, -reach, reach)
+    nearer = np.where(maxima.surface.logarithmic & ~held, nearer, found.points)
+    rows = np.flatnonzero((nearer != found.points).any(axis=1) & np.isfinite(found.values))
+    if rows.size:
+        rows = rows[maxima.surface.value(nearer[rows]) > found.values[rows] - NEGLIGIBLE]
+        found.points[rows] = nearer[rows]
 
 
 def _batches(chosen: Array, dimension: int) -> list[Array]:

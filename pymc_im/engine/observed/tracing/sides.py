@@ -54,7 +54,9 @@ def _fades(path: Path, known: Array, sign: int, tolerance: float) -> bool:
 def _levels_off(path: Path, known: Array, sign: int, tolerance: float) -> bool:
     """Whether these nodes, in order towards one side, end on a plateau."""
     distances, heights = sign * (path.levels[known] - path.origin), path.nodes.values[known]
-    if distances[-1] <= 0:
+    # With no fall behind it, the plateau may be the other side's.
+    has_fallen = np.ptp(heights) > FALL or Status.INVALID in path.nodes.status[::sign][:1]
+    if distances[-1] <= 0 or not has_fallen:
         return False
     root = np.sqrt(2 * (path.nodes.values.max() - heights[-1]))
     if _outruns_arithmetic(path, known, distances, root):
@@ -65,9 +67,7 @@ def _levels_off(path: Path, known: Array, sign: int, tolerance: float) -> bool:
     nearest = np.clip(abs(path.origin) / LEVEL_FACTOR, path.spread / 2, WIDEST_TOP * path.spread)
     if first < 0 or not path.is_log and since < nearest:
         return False
-    # With no fall behind it, the plateau may be the other side's.
-    behind = np.ptp(heights) > FALL or Status.INVALID in path.nodes.status[::sign][:1]
-    return bool(behind and np.ptp(heights[first:]) < max(tolerance, LEVEL_ROOT * root))
+    return bool(np.ptp(heights[first:]) < max(tolerance, LEVEL_ROOT * root))
 
 
 def _outruns_arithmetic(path: Path, known: Array, distances: Array, root: float) -> bool:
