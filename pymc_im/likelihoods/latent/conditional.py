@@ -18,7 +18,7 @@ from pymc_im.likelihoods.latent.joint import JointGraphs
 from pymc_im.likelihoods.latent.modes import Mode, find_mode
 from pymc_im.model.space import Space
 
-MOST_COUPLED = 500  # an evaluation then takes a tenth of a second, and a fit needs some 20,000
+MOST_COUPLED = 500  # an evaluation then takes a fifth of a second, and a fit needs thousands
 PATTERN_WIDTHS = 0.3, 1e-4, 0.05, 1e-7, 1e-2, 0.0  # sizes of the points tried for the structure
 BATCH_NUMBERS = 2**17  # in a batch that reads it, which bounds the memory
 STALE = 4.0  # an earlier mode is no start if its squared distance is over this for each latent
