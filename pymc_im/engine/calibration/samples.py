@@ -24,10 +24,9 @@ from pymc_im.engine.calibration.bartlett import (
     has_sound_controls,
 )
 from pymc_im.engine.calibration.null import CHANCE_TIES
-from pymc_im.engine.core.p_values import tie_margin
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
-from pymc_im.engine.replicates.requests import Controls, Replicates, Request
+from pymc_im.engine.replicates.requests import Controls, Replicates, Request, nearly_ties
 from pymc_im.engine.replicates.simulation import Procedure
 
 FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
@@ -137,8 +136,7 @@ class _Looks:
 
     def _may_hide_ties(self, outcome: Replicates) -> bool:
         """Whether many replicates lie by the data's statistic. Rough refits would not tie."""
-        observed = self.request.observed
-        is_near = np.abs(outcome.statistics - observed) < tie_margin(observed, OPTIONS.near_tie)
+        is_near = nearly_ties(outcome.statistics, self.request.observed)
         return self.may_tie and is_near.sum() > max(MOST_NEAR * len(is_near), CHANCE_TIES)
 
     @property

@@ -121,11 +121,11 @@ def feature_range(constraint: Constraint, points: Array, logs: Array | bool = Fa
     noise = rng.normal(size=(RANGE_PROBES, points.shape[1]))
     noise *= 10 ** rng.uniform(*RANGE_DECADES, noise.shape)
     bases = points[rng.integers(len(points), size=RANGE_PROBES)]
-    # A length such as √(x² + s²) vanishes only where x and the scale s do together.
-    vanished = np.where(logs, -rng.uniform(*VANISHED, noise.shape), BESIDE_ZERO * noise)
-    probes = np.r_[
-        points, noise, bases + noise, BESIDE_ZERO * noise, vanished[: np.any(logs) * len(noise)]
-    ]
+    probes = np.r_[points, noise, bases + noise, BESIDE_ZERO * noise]
+    if np.any(logs):
+        # A length such as √(x² + s²) vanishes only where x and the scale s do together.
+        vanished = np.where(logs, -rng.uniform(*VANISHED, noise.shape), BESIDE_ZERO * noise)
+        probes = np.r_[probes, vanished]
     values = constraint.values(probes)[:, 0]
     values = np.sort(values[~np.isnan(values)])
     ends, nearly = values[[0, -1]], values[[SHARED_BY - 1, -SHARED_BY]]

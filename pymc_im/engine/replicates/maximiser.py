@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_im.arrays import Array
-from pymc_im.engine.core.p_values import tie_margin
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
-from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch, Drawn
+from pymc_im.engine.replicates.requests import nearly_ties
 
 FULL_TOLERANCE = 2e-6  # the gain at which a full refit stops; `TIE` is well above its error
 
@@ -72,5 +71,4 @@ class Maximiser(ABC):
         return False
 
     def may_tie(self, statistics: Array, observed: Array | float) -> Array:
-        is_near = np.abs(statistics - observed) < tie_margin(observed, OPTIONS.near_tie)
-        return is_near & self.estimate.problem.traits.may_tie
+        return nearly_ties(statistics, observed) & self.estimate.problem.traits.may_tie

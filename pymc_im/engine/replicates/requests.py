@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_im.arrays import Array, Table
 from pymc_im.engine.core.p_values import TIE, tie_margin
+from pymc_im.engine.options import OPTIONS
 
 
 class Controls(IntEnum):
@@ -97,6 +98,11 @@ def requests_at(
         Request(point, size, own, variant, statistic, is_exact=is_exact)
         for point, own, statistic in rows
     ]
+
+
+def nearly_ties(statistics: Array, observed: Array | float) -> Array:
+    """Mark the rough statistics that could tie with the observed one if refitted in full."""
+    return np.abs(statistics - observed) < tie_margin(observed, OPTIONS.near_tie)
 
 
 def tie_count(statistics: Array, observed: float) -> int:
