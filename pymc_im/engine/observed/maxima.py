@@ -25,6 +25,7 @@ MOST_PEAKS = 40  # they are compared in pairs, so only the highest are kept
 BOUNDARY_GAP = 1e-5  # a point this many standard deviations from a support boundary is on it
 PRECISE = 1e-12  # the tolerance for the last digits of a regular maximum
 POLISHING = 20  # evaluations for those
+FAR_OUT = 1e6  # a point further from the start first comes back whole, a decade at a time
 RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)  # shares of its way back that a plateau is tried at
 FAR_OUT = 100.0  # standard deviations beyond which steps in a coordinate grow with its size
 SAME_POINT = 1e-3, 1e-6  # relative and absolute tolerances within which two ends are one
@@ -183,6 +184,11 @@ def _drawn_in(surface: Surface, point: Array) -> Array:
     """Move each coordinate that has drifted along a plateau back towards the model's start."""
     home = np.nan_to_num(surface.problem.coordinates.starts[-1])
     floor = surface.value(point[None])[0] - TOLERANCE
+    if (distance := np.abs(point - home).max()) > FAR_OUT:
+        # So far out, no coordinate can come back alone.
+        trials = home + 0.1 ** np.arange(np.log10(distance))[:, None] * (point - home)
+        level = np.logical_and.accumulate(surface.value(trials) > floor)
+        point = trials[level][-1] if level.any() else point
     moves = np.diag(home - point)
     for j in np.flatnonzero(surface.value(point + RETREATS[-1] * moves) > floor):
         trials = point + RETREATS[:, None] * moves[j]

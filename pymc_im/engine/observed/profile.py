@@ -123,6 +123,7 @@ class TracedProfile(Profile):
         path = self.path
         roots, doubtful = evidence(path, self.estimate.max_log_likelihood, self.estimate.unbounded)
         others = np.abs(path.levels - self.origin) > SAME_LEVEL * path.spread
+        others |= (roots > WIDEST_STEP) & (path.levels != self.origin)
         place = np.searchsorted(path.levels[others], self.origin)
         # An estimate on a limit is the last node of its side.
         own = doubtful[~others].any()

@@ -46,6 +46,12 @@ def test_each_design_gives_data_that_its_likelihood_allows(name):
         assert np.isfinite(log_likelihood(data, np.array([list(data.truth.values())]))).all()
 
 
+def test_a_first_peak_far_out_on_a_plateau_does_not_set_the_scale_of_the_profiles():
+    """No trial succeeds, and in other units the first climb runs to 1e24."""
+    verdict = trial("cloglog", 52008)
+    assert not (verdict.narrow or verdict.changed or verdict.refusal), verdict
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),
