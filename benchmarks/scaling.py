@@ -85,7 +85,7 @@ def by_steps():
 
 
 def by_areas():
-    rows = [[side**2, seconds(fit, cases.heavy_models.areas(side))] for side in (8, 25)]
+    rows = [[side**2, seconds(fit, cases.heavy_models.areas(side))] for side in (6, 19)]
     show("A map", ["areas", "seconds"], [*rows, ["ratio", rows[1][1] / rows[0][1]]])
 
 
