@@ -135,6 +135,14 @@ def end_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Ite
         yield unverified_ends(ends)
 
 
+def level_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Iterator[str]:
+    if rough := listed(label for label, marginal in marginals if alpha < marginal.resolution):
+        yield (
+            f"A level of {alpha:.2g} is beyond what the fit resolves for {rough}, so the ends are "
+            "extrapolated, and have no guarantee. Pass `model=`, or fit with more `replicates`."
+        )
+
+
 def _leans_on_cap(estimate: Estimate, linked: LinkedModel, alpha: float) -> bool:
     if not linked.problem.traits.has_caps:
         return False

@@ -154,13 +154,14 @@ class Access:
         random_seed: RandomSeed = None,
         cores: int | None = None,
         executor: Executor | None = None,
+        progressbar: bool = False,
     ) -> None:
-        self.model, self.random_seed = model, random_seed
+        self.model, self.random_seed, self.progressbar = model, random_seed, progressbar
         self.resources = resources_from(cores, executor)
 
     @contextmanager
     def opened(self, idata: Any, progressbar: bool = False) -> Iterator[Fitted]:
-        with replicate_bar(progressbar), quiet_numerics():
+        with replicate_bar(progressbar or self.progressbar), quiet_numerics():
             yield Fitted(idata, self)
 
 

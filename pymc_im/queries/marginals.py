@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_im.concerns.ranges import end_concerns
+from pymc_im.concerns.ranges import end_concerns, level_concerns
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.observed.identification import is_identified
 from pymc_im.errors import warn
 from pymc_im.expressions.features import Element, FeatureLike
+from pymc_im.queries.far_tails import resolved
 from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.queries.lookup import one_marginal, require_method
 from pymc_im.result.saved import Saved
@@ -158,13 +159,15 @@ def _cut(
     saved = Saved(idata)
     level = level_of(saved, ci_prob)
     label, result = one_marginal(idata, feature, method, access, tails)
+    if level < result.resolution and method == "profile":
+        (result,) = resolved(idata, [(feature, result)], tails, access)
     warn_of_ends([(label, result)], level, saved)
     return result.region(level)
 
 
 def warn_of_ends(marginals: list[tuple[str, Marginal]], level: float, saved: Saved) -> None:
-    """Warn of unverified ends, unless the fit has already done so in the same words."""
-    for concern in end_concerns(marginals, level):
+    """Warn of doubtful ends, unless the fit has already done so in the same words."""
+    for concern in (*end_concerns(marginals, level), *level_concerns(marginals, level)):
         if concern not in saved.warnings:
             warn(concern)
 

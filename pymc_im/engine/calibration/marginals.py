@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from pymc_im.arrays import TINY, Array
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
@@ -11,6 +11,9 @@ from pymc_im.engine.calibration.tails import tail_contours
 from pymc_im.engine.observed.profile import GRID_SIZE, HUGE, Profile
 
 TAILS = "likelihood", "equal", "upper", "lower"
+RESOLVED = 3.2  # a contour of so many times its error rests on ten replicates
+COARSEST = 0.05  # no resolution is coarser, however few the replicates
+UNKNOWN_RESOLUTION = 0.005  # that of a result without errors; a grid that ends higher is open
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Marginal:
     is still open there. `doubtful` marks the values at which no fit could be checked, so that the
     contour there is only an upper bound. `error` is the contour's Monte Carlo standard error.
     `tails` holds the one-sided p-values that give the lower and the upper limit, then their errors.
-    `wilks` is the large-sample contour, which a saved result does not keep.
+    `wilks` is the large-sample contour, and `floor` the resolution of one that was continued into
+    its far tails; a saved result keeps neither.
     """
 
     values: Array
@@ -34,6 +38,7 @@ class Marginal:
     error: Array
     tails: Array | None = None
     wilks: "Marginal | None" = None
+    floor: float = 0.0
 
     @classmethod
     def constant(cls, value: float) -> "Marginal":
@@ -96,6 +101,28 @@ class Marginal:
             lower = found.pop()[0] if touches else max(lower, self.limits[0])
             found.append((float(lower), float(min(upper, self.limits[1]))))
         return found
+
+    @property
+    def resolution(self) -> float:
+        """The level from which down the contour is extrapolated, or its grid has ended."""
+        ends = self.contour[[0, -1]]
+        is_rough = ~(self.error * RESOLVED <= self.contour) & (self.contour < COARSEST)
+        levels = np.r_[0, ends[ends < UNKNOWN_RESOLUTION], self.contour[is_rough]]
+        return self.floor or (UNKNOWN_RESOLUTION if np.isnan(self.error).any() else levels.max())
+
+    def heights(self, values: Array) -> Array:
+        """Interpolate the contour on the scale on which the ends of intervals are."""
+        return 2 * ndtr(np.interp(values, self.values, ndtri(np.maximum(self.contour, TINY) / 2)))
+
+    def least_level(self, value: float) -> tuple[float, bool]:
+        """Return the least level whose interval leaves a value out, and whether it is in doubt."""
+        if not self.limits[0] <= value <= self.limits[1]:
+            return 0.0, False
+        own = float(self.heights(np.array([value]))[0])
+        sides = (self.contour[rows] for rows in (self.values <= value, self.values >= value))
+        level = min(max(own, side.max(initial=0)) for side in sides)
+        is_beyond = level < UNKNOWN_RESOLUTION and not self.values[0] <= value <= self.values[-1]
+        return min(level, 1.0), is_beyond or bool(np.interp(value, self.values, self.doubtful) > 0)
 
     def unverified(self, alpha: float) -> list[str]:
         """Name the ends of the interval that were moved outwards for want of a checked fit."""
@@ -186,6 +213,8 @@ class StepMarginal(Marginal):
 
     def at(self, values: Array) -> Array:
         return np.array([self.supremum(value, value)[0] for value in values])
+
+    heights = at
 
 
 def profile_contour(profile: Profile, null: NullDistribution) -> Array:

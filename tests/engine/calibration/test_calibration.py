@@ -149,6 +149,7 @@ def test_gaussian_family_on_a_normal_mean_has_xi_one():
     assert pim.contour(idata, {"mu": [0, 1, 1.5]}, model=model) == pytest.approx(truth, abs=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:A level of")
 def test_intervals_are_nested_and_follow_a_monotone_map():
     model = models.gamma(np.random.default_rng(2).gamma(3, 2, 12))
     idata = quick(model)
