@@ -31,6 +31,7 @@ from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
 from pymc_im.progress.bar import progress_bar
 from pymc_im.queries.fitted import Access
+from pymc_im.queries.hypotheses import ProfileClaim
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.settings import (
@@ -53,6 +54,7 @@ def calibrate(
     *,
     datasets: int = 500,
     bayes: bool = True,
+    method: str = "joint",
     tails: str = "likelihood",
     model: Any = None,
     **fit_kwargs: Any,
@@ -75,8 +77,10 @@ def calibrate(
         How many data sets to simulate.
     bayes : bool
         Whether to sample each posterior too, by NUTS, under the model's priors.
+    method : {"joint", "profile"}
+        How the `hypotheses` are tested, as for `possibility`.
     tails : {"likelihood", "equal", "upper", "lower"}
-        As for `summary`. One-sided limits are one-sided for every method.
+        As for `summary`, and for profile tests. One-sided limits are one-sided for every method.
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     **fit_kwargs
@@ -109,6 +113,7 @@ def calibrate(
         *(options[k] for k in ("alpha", "family", "replicates", "nuisance", "random_seed"))
     )
     cores = resources_from(options["cores"], options["executor"]).cores
+    one_of("method", method, "joint", "profile")
     one_of("tails", tails, *TAILS)
     datasets = whole("datasets", datasets, 1, MOST_DATASETS)
     hypotheses, model = checked_hypotheses(hypotheses or {}), pm.modelcontext(model)
@@ -130,11 +135,11 @@ def calibrate(
         linked, z = with_adjustments(checked, model, options["initvals"], compile_options(extra))
         features = Features(model, linked)
         elements = select(features, options["var_names"], 1).marginals
-        claims = [_read(features, hypothesis) for hypothesis in hypotheses.values()]
+        claims = [_read(features, hypothesis, tails) for hypothesis in hypotheses.values()]
         shapes = {block.name: block.shape for block in linked.space.blocks}
         nuts = Nuts(model, linked.data_values, shapes, nuts_settings) if nuts_settings else None
         stated = points_to_coordinates(linked.space.whole, truth, list(model.named_vars))[0][0]
-        study = Study(linked, z, elements, claims, settings, nuts, tails)
+        study = Study(linked, z, elements, claims, settings, nuts, tails, method)
         concerns = list(model_concerns(model, linked))
         if study.nuts is not None and options["executor"] is None:
             study.nuts.compile()
@@ -190,10 +195,13 @@ def _true_coordinates(linked: LinkedModel, truth: Any, model: Any) -> Array:
     return z[0]
 
 
-def _read(features: Features, hypothesis: Any) -> Hypothesis:
+def _read(features: Features, hypothesis: Any, tails: str) -> Hypothesis:
     reader = Reader(features)
     formula = reader.hypothesis(hypothesis)
-    return Hypothesis(features.expression(hypothesis), reader.differences, formula)
+    return Hypothesis(
+        features.expression(hypothesis),
+        ProfileClaim(reader.subjects, reader.differences, formula, tails),
+    )
 
 
 def _tabulate(study: Study, truth: Array, records: list[Record], names: list[Any]) -> xr.Dataset:
@@ -235,6 +243,7 @@ def _tabulate(study: Study, truth: Array, records: list[Record], names: list[Any
         "family": settings.family.name,
         "replicates": settings.replicates,
         "tails": study.tails,
+        "hypothesis_method": study.method,
     }
     sampler = study.nuts.settings.nuts_sampler if study.nuts else "none"
     return xr.Dataset(variables, coords, {**attrs, "nuts_sampler": sampler}).set_xindex("procedure")

@@ -9,21 +9,22 @@ from scipy.special import ndtri
 
 from pymc_im.arrays import Array
 from pymc_im.bayes.nuts import Nuts
+from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import SimulationError
-from pymc_im.engine.logic import Formula
+from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.expressions.features import Element, Expression
-from pymc_im.inference.fitting import infer
-from pymc_im.inference.front import identified_possibility
+from pymc_im.inference.fitting import Inference, infer
+from pymc_im.inference.front import IM, identified_possibility
 from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.queries.hypotheses import ProfileClaim
 from pymc_im.settings import Settings
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     expression: Expression
-    differences: list[Element]
-    formula: Formula
+    claim: ProfileClaim
 
 
 @dataclass
@@ -51,6 +52,7 @@ class Study:
     settings: Settings
     nuts: Nuts | None
     tails: str
+    method: str
 
     @property
     def _quantiles(self) -> Array:
@@ -89,13 +91,8 @@ class Study:
         settings = replace(self.settings, seed=int(rng.integers(2**63)))
         inference = infer(linked.settled, linked.space, self.elements, settings, Resources())
         approximation, alpha = inference.approximation, settings.alpha
-        for difference in (d for hypothesis in self.hypotheses for d in hypothesis.differences):
-            difference.require_continuous(inference.estimate)
-        possibility = [
-            identified_possibility(inference.fit, approximation, h.differences, h.formula).value
-            for h in self.hypotheses
-        ]
-        record.possibility = np.array(possibility)
+        claims = (hypothesis.claim for hypothesis in self.hypotheses)
+        record.possibility = np.array([self._possibility(inference, settings, c) for c in claims])
         truth = inference.estimate.chart.from_z(self.truth[None])
         record.contour = float(approximation.contour(truth)[0])
         record.failed_share = inference.simulation.failed / max(inference.simulation.replicates, 1)
@@ -112,6 +109,21 @@ class Study:
         if not inference.fit.converged or approximation.concerns:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
         record.unverified = any(m.unverified(alpha) for m in marginals)
+
+    def _possibility(self, inference: Inference, settings: Settings, claim: ProfileClaim) -> float:
+        fit, joint, differences = inference.fit, inference.approximation, claim.differences
+        for difference in differences:
+            difference.require_continuous(fit.estimate)
+        is_known = all(is_identified(fit.estimate.problem, own) for own in differences)
+        if self.method == "joint" or not differences or not is_known:
+            return identified_possibility(fit, joint, differences, claim.formula).value
+
+        def profile(feature: Element) -> Marginal:
+            constraints = [fit.constraint(feature)]
+            procedures = fit.marginals(constraints, settings, joint)
+            return inference.simulate(procedures, constraints)[0].with_tails(self.tails)
+
+        return claim.possibility(fit, IM(joint, settings, inference.simulate), profile).value
 
     def _bayes(self, linked: LinkedModel, record: Record, rng: np.random.Generator) -> None:
         assert self.nuts is not None

@@ -22,7 +22,7 @@ from pymc_im.engine.stages import Stage, watcher
 from pymc_im.families.base import Approximation, NaturalScale
 from pymc_im.inference.continuous import ContinuousFit
 from pymc_im.inference.enumerated import EnumeratedFit
-from pymc_im.inference.front import ObservedFit
+from pymc_im.inference.front import ObservedFit, Simulate
 from pymc_im.settings import Settings
 
 MOST_RESTARTS = 3  # from a higher point
@@ -44,6 +44,7 @@ class Inference:
     simulation: Simulation
     strategy: Strategy
     mismatched: list[str]
+    simulate: Simulate
 
     @property
     def estimate(self) -> Estimate:
@@ -116,7 +117,7 @@ def _tuned(
     approximation, marginals = fit.tuned(settings, scale, constraints, simulate)
     by_key = dict(zip(distinct, marginals, strict=True))
     return Inference(
-        fit, approximation, [by_key[k] for k in keys], simulation, maximiser.strategy, []
+        fit, approximation, [by_key[k] for k in keys], simulation, maximiser.strategy, [], simulate
     )
 
 

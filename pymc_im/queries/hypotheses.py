@@ -1,20 +1,26 @@
 """The possibility and necessity of a hypothesis."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_bound
+from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.geometry.constraints import DIGITS
 from pymc_im.engine.logic import Formula, negated, satisfied
 from pymc_im.engine.observed.identification import is_identified
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.features import Element
 from pymc_im.expressions.hypotheses import Reader, require_hypothesis
-from pymc_im.inference.front import Bound, identified_possibility
+from pymc_im.inference.far_tails import continued
+from pymc_im.inference.front import IM, Bound, ObservedFit, identified_possibility
 from pymc_im.queries.fitted import Access, Fitted
-from pymc_im.settings import RandomSeed, one_of
+from pymc_im.queries.lookup import require_method
+from pymc_im.settings import RandomSeed
 
 LINEAR = 1e-9  # the relative error to which a comparison must be linear in the feature
 
@@ -24,6 +30,7 @@ def possibility(
     hypothesis: Any,
     *,
     method: str = "joint",
+    tails: str = "likelihood",
     random_seed: RandomSeed = None,
     cores: int | None = None,
     executor: Executor | None = None,
@@ -47,7 +54,10 @@ def possibility(
     method : {"joint", "profile"}
         With ``"joint"`` the guarantee holds for all hypotheses at once, also ones that the data
         suggested. ``"profile"`` is sharper, for a hypothesis chosen in advance: about one feature,
-        or of several equalities.
+        or of several equalities. To test one value of one feature, use `p_value`.
+    tails : {"likelihood", "equal", "upper", "lower"}
+        For a profile of one feature, as for `summary`. With ``"lower"``, the possibility of
+        ``b <= 0`` is the one-sided p-value, and with ``"upper"`` that of ``b >= 0`` is.
     random_seed : int or numpy.random.Generator, optional
         For a profile that the fit did not store. By default the seed comes from the fit.
     cores, executor, progressbar
@@ -59,8 +69,8 @@ def possibility(
     -------
     float
     """
-    access = Access(model, random_seed, cores, executor)
-    return _measure(idata, hypothesis, False, method, access, progressbar)
+    access = Access(model, random_seed, cores, executor, progressbar)
+    return _measure(idata, hypothesis, False, method, tails, access)
 
 
 def necessity(
@@ -68,6 +78,7 @@ def necessity(
     hypothesis: Any,
     *,
     method: str = "joint",
+    tails: str = "likelihood",
     random_seed: RandomSeed = None,
     cores: int | None = None,
     executor: Executor | None = None,
@@ -81,29 +92,32 @@ def necessity(
 
     Parameters
     ----------
-    idata, hypothesis, method, random_seed, cores, executor, progressbar, model
+    idata, hypothesis, method, tails, random_seed, cores, executor, progressbar, model
         As for `possibility`.
 
     Returns
     -------
     float
     """
-    access = Access(model, random_seed, cores, executor)
-    return 1 - _measure(idata, hypothesis, True, method, access, progressbar)
+    access = Access(model, random_seed, cores, executor, progressbar)
+    return 1 - _measure(idata, hypothesis, True, method, tails, access)
 
 
 def _measure(
-    idata: Any, hypothesis: Any, complement: bool, method: str, access: Access, progressbar: bool
+    idata: Any, hypothesis: Any, complement: bool, method: str, tails: str, access: Access
 ) -> float:
-    one_of("method", method, "joint", "profile")
+    require_method(method, tails)
     require_hypothesis(hypothesis)
-    with access.opened(idata, progressbar) as fitted:
+    with access.opened(idata) as fitted:
         reader = Reader(fitted.features)
         formula = reader.hypothesis(hypothesis)
-        return possibility_of(fitted, reader, negated(formula) if complement else formula, method)
+        formula = negated(formula) if complement else formula
+        return possibility_of(fitted, reader, formula, method, tails)
 
 
-def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str) -> float:
+def possibility_of(
+    fitted: Fitted, reader: Reader, formula: Formula, method: str, tails: str = "likelihood"
+) -> float:
     for difference in reader.differences:
         difference.require_continuous(fitted.estimate)
     is_known = all(is_identified(fitted.problem, feature) for feature in reader.differences)
@@ -118,36 +132,58 @@ def possibility_of(fitted: Fitted, reader: Reader, formula: Formula, method: str
             fitted.fit, fitted.approximation, reader.differences, formula
         )
     else:
-        found = _profile_possibility(fitted, reader, formula)
+        claim = ProfileClaim(reader.subjects, reader.differences, formula, tails)
+        found = claim.possibility(
+            fitted.fit, fitted.im, lambda one: fitted.profiles([one], tails)[0]
+        )
     if found.is_doubtful:
         warn(unverified_bound(f"a hypothesis about {listed(fitted.problem.labels)}"))
     return found.value
 
 
-def _profile_possibility(fitted: Fitted, reader: Reader, formula: Formula) -> Bound:
-    """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
-    subject = max(reader.subjects, key=lambda element: np.ptp(element(fitted.probes)) > 0)
-    lines = [_line(fitted, subject, difference) for difference in reader.differences]
-    if None in lines:
-        return fitted.fit.equalities(fitted.im, reader.differences, formula)
-    slopes, thresholds = np.array(lines).T
-    marginal = fitted.profiles([subject])[0]
-    cuts = np.unique(thresholds[np.isfinite(thresholds)])
-    edges = np.r_[-np.inf, cuts, np.inf]
-    best = 0.0, False
-    for low, high in [*zip(cuts, cuts, strict=True), *zip(edges[:-1], edges[1:], strict=True)]:
-        above = np.where(low == high, np.sign(low - thresholds), np.where(low >= thresholds, 1, -1))
-        if not satisfied(formula, slopes * above):
-            continue
-        if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
-            continue
-        best = max(best, marginal.supremum(low, high))
-    return Bound(*best)
+@dataclass(frozen=True)
+class ProfileClaim:
+    """A formula in the signs of `differences`, which compare some `subjects`."""
+
+    subjects: Sequence[Element]
+    differences: Sequence[Element]
+    formula: Formula
+    tails: str
+
+    def possibility(
+        self, fit: ObservedFit, im: IM, profile: Callable[[Element], Marginal]
+    ) -> Bound:
+        probes = fit.estimate.chart.to_z(fit.probe_points)
+        subject = max(self.subjects, key=lambda element: np.ptp(element(probes)) > 0)
+        lines = [_line(subject(probes), difference(probes)) for difference in self.differences]
+        if None in lines:
+            require_method("profile", self.tails, is_pair=True)
+            return fit.equalities(im, self.differences, self.formula)
+        marginal = profile(subject)
+        found = self._supremum(marginal, *np.array(lines).T)
+        if 0 < found.value <= marginal.resolution:
+            marginal = continued(fit, subject, marginal, self.tails, im.settings)
+            found = self._supremum(marginal, *np.array(lines).T)
+        return found
+
+    def _supremum(self, marginal: Marginal, slopes: Array, thresholds: Array) -> Bound:
+        """Cut the feature's line at the thresholds, and search the pieces that are allowed."""
+        cuts = np.unique(thresholds[np.isfinite(thresholds)])
+        edges = np.r_[-np.inf, cuts, np.inf]
+        best = 0.0, False
+        for low, high in [*zip(cuts, cuts, strict=True), *zip(edges[:-1], edges[1:], strict=True)]:
+            beyond = np.where(low >= thresholds, 1, -1)
+            above = np.where(low == high, np.sign(low - thresholds), beyond)
+            if not satisfied(self.formula, slopes * above):
+                continue
+            if low < high and (high <= marginal.limits[0] or low >= marginal.limits[1]):
+                continue
+            best = max(best, marginal.supremum(low, high))
+        return Bound(*best)
 
 
-def _line(fitted: Fitted, subject: Element, difference: Element) -> tuple[float, float] | None:
-    """Return the slope's sign and the root of `difference`, if it is linear in `subject`."""
-    x, y = subject(fitted.probes), difference(fitted.probes)
+def _line(x: Array, y: Array) -> tuple[float, float] | None:
+    """Return the slope's sign and the root of `y`, if it is linear in `x`."""
     usable = np.isfinite(x) & np.isfinite(y)
     x, y = x[usable], y[usable]
     if np.ptp(y) == 0:
