@@ -20,6 +20,7 @@ from pymc_im.queries.contours import check, contour
 from pymc_im.queries.expectations import decide, lower_expectation, upper_expectation
 from pymc_im.queries.hypotheses import necessity, possibility
 from pymc_im.queries.marginals import interval, marginal, region
+from pymc_im.queries.p_values import p_value
 from pymc_im.queries.predict import predict
 from pymc_im.queries.summary import summary
 
@@ -46,6 +47,7 @@ __all__ = [
     "lower_expectation",
     "marginal",
     "necessity",
+    "p_value",
     "plot_calibration",
     "plot_contour",
     "plot_intervals",
