@@ -35,11 +35,13 @@ def continued(
     """Return a marginal, which has these `tails`, as it is if no method applies."""
     if not fit.serves_batches or not np.isfinite(marginal.se) or not marginal.se:
         return marginal
-    estimate, profile = fit.estimate, TracedProfile.of(fit.estimate, feature, FAR_ROOTS[0])
+    if settings.replicates and not higher_order.applies(fit.estimate):
+        return marginal
+    profile = TracedProfile.of(fit.estimate, feature, FAR_ROOTS[0])
     if not settings.replicates:
         normal = _with_tails(profile, ndtr(-profile.roots), settings.alpha)
         return _joined(marginal, normal.with_tails(tails))
-    if not higher_order.applies(estimate) or len(profile.lower_peaks):
+    if len(profile.lower_peaks):
         return marginal
     for root in FAR_ROOTS:
         profile = profile.extended(root)

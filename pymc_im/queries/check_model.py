@@ -67,7 +67,7 @@ def check_model(
     own = _checked(statistics)
     if replicates is not None:
         replicates = whole("replicates", replicates, 1, MOST_REPLICATES)
-    with Access(model, random_seed, cores, executor).opened(idata, progressbar) as fitted:
+    with Access(model, random_seed, cores, executor, progressbar).opened(idata) as fitted:
         checker = Checker.of(fitted.maximiser, fitted.linked, own)
         seed = stream(fitted.settings.seed, "model check")
         observed, residuals = checker.observed(np.random.default_rng(seed.spawn(1)[0]))

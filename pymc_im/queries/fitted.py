@@ -160,8 +160,8 @@ class Access:
         self.resources = resources_from(cores, executor)
 
     @contextmanager
-    def opened(self, idata: Any, progressbar: bool = False) -> Iterator[Fitted]:
-        with replicate_bar(progressbar or self.progressbar), quiet_numerics():
+    def opened(self, idata: Any) -> Iterator[Fitted]:
+        with replicate_bar(self.progressbar), quiet_numerics():
             yield Fitted(idata, self)
 
 

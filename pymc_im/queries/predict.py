@@ -88,7 +88,7 @@ def predict(
     """
     saved, together = Saved(idata), bool(simultaneous)
     level, tails = level_of(saved, ci_prob), one_of("tails", tails, *TAILS)
-    with Access(model, random_seed, cores, executor).opened(idata, progressbar) as fitted:
+    with Access(model, random_seed, cores, executor, progressbar).opened(idata) as fitted:
         model = fitted.features.model
         name, given = _name(model, var_name), NewData.checked(model, data, coords)
         scenario = scenario_at(fitted, name, model[name], given, _afresh(fitted, new))
