@@ -89,19 +89,22 @@ class Constraint:
 
     def jacobian(self, points: Array) -> Array:
         """Return the gradients of the levels, with shape (row, feature, coordinate)."""
-        count, dimension = points.shape
         if self.normals is not None:
-            return np.broadcast_to(self.normals, (count, *self.normals.shape))
+            return np.broadcast_to(self.normals, (len(points), *self.normals.shape))
+        return self.linearised(points)[1]
+
+    def linearised(self, points: Array) -> tuple[Array, Array]:
+        """Return the values, and their gradients by differences, from one evaluation."""
+        count, dimension = points.shape
         steps = np.maximum(self.steps, LEAST_SHARE * np.abs(points))
         nudges = np.eye(dimension)[self.moving] * steps[:, None]
         ends = np.clip(points[:, None] + np.stack([nudges, -nudges]), *self.chart.bounds)
-        ahead, behind = self.values(ends.reshape(-1, dimension)).reshape(
-            *ends.shape[:3], len(self.features)
-        )
+        values = self.values(np.r_[points, ends.reshape(-1, dimension)])
+        ahead, behind = values[count:].reshape(*ends.shape[:3], len(self.features))
         width = (ends[0] - ends[1]).sum(axis=2, keepdims=True)
         jacobian = np.zeros((count, len(self.features), dimension))
         jacobian[:, :, self.moving] = ((ahead - behind) / width).transpose(0, 2, 1)
-        return jacobian
+        return values[:count], jacobian
 
 
 def _coordinate(index: int, z: Array) -> Array:

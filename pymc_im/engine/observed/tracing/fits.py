@@ -1,6 +1,6 @@
 """Checked maxima of the observed likelihood with a feature at a level, and their starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -171,20 +171,21 @@ class _AtLevels(Penalised):
     widths: Array
 
     def violation(self, points: Array, rows: Array) -> Array:
-        values = self._by_owner(Constraint.values, points, rows, np.empty((len(rows), 1)))
+        values = np.empty((len(rows), 1))
+        for constraint, own in self._by_owner(rows):
+            values[own] = constraint.values(points[own])
         return (values - self.levels[rows, None]) / self.widths[rows, None]
 
     def linearised(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        normals = self._by_owner(Constraint.jacobian, points, rows, np.empty(points[:, None].shape))
-        return self.violation(points, rows), normals / self.widths[rows, None, None]
+        values, normals = np.empty((len(rows), 1)), np.empty(points[:, None].shape)
+        for constraint, own in self._by_owner(rows):
+            values[own], normals[own] = constraint.linearised(points[own])
+        widths = self.widths[rows, None]
+        return (values - self.levels[rows, None]) / widths, normals / widths[:, None]
 
-    def _by_owner(
-        self, method: Callable[..., Array], points: Array, rows: Array, out: Array
-    ) -> Array:
-        for owner in np.unique(self.owners[rows]):
-            own = self.owners[rows] == owner
-            out[own] = method(self.constraints[owner], points[own])
-        return out
+    def _by_owner(self, rows: Array) -> list[tuple[Constraint, Array]]:
+        owners = self.owners[rows]
+        return [(self.constraints[owner], owners == owner) for owner in np.unique(owners)]
 
 
 def _on_curves(maxima: KnownMaxima, objective: _AtLevels, starts: Array, floors: Array) -> Optimum:
