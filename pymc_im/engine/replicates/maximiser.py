@@ -13,6 +13,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.replicates.batch import Batch, Drawn
 from pymc_im.engine.replicates.requests import nearly_ties
 
+STOPPED_SHORT = 5  # tolerances by which a rough statistic may miss an atom
 FULL_TOLERANCE = 2e-6  # the gain at which a full refit stops; `TIE` is well above its error
 
 
@@ -71,4 +72,5 @@ class Maximiser(ABC):
         return False
 
     def may_tie(self, statistics: Array, observed: Array | float) -> Array:
-        return nearly_ties(statistics, observed) & self.estimate.problem.traits.may_tie
+        is_near = np.abs(statistics - observed) < STOPPED_SHORT * self.strategy.tolerance
+        return (is_near | nearly_ties(statistics, observed)) & self.estimate.problem.traits.may_tie
