@@ -19,6 +19,7 @@ from pymc_im.engine.optimisers.curvature import spanning_axes
 from pymc_im.engine.prediction.predictands import Predictands, nudged, slopes_of
 
 PENALTY_WIDTH = 0.12  # in standard errors; it is narrowed where the profile is steeper
+STEEP = 100  # past this ratio of variances, a slope may hold only on an edge, as after no events
 TOLERANCE = 1e-5  # what a fit to the observed data may leave, which differences can still resolve
 
 
@@ -103,7 +104,12 @@ class HeldPredictand(Penalised):
         image = times(metric, normals)
         reach = dot(image, normals)
         if is_first:
-            self.softness[:] = np.maximum(PENALTY_WIDTH**2 * reach, self.softness) + TINY
+            spreads, steep = reach.copy(), np.flatnonzero(reach > STEEP * variances[:, 0, 0])
+            if self.predictands.is_noisy and steep.size:
+                moves = image[steep] / np.sqrt(reach[steep, None])
+                changes = self._beside(starts[steep], moves, rows[steep]) - residuals[steep, 0, 0]
+                spreads[steep] = np.fmin(reach[steep], np.fmax(*changes**2))
+            self.softness[:] = np.maximum(PENALTY_WIDTH**2 * spreads, self.softness) + TINY
         total = finite_or_zero(variances[:, 0, 0]) + self.softness[rows] + reach
         metric = metric - image[:, :, None] * (image / total[:, None])[:, None]
         if tolerance is None and not self.estimate.survey.is_plain:
@@ -115,6 +121,11 @@ class HeldPredictand(Penalised):
             return maximise(self, starts, metric, TOLERANCE, rows=rows, first=first)
         limit = SHORT_RUN.evaluations(starts.shape[1])
         return bfgs(self, starts, metric, tolerance, limit, rows=rows, first=first)
+
+    def _beside(self, points: Array, moves: Array, rows: Array) -> Array:
+        """Return the residuals after these moves, and after their opposites."""
+        z = self.surface.chart.to_z(self.surface.box.clip(points + np.array([moves, -moves])))
+        return np.array([self._residuals(own[:, None], rows)[0][:, 0, 0] for own in z])
 
     def _residuals(self, z: Array, rows: Array) -> tuple[Array, Array]:
         data = tuple(array[rows] for array in self.data)
