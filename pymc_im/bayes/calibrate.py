@@ -31,7 +31,7 @@ from pymc_im.likelihoods.summed.caps import require_room
 from pymc_im.model.space import EDGE
 from pymc_im.progress.bar import progress_bar
 from pymc_im.queries.fitted import Access
-from pymc_im.queries.hypotheses import ProfileClaim
+from pymc_im.queries.hypotheses import Claim
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.settings import (
@@ -135,7 +135,7 @@ def calibrate(
         linked, z = with_adjustments(checked, model, options["initvals"], compile_options(extra))
         features = Features(model, linked)
         elements = select(features, options["var_names"], 1).marginals
-        claims = [_read(features, hypothesis, tails) for hypothesis in hypotheses.values()]
+        claims = [_read(features, own, method, tails) for own in hypotheses.values()]
         shapes = {block.name: block.shape for block in linked.space.blocks}
         nuts = Nuts(model, linked.data_values, shapes, nuts_settings) if nuts_settings else None
         stated = points_to_coordinates(linked.space.whole, truth, list(model.named_vars))[0][0]
@@ -195,12 +195,12 @@ def _true_coordinates(linked: LinkedModel, truth: Any, model: Any) -> Array:
     return z[0]
 
 
-def _read(features: Features, hypothesis: Any, tails: str) -> Hypothesis:
+def _read(features: Features, hypothesis: Any, method: str, tails: str) -> Hypothesis:
     reader = Reader(features)
     formula = reader.hypothesis(hypothesis)
     return Hypothesis(
         features.expression(hypothesis),
-        ProfileClaim(reader.subjects, reader.differences, formula, tails),
+        Claim(reader.subjects, reader.differences, formula, method, tails),
     )
 
 

@@ -11,20 +11,19 @@ from pymc_im.arrays import Array
 from pymc_im.bayes.nuts import Nuts
 from pymc_im.engine.calibration.marginals import Marginal
 from pymc_im.engine.core.problem import SimulationError
-from pymc_im.engine.observed.identification import is_identified
 from pymc_im.engine.replicates.simulation import Resources, stream
 from pymc_im.expressions.features import Element, Expression
 from pymc_im.inference.fitting import Inference, infer
-from pymc_im.inference.front import IM, identified_possibility
+from pymc_im.inference.front import IM
 from pymc_im.likelihoods.linked import LinkedModel
-from pymc_im.queries.hypotheses import ProfileClaim
+from pymc_im.queries.hypotheses import Claim
 from pymc_im.settings import Settings
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     expression: Expression
-    claim: ProfileClaim
+    claim: Claim
 
 
 @dataclass
@@ -110,13 +109,8 @@ class Study:
             record.failures["im"] = "The search for the maximum, or the tuning, did not converge."
         record.unverified = any(m.unverified(alpha) for m in marginals)
 
-    def _possibility(self, inference: Inference, settings: Settings, claim: ProfileClaim) -> float:
-        fit, joint, differences = inference.fit, inference.approximation, claim.differences
-        for difference in differences:
-            difference.require_continuous(fit.estimate)
-        is_known = all(is_identified(fit.estimate.problem, own) for own in differences)
-        if self.method == "joint" or not differences or not is_known:
-            return identified_possibility(fit, joint, differences, claim.formula).value
+    def _possibility(self, inference: Inference, settings: Settings, claim: Claim) -> float:
+        fit, joint = inference.fit, inference.approximation
 
         def profile(feature: Element) -> Marginal:
             constraints = [fit.constraint(feature)]

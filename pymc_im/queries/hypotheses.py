@@ -118,41 +118,44 @@ def _measure(
 def possibility_of(
     fitted: Fitted, reader: Reader, formula: Formula, method: str, tails: str = "likelihood"
 ) -> float:
-    for difference in reader.differences:
-        difference.require_continuous(fitted.estimate)
-    is_known = all(is_identified(fitted.problem, feature) for feature in reader.differences)
-    if not is_known:
+    claim = Claim(reader.subjects, reader.differences, formula, method, tails)
+    found = claim.possibility(fitted.fit, fitted.im, lambda one: fitted.profiles([one], tails)[0])
+    if not claim.is_identified(fitted.fit):
         warn(
             "The hypothesis compares something that the data do not identify. Each such comparison "
             "counts as possible, so the possibility may be too high and the necessity too low. "
             "State it in terms that are identified, such as differences between levels."
         )
-    if method == "joint" or not reader.differences or not is_known:
-        found = identified_possibility(
-            fitted.fit, fitted.approximation, reader.differences, formula
-        )
-    else:
-        claim = ProfileClaim(reader.subjects, reader.differences, formula, tails)
-        found = claim.possibility(
-            fitted.fit, fitted.im, lambda one: fitted.profiles([one], tails)[0]
-        )
     if found.is_doubtful:
         warn(unverified_bound(f"a hypothesis about {listed(fitted.problem.labels)}"))
+    if found.is_extrapolated:
+        warn(
+            f"The possibility is below {found.value:.2g}, which is as far as the fit resolves it. "
+            "That bound is returned in its place. Fit with more `replicates` for a lower one."
+        )
     return found.value
 
 
 @dataclass(frozen=True)
-class ProfileClaim:
+class Claim:
     """A formula in the signs of `differences`, which compare some `subjects`."""
 
     subjects: Sequence[Element]
     differences: Sequence[Element]
     formula: Formula
+    method: str
     tails: str
+
+    def is_identified(self, fit: ObservedFit) -> bool:
+        return all(is_identified(fit.estimate.problem, own) for own in self.differences)
 
     def possibility(
         self, fit: ObservedFit, im: IM, profile: Callable[[Element], Marginal]
     ) -> Bound:
+        for difference in self.differences:
+            difference.require_continuous(fit.estimate)
+        if self.method == "joint" or not self.differences or not self.is_identified(fit):
+            return identified_possibility(fit, im.approximation, self.differences, self.formula)
         probes = fit.estimate.chart.to_z(fit.probe_points)
         subject = max(self.subjects, key=lambda element: np.ptp(element(probes)) > 0)
         lines = [_line(subject(probes), difference(probes)) for difference in self.differences]
@@ -164,6 +167,8 @@ class ProfileClaim:
         if 0 < found.value <= marginal.resolution:
             marginal = continued(fit, subject, marginal, self.tails, im.settings)
             found = self._supremum(marginal, *np.array(lines).T)
+        if 0 < found.value < marginal.resolution:
+            return Bound(marginal.resolution, found.is_doubtful, is_extrapolated=True)
         return found
 
     def _supremum(self, marginal: Marginal, slopes: Array, thresholds: Array) -> Bound:
