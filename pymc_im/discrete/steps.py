@@ -11,8 +11,8 @@ from pymc_im.discrete.features import CellConstraint
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.marginals import StepMarginal
 from pymc_im.engine.calibration.nuisance import NullSample
-from pymc_im.engine.calibration.tails import SIDES, p_values_at
-from pymc_im.engine.core.p_values import monte_carlo_p_value
+from pymc_im.engine.calibration.tails import p_values_at
+from pymc_im.engine.core.p_values import SIDES, monte_carlo_p_value
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.simulation import Procedure
 
@@ -114,7 +114,7 @@ def calibrated(steps: Steps, sampler: ParametricBootstrap, replicates: int) -> P
         if (rows := chosen[shares == share]).size:
             more = yield from sampler.sample(steps.points[rows], -(-replicates // share))
             samples |= zip(rows.tolist(), more, strict=True)
-    everything = np.concatenate([[0.0], *(roots for s in samples.values() for roots in s.roots)])
+    everything = np.concatenate([[0.0], *(sample.roots[0] for sample in samples.values())])
     pooled = everything**2
     table = np.empty((6, len(steps.values)))
     # Far out, only the count over all replicates says how rare the data are.

@@ -10,20 +10,29 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class CalibrationOptions:
-    # Standard errors by which the constrained estimate's sample must lead, to be kept alone.
-    evidence_for_estimate: float = 1.8  # moves an end by 0.06, and seeds do by 0.07
-    # The same for the proposal. Between equal samples, this raises a contour of 0.1 by 0.001.
-    evidence_for_edge: float = 1.0  # moves an end by 0.0007, and seeds do by 0.07
-    # The share of the observed root over which exceeding it is smoothed, which lessens the noise.
-    tail_width: float = 0.12  # no end moved
-    # Proposals lie at this many cuts, as a profile's go one cut beyond the end of its interval.
+    # Standard errors of a lead that earn half the weight. One of six has it once in 25 by luck.
+    evidence: float = 2.5
+    # Design points share their evidence over about this distance in the root.
+    shared_evidence: float = 0.8
+    # The share of the root's upper half over which a tail's edge is smoothed, for less noise.
+    tail_width: float = 0.17
+    # Coordinates along which a profile's candidates lie; fewer in a large or costly model.
+    lines: int = 3
+    # Those for a prediction or a comparison, where every parameter is a nuisance.
+    free_lines: int = 5
+    # Theirs lie at this many cuts, as a profile's go one cut beyond the end of its interval.
     cut_factor: float = 2.0  # moves an end by 0.01, and seeds do by 0.3
-    # Coordinates along which successive halving gets proposals.
-    proposed_coordinates: int = 5  # no end moved
-    # Whitened slopes are raised to this, so that noise in idle coordinates dilutes none.
-    slope_power: float = 3.0  # moves an end by 0.005, and seeds do by 0.07
-    # The first round of successive halving gives a proposal this many times fewer replicates.
-    first_heat: int = 10  # moves an end by 0.07, and seeds do by 0.3
+    # The constrained estimate's replicates, as a share of those of all other candidates.
+    near_share: float = 0.35
+    # Where the data sets are listed, nuisance values are plausible down to this share of alpha.
+    exact_share: float = 0.1
+
+    # The Monte Carlo error of an end, in standard errors, at which further replicates aim.
+    steady_aim: float = 0.032
+    # Up to this one, none are added.
+    steady: float = 0.037
+    # Above this one, an end is moved outwards with a warning. Such errors are known to a tenth.
+    unsteady: float = 0.045
 
     # How far in the root a design point serves: ten times an end's Monte Carlo error.
     reach: float = 0.3  # moves an end by 0.75, and seeds do by 0.2
@@ -66,6 +75,8 @@ class CalibrationOptions:
     points_per_coordinate: int = 16  # moves an end by 0.19, and seeds do by 0.07
     # Their levels are even ones to this power, which puts more of them in the tail.
     level_power: float = 1.4  # moves an end by 0.23, and seeds do by 0.07
+    # The probits by which a blend may be under the exact joint contour: 0.009 at a level of 0.1.
+    joint_shortfall: float = 0.05
 
     # Standard errors to the controls' other points: above rounding, and with light tails.
     control_step: float = 0.3  # moves an end by 0.01, and seeds do by 0.01

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.design import grid_bootstrap, tails_of
+from pymc_im.engine.calibration.design import grid_bootstrap
+from pymc_im.engine.calibration.marginals import profile_tails
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.profile import TracedProfile
@@ -57,7 +58,7 @@ class Likelihood(Family):
             )
             places = estimate.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
-            tails = yield from tails_of(profile, tuning.line, design, tuning.replicates)
+            tails = profile_tails(profile, design)
             state["line_tails"] = ("line_measure", "side", "line_point"), tails
         else:
             design, pool = yield from joint_design(tuning)

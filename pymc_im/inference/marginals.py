@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
-from pymc_im.engine.calibration.design import grid_bootstrap, tails_of, traced_far_enough
+from pymc_im.engine.calibration.design import grid_bootstrap, traced_far_enough
 from pymc_im.engine.calibration.marginals import (
     Marginal,
     as_marginal,
@@ -49,7 +49,7 @@ def calibrated_marginal(
     seed = stream(settings.seed, "marginal")
     sampler = profile_bootstrap(profile.estimate, constraint, index, settings, seed)
     profile, null, design = yield from grid_bootstrap(profile, sampler, settings.replicates)
-    tails = yield from tails_of(profile, sampler, design, settings.replicates)
+    tails = profile_tails(profile, design)
     return _marginal(profile, null, tails, settings)
 
 

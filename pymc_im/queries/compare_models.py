@@ -8,8 +8,10 @@ import xarray as xr
 
 from pymc_im.checking.comparison import linked_models, piloted_comparison
 from pymc_im.concerns.fitting import model_concerns, refit_concerns
-from pymc_im.engine.calibration.halving import SuccessiveHalving
+from pymc_im.engine.calibration.bootstrap import over_all_parameters
+from pymc_im.engine.calibration.nuisance import Search
 from pymc_im.engine.core.p_values import monte_carlo_p_value, tie_margin
+from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import Simulation, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.errors import warn
@@ -72,12 +74,13 @@ def compare_models(
     with replicate_bar(progressbar), quiet_numerics():
         ours, theirs = linked_models(models, initvals)
         comparison, statistic = piloted_comparison(ours, theirs, ALPHA)
-        estimate, root = comparison.estimate, float(np.sign(statistic) * np.sqrt(abs(statistic)))
-        sampler = SuccessiveHalving(estimate, ALPHA, size, supremum, seed, 1, observed=root)
         simulation = Simulation(resources)
-        ((sample,),) = simulation.run(comparison, [sampler.sample([estimate.mle[None]], size)])
-    gains = sample.kept * np.abs(sample.kept)
-    p_value = monte_carlo_p_value(gains, statistic, tie_margin(statistic, TIE))
+        estimate, root = comparison.estimate, np.sign(statistic) * np.sqrt(abs(statistic))
+        search = Search(Request(estimate.mle, size, seed), ALPHA, root, (1,))
+        procedure = over_all_parameters(estimate, [search], [estimate.mle[None]], supremum)
+        ((sample,),) = simulation.run(comparison, [procedure])
+        gains, count = sample.roots[1] * np.abs(sample.roots[1]), len(sample.roots[1])
+        p_value = monte_carlo_p_value(gains, statistic, tie_margin(statistic, TIE))
     concerns = (
         *model_concerns(null, ours),
         *model_concerns(alternative, theirs),
@@ -85,8 +88,8 @@ def compare_models(
     )
     for concern in dict.fromkeys(concerns):
         warn(concern)
-    noise = np.sqrt(p_value * (1 - p_value) / len(gains))
+    noise = np.sqrt(p_value * (1 - p_value) / count) if count else 0.0
     return xr.Dataset(
         {"statistic": statistic, "p_value": p_value, "monte_carlo_error": noise},
-        attrs={"replicates": len(gains), "nuisance": nuisance},
+        attrs={"replicates": count, "nuisance": nuisance},
     )

@@ -81,7 +81,7 @@ def bartlett_approximations(
 ) -> list[BartlettApproximation | None]:
     """Fit one at each point. They share their regression, which few replicates would bias."""
     tables = {
-        k: np.c_[outcome.statistics, outcome.roots * (freedom == 1), outcome.controls[:, :2]]
+        k: np.c_[outcome.statistics, outcome.roots * (freedom == 1), outcome.controls]
         for k, outcome in enumerate(outcomes)
         if has_sound_controls(outcome, freedom) and _is_smooth(outcome, freedom)
     }

@@ -22,7 +22,8 @@ from scipy.special import chdtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
-from pymc_im.engine.calibration.marginals import cut_ends, hull, profile_contour, profile_tails
+from pymc_im.engine.calibration.marginals import cut_ends, profile_contour
+from pymc_im.engine.calibration.nuisance import Choice, NullSample, chosen
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.observed.profile import Profile
 from pymc_im.engine.options import OPTIONS
@@ -34,9 +35,7 @@ MOST_PEAKS = 12  # lower peaks with a design point, which bounds their cost
 
 ATOMIC_REACH = 0.01  # with atoms, a design point must be this close to an end, and so on it
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
-REPEATS_FACTOR = 4  # times all replicates where data sets often repeat, and so need no refit
-LIMIT_FACTOR = 16  # times them at the one-sided limits, which tables give to three digits
-PRECISE_SHARE = 0.8  # a design point that is worth this share of the replicates can serve an end
+PRECISE_SHARE = 0.8  # design points that are worth this share of the replicates can serve an end
 
 FAR_POSITION = 3  # the costly step 4 needs a design point this far out: twice Wilks's end
 POINTWISE_SHARE = 3  # step 4's design points have this many times fewer replicates, being many
@@ -77,35 +76,41 @@ def design_at(
     profile: Profile,
     sampler: ParametricBootstrap,
     positions: Array,
-    size: int,
+    size: int | Array,
     known: Sequence[DesignPoint] = (),
     pointwise: bool = False,
 ) -> Procedure[list[DesignPoint]]:
-    """Simulate at the constrained maxima that lie at these positions, beside the `known` ones."""
+    """Return the `known` design points, then new ones at these positions, each judged by all."""
     if not len(positions):
-        return []
+        return list(known)
     points, observed = profile.solve(np.interp(positions, profile.positions, profile.levels))
-    valid = np.isfinite(observed)
+    valid, simulated = np.isfinite(observed), [point for point in known if point.source]
     if not valid.any():
-        return []
-    gains = [_nearest(known, place).gain for place in positions[valid] if known]
-    samples = yield from sampler.sample(points[valid], size, gains)
-    rows = zip(positions[valid, None], samples, observed[valid], strict=True)
-    return [sample.at(place, own, -np.sign(place[0]), pointwise) for place, sample, own in rows]
+        return list(known)
+    like = [_nearest(simulated, place).source if simulated else None for place in positions[valid]]
+    pools = yield from sampler.pools(points[valid], np.broadcast_to(size, len(valid))[valid], like)
+    rows = zip(positions[valid, None], pools, observed[valid], strict=True)
+    design = [
+        *known,
+        *(NullSample(pool).at(x, t, -np.sign(x[0]), pointwise) for x, pool, t in rows),
+    ]
+    return [_judged(point, design) if point.source else point for point in design]
 
 
-def tails_of(
-    profile: Profile, sampler: ParametricBootstrap, design: list[DesignPoint], replicates: int
-) -> Procedure[Array]:
-    """Read the tails from the design; where replicates cost little, from more at the limits."""
-    tails = profile_tails(profile, design)
-    if not (sampler.estimate.problem.traits.few_outcomes and any(a.has_atoms for a in design)):
-        return tails
-    levels = sampler.alpha, sampler.alpha / 2
-    limits = [hull(profile.positions, tail, level) for tail in tails[0] for level in levels]
-    places = profile.within(np.extract(np.isfinite(limits), limits))
-    more = yield from design_at(profile, sampler, places, LIMIT_FACTOR * replicates)
-    return profile_tails(profile, design + more)
+def _judged(point: DesignPoint, design: list[DesignPoint]) -> DesignPoint:
+    """Choose a design point's nuisance value, with the evidence of its neighbours."""
+    design = [own for own in design if own.source]
+    gaps = np.array([own.position[0] for own in design]) - point.position[0]
+    closeness = np.exp(-((gaps / OPTIONS.shared_evidence) ** 2) / 2)
+    choices = chosen([own.source.pool for own in design], closeness)
+    pool = point.source.pool
+    for side, own in chosen([pool], np.ones(1)).items():
+        if pool.refutes(side, choices.get(side, Choice()), own):
+            choices[side] = own
+    if choices == point.source.choices:
+        return point
+    sample = NullSample(pool, choices)
+    return sample.at(point.position, point.observed, point.sign, point.pointwise)
 
 
 def traced_far_enough(profile: Profile, null: NullDistribution) -> Profile:
@@ -126,9 +131,9 @@ def _try_pooling(
     # changes it.
     agreed &= len(design) == 2 and estimate.regular and not len(_visible_peaks(profile, null))
     ends = cut_ends(profile, null, sampler.alpha)
-    if agreed and not estimate.problem.penalty and _out_of_reach(ends, design).size:
+    if agreed and not estimate.problem.penalty and not worth_near(ends, design).all():
         # By symmetry two sides can agree on a distribution that still changes on the way out.
-        design = design + (yield from design_at(profile, sampler, ends, replicates, design))
+        design = yield from design_at(profile, sampler, ends, replicates, design)
         agreed = can_pool(design)
         null = NullDistribution.from_design(design, 1, agreed)
         profile = traced_far_enough(profile, null)
@@ -140,8 +145,6 @@ def _close_in_on_ends(
 ) -> Procedure[list[DesignPoint]]:
     """Step 3."""
     atomic = any(point.has_atoms for point in design)
-    if atomic and sampler.estimate.problem.traits.few_outcomes:
-        design, replicates = [], REPEATS_FACTOR * replicates
     radii = np.array([OPTIONS.inner_root, OPTIONS.outer_root])
     if atomic:
         radii = np.arange(OPTIONS.atom_spacing, FIRST_RADII[-1], OPTIONS.atom_spacing)
@@ -151,21 +154,21 @@ def _close_in_on_ends(
     is_gentle = is_steady and not atomic and not len(peaks)
     places = profile.within(np.r_[-radii, radii, peaks])
     size = -(-replicates // (OPTIONS.guiding_share * (1 + is_gentle)))
-    design = design + (yield from design_at(profile, sampler, places, size, design))
+    design = yield from design_at(profile, sampler, places, size, design)
     for _ in range(OPTIONS.end_rounds):
         atomic = any(point.has_atoms for point in design)
-        precise = [point for point in design if len(point.statistics) > PRECISE_SHARE * replicates]
         ends = cut_ends(profile, _blended(design), sampler.alpha)
-        ends = _out_of_reach(ends, precise, ATOMIC_REACH if atomic else OPTIONS.reach)
+        reach = ATOMIC_REACH if atomic else OPTIONS.reach
+        ends = ends[worth_near(ends, design, reach) < PRECISE_SHARE * replicates]
         if not ends.size:
             break
         count = replicates * (ATOMIC_END_FACTOR if atomic else 1)
-        design += yield from design_at(profile, sampler, ends, count, design)
+        design = yield from design_at(profile, sampler, ends, count, design)
     if not atomic and not can_pool(design):
         ends = cut_ends(profile, _blended(design), sampler.alpha / OPTIONS.wider_cut)
         ends = ends[(not is_gentle) | (np.abs(ends) > OPTIONS.outer_root)]
-        ends, size = _out_of_reach(ends, design), -(-replicates // OPTIONS.guiding_share)
-        design += yield from design_at(profile, sampler, ends, size, design)
+        ends, size = ends[worth_near(ends, design) == 0], -(-replicates // OPTIONS.guiding_share)
+        design = yield from design_at(profile, sampler, ends, size, design)
     return design
 
 
@@ -189,7 +192,7 @@ def _point_by_point(
         if ROOT_MARGIN * radii[-1] > profile.max_root:
             profile = profile.extended(ROOT_MARGIN * radii[-1])
         places = profile.within(np.outer(sides, radii).ravel())
-        design += yield from design_at(profile, sampler, places, size, pointwise=True)
+        design = yield from design_at(profile, sampler, places, size, design, pointwise=True)
         sides = [
             side
             for side, last in zip(sides, _outermost(design, sides), strict=True)
@@ -202,10 +205,10 @@ def _point_by_point(
         places, heights = np.array(sorted((a.position[0], a.contour) for a in design)).T
         steep = np.abs(np.diff(heights)) > OPTIONS.steep_fall + FALL_ERRORS / np.sqrt(size)
         middles = (places[1:] + places[:-1])[steep] / 2
-        design += yield from design_at(profile, sampler, middles, size, pointwise=True)
+        design = yield from design_at(profile, sampler, middles, size, design, pointwise=True)
     for _ in range(FINAL_ROUNDS):
         ends = cut_ends(profile, _blended(design), sampler.alpha)
-        design += yield from design_at(profile, sampler, ends, replicates, pointwise=True)
+        design = yield from design_at(profile, sampler, ends, replicates, design, pointwise=True)
     return profile, design
 
 
@@ -222,11 +225,11 @@ def _nearest(design: Sequence[DesignPoint], position: float) -> DesignPoint:
     return min(design, key=lambda point: abs(point.position[0] - position))
 
 
-def _out_of_reach(
-    positions: Array, design: list[DesignPoint], reach: float = OPTIONS.reach
-) -> Array:
-    known = np.array([point.position[0] for point in design])
-    return positions[np.abs(positions[:, None] - known).min(axis=1, initial=np.inf) > reach]
+def worth_near(positions: Array, design: list[DesignPoint], reach: float = OPTIONS.reach) -> Array:
+    is_near = np.abs(positions[:, None] - [point.position[0] for point in design]) <= reach
+    # A doubt about the nuisance can take most of a point's worth, and is not chased for long.
+    asked = [point.source.pool.search.request.size / 2 if point.source else 0 for point in design]
+    return is_near @ np.maximum([len(point.statistics) for point in design], asked)
 
 
 def _visible_peaks(profile: Profile, null: NullDistribution) -> Array:

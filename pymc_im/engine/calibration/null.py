@@ -6,17 +6,18 @@ close to pooling where the distributions differ by noise, and to linear interpol
 differ much.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtrc, chdtri
 
-from pymc_im.arrays import Array, finite_or_zero
+from pymc_im.arrays import TINY, Array, finite_or_zero
 from pymc_im.engine.calibration.smooth_test import agree, shape_scores
-from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value
+from pymc_im.engine.core.p_values import exceedances, monte_carlo_p_value, tie_margin
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.requests import tie_count
 
@@ -40,21 +41,35 @@ class DesignPoint:
 
     A design point is `local` if its distribution says little about its neighbours: it `has_atoms`,
     which move with the parameter, or changes so quickly that it is used `pointwise`. Only its own
-    `contour` then carries over. On a profile it has the signed `roots` at each nuisance value
-    tried, the `sign` of the observed root, and the `gain` from control variates.
+    `contour` then carries over. On a profile it has the signed `roots` for each side's tail,
+    the `sign` of the observed root, and the `NullSample` that is its `source`.
     """
 
     position: Array
     statistics: Array
     observed: float
     pointwise: bool = False
-    roots: tuple[Array, ...] = ()
+    roots: Mapping[int, Array] = field(default_factory=dict)
     sign: float = 1.0
-    gain: float = 0.0
+    source: Any = None
 
     @property
     def contour(self) -> float:
         return monte_carlo_p_value(self.statistics, self.observed)
+
+    @property
+    def envelope(self) -> float:
+        """The contour, with the atoms on the other side that it counts a little further in.
+
+        So a curve through design points passes over the jumps between them.
+        """
+        if not (self.has_atoms and self.roots) or self.pointwise:
+            return self.contour
+        others, root = -self.sign * self.roots[0], np.sqrt(self.observed)
+        is_near = (others > root - OPTIONS.atom_spacing) & (
+            others**2 < self.observed - tie_margin(self.observed)
+        )
+        return min(self.contour + float(is_near.mean()), 1)
 
     @property
     def local(self) -> bool:
@@ -113,6 +128,10 @@ class NullDistribution:
     def pooled(self) -> bool:
         return len(self.table) <= 1
 
+    def changes_within(self, replicates: int) -> bool:
+        """Whether a unit of position changes it by more than the noise of so many replicates."""
+        return not self.pooled and bool(self.nugget[0] * self.sizes[0] < replicates)
+
     @cached_property
     def _kriging(self) -> Array:
         system = np.pad(
@@ -128,6 +147,11 @@ class NullDistribution:
             self._kriging[-1] - cdist(positions, self.positions) @ self._kriging[:-1], 0
         )
         return weights / weights.sum(axis=1, keepdims=True)
+
+    def left_out_weights(self) -> Array:
+        """Return, in row k, the weights at design point k if it is left out."""
+        weights = np.maximum(-self._kriging[:-1] / np.diag(self._kriging)[:, None], 0)
+        return weights / (weights.sum(axis=1, keepdims=True) + TINY)
 
     def survival(self, positions: Array, statistics: Array) -> Array:
         """Return the chance that the statistic at each position is at least the one given."""
@@ -212,7 +236,7 @@ def _knots(pooled: Array) -> Array:
 
 def _matched_chi_square(point: DesignPoint, statistics: Array, freedom: int) -> Array:
     """Return a Bartlett approximation through the design point's own contour value."""
-    level = point.contour
+    level = point.envelope
     plain = chdtrc(freedom, point.observed)
     if point.observed <= AT_THE_PEAK:
         return chdtrc(freedom, statistics)

@@ -24,16 +24,16 @@ from pymc_im.engine.calibration.bartlett import (
     has_sound_controls,
 )
 from pymc_im.engine.calibration.null import CHANCE_TIES
+from pymc_im.engine.core.p_values import towards
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
-from pymc_im.engine.replicates.requests import Controls, Replicates, Request, nearly_ties
+from pymc_im.engine.replicates.requests import Replicates, Request, nearly_ties
 from pymc_im.engine.replicates.simulation import Procedure
 
 FIRST_NUMBERS = 2**23  # the work of the first look, at most: about 0.1 s
 SECOND_SHARE = 3  # a fit in doubt is judged again on a third of `size`, which it needs anyway
 HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second look
 OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
-SLOPE_FACTOR = 1.3  # times as many are needed for slopes, which then point as well as plain ones do
 MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
 WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
 WEIGHTED_GAIN = 1.5  # plain replicates that a weighted one is worth, on hierarchical models
@@ -60,24 +60,19 @@ class Sample:
 
 
 def measure(
-    estimate: Estimate,
-    requests: list[Request],
-    freedom: int,
-    controls: Controls = Controls.MEAN,
-    gains: Sequence[float] = (),
+    estimate: Estimate, requests: list[Request], freedom: int, gains: Sequence[float] = ()
 ) -> Procedure[list[Sample]]:
-    """Serve requests of one size and constraint, whose statistic has `freedom` degrees of freedom.
+    """Serve requests of one constraint, whose statistic has `freedom` degrees of freedom.
 
-    The `gains` of distributions like theirs tell how many replicates to begin with, which saves a
-    round.
+    With none, it is no likelihood ratio, and has no controls. The `gains` of distributions like
+    theirs tell how many replicates to begin with, which saves a round. NaN asks for plain ones.
     """
-    if not requests or not _is_worthwhile(estimate, requests):
+    if not requests:
+        return []
+    if not freedom or not _is_worthwhile(estimate, requests):
         return [Sample(outcome.roots, outcome) for outcome in (yield requests)]
-    size = requests[0].size
-    first = min(size // OPTIONS.first_share, FIRST_NUMBERS // estimate.refit_work)
-    looks = [
-        _Looks(request, freedom, controls, estimate.problem.traits.may_tie) for request in requests
-    ]
+    first = min(requests[0].size // OPTIONS.first_share, FIRST_NUMBERS // estimate.refit_work)
+    looks = [_Looks(request, freedom, estimate.problem.traits.may_tie) for request in requests]
     steps = {
         k: looks[k].first(max(first, FEWEST), gains[k] if gains else 0) for k in range(len(looks))
     }
@@ -86,7 +81,7 @@ def measure(
         for k, new in zip(steps, (yield list(steps.values())), strict=True):
             is_afresh = steps[k] is requests[k]
             outcomes[k] = new if is_afresh or k not in outcomes else _joined(outcomes[k], new)
-            if not steps[k].controls:
+            if not steps[k].has_controls:
                 samples[k] = Sample(
                     outcomes[k].roots, outcomes[k], 0 if is_afresh else WEIGHTED_GAIN
                 )
@@ -106,10 +101,11 @@ class _Looks:
 
     request: Request
     freedom: int
-    controls: Controls
     may_tie: bool
 
     def first(self, count: int, gain: float) -> Request:
+        if np.isnan(gain):
+            return self.request
         if 0 < gain <= WEIGHTED_GAIN:
             return self._for_weights(self.request.size / SECOND_SHARE)
         return self._for_law(max(count, self._wanted / gain if gain else 0))
@@ -141,11 +137,10 @@ class _Looks:
 
     @property
     def _wanted(self) -> float:
-        has_slopes = self.controls == Controls.MEAN_AND_SLOPES
-        return OVERSHOOT * self.request.size * (SLOPE_FACTOR if has_slopes else 1)
+        return OVERSHOOT * self.request.size
 
     def _for_weights(self, count: float) -> Request:
-        return replace(self.request, size=math.ceil(count), controls=self.controls)
+        return replace(self.request, size=math.ceil(count), has_controls=True)
 
     def _for_law(self, count: float) -> Request:
         # A smooth law has no use for ties. One with an atom at the data is begun afresh.
@@ -158,7 +153,7 @@ def _joined(old: Replicates, new: Replicates) -> Replicates:
 
 def _weighted_roots(outcome: Replicates) -> Array:
     """Return evenly spaced quantiles under the regression's weights, which keeps any atoms."""
-    count, controls = len(outcome.statistics), outcome.controls[:, :2]
+    count, controls = len(outcome.statistics), outcome.controls
     if count < FEWEST_WEIGHTED:
         return outcome.roots
     centred = controls - controls.mean(axis=0)
@@ -169,8 +164,13 @@ def _weighted_roots(outcome: Replicates) -> Array:
     worth = math.floor(beyond.var() / (np.sum((weights * residuals) ** 2) + TINY))
     if not count < worth < MOST_WORTH * count:
         return outcome.roots
-    order, levels = np.argsort(outcome.roots), (np.arange(worth) + 1 / 2) / worth
-    return outcome.roots[order[np.searchsorted(np.cumsum(weights[order]) / weights.sum(), levels)]]
+    return even_quantiles(outcome.roots, weights, worth)
+
+
+def even_quantiles(roots: Array, weights: Array, count: int, side: int = 1) -> Array:
+    """Return `count` of some weighted roots, evenly spaced in their distribution towards a side."""
+    order, levels = np.argsort(towards(roots, side)), (np.arange(count) + 1 / 2) / count
+    return roots[order[np.searchsorted(np.cumsum(weights[order]) / weights.sum(), levels)]]
 
 
 def _is_worthwhile(estimate: Estimate, requests: list[Request]) -> bool:

@@ -10,17 +10,15 @@ as those of the unsigned statistic are.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.nuisance import NullSample, heavier
+from pymc_im.engine.calibration.nuisance import NullSample
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
+from pymc_im.engine.core.p_values import SIDES, towards
 from pymc_im.engine.options import OPTIONS
 
-SIDES = 1, -1
-NO_SIGN = 0.01  # a root this small is the refits' error, and its sign means nothing
 LEAST_SPREAD = 0.5  # a sample that is nearly one atom is scaled by this, and not by its own spread
-COMPARED_AT = chdtri(1, 0.1)  # where two nuisance values are compared: about a one-sided limit
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class TailDistribution:
     @classmethod
     def scaled_to(cls, design: list[DesignPoint], side: int) -> "TailDistribution":
         """Return a normal distribution like the design's; with none, the standard one."""
-        roots = side * np.concatenate([[], *(sample for a in design for sample in a.roots)])
+        roots = side * np.concatenate([[], *(a.roots[side] for a in design if a.roots)])
         roots, null = roots[np.isfinite(roots)], NullDistribution.chi_square(1)
         if not roots.size:
             return cls(side, null)
@@ -57,15 +55,10 @@ class TailDistribution:
         return self.null.survival(positions, self._folded(roots))
 
     def _folded(self, roots: Array) -> Array:
-        """A failed refit counts in both tails."""
-        signed = np.where(np.abs(roots) < NO_SIGN, 0, self.side * roots)
-        scores = (signed - self.middle) / self.spread
-        return on_chi_square_scale(np.where(np.isinf(roots), np.inf, scores))
+        return on_chi_square_scale((towards(roots, self.side) - self.middle) / self.spread)
 
     def folded_point(self, point: DesignPoint) -> DesignPoint:
-        samples = list(map(self._folded, point.roots))
-        kept = heavier(samples[0], samples[1], COMPARED_AT) if len(samples) > 1 else [0]
-        statistics = np.concatenate([samples[place] for place in kept])
+        statistics = self._folded(point.roots[self.side])
         observed = float(self._folded(np.array(point.sign * np.sqrt(point.observed))))
         return DesignPoint(point.position, statistics, observed, point.pointwise)
 

@@ -11,6 +11,15 @@ import numpy as np
 from pymc_im.arrays import Array, finite_or_zero
 
 TIE = 1e-4  # statistics tie within this times 1 + |T|: 25 times the error of a full refit
+NO_SIGN = 0.01  # a root this small is the refits' error, and its sign means nothing
+SIDES = 1, -1  # the upper tail of the signed root, which gives the lower limit, and then the lower
+ALL_SIDES = 0, *SIDES  # with that of the unsigned root
+
+
+def towards(roots: Array, side: int) -> Array:
+    """Return how far signed roots lie to one side, or for 0 to either. A failure lies to both."""
+    sizes = np.where(np.abs(roots) < NO_SIGN, 0, side * roots if side else np.abs(roots))
+    return np.where(np.isinf(roots), np.inf, sizes)
 
 
 def tie_margin(statistic: Any, closeness: float = TIE) -> Any:

@@ -16,6 +16,7 @@ from pymc_im.engine.observed.survey import Survey
 from pymc_im.engine.optimisers.base import Box
 from pymc_im.engine.optimisers.rays import find_crossing
 
+MANY_OUTCOMES = 25  # for each parameter: from here on, null distributions change little and slowly
 BETTER_BY = 3 * EQUAL_HEIGHT  # a point is higher than the estimate if its T is below minus this
 NUDGE = 1e-4  # of the differences for slopes, in standard deviations
 USUAL_DIMENSION = 8  # beyond it, climbs from afar and the features to refit grow in proportion
@@ -100,6 +101,10 @@ class Estimate:
     @cached_property
     def work(self) -> Work:
         return self.problem.likelihood.work(self.z, self.problem.observed)
+
+    @property
+    def has_many_outcomes(self) -> bool:
+        return sum(array.size for array in self.problem.outcomes) >= MANY_OUTCOMES * self.dimension
 
     @property
     def refit_work(self) -> int:

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from pymc_im.arrays import Array, finite_or_zero
 from pymc_im.engine.calibration.design import LARGEST_ROOT
 from pymc_im.engine.calibration.marginals import Marginal
-from pymc_im.engine.calibration.tails import SIDES
+from pymc_im.engine.core.p_values import SIDES
 from pymc_im.engine.observed.profile import GRID_SIZE
 from pymc_im.engine.prediction.rows import RowDistributions
 

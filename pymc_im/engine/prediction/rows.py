@@ -16,10 +16,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
 from pymc_im.arrays import Array, bisect, spread_out
-from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
+from pymc_im.engine.calibration.bootstrap import ParametricBootstrap, over_all_parameters
 from pymc_im.engine.calibration.design import LARGEST_ROOT
-from pymc_im.engine.calibration.halving import SuccessiveHalving
-from pymc_im.engine.calibration.nuisance import NullSample
+from pymc_im.engine.calibration.nuisance import NullSample, Search
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
 from pymc_im.engine.calibration.tails import TailDistribution
 from pymc_im.engine.observed.probing import constraint_on
@@ -28,6 +27,7 @@ from pymc_im.engine.prediction.ends import Endpoints, EndpointSolver
 from pymc_im.engine.prediction.predictands import Row
 from pymc_im.engine.prediction.statistic import Prediction
 from pymc_im.engine.replicates.maximiser import Maximiser
+from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import LONG_ROUND, Procedure, stream
 from pymc_im.engine.replicates.statistic import LikelihoodRatio, Statistic
 
@@ -151,14 +151,16 @@ class RowDistributions:
         points = np.where(np.isfinite(ends.lengths)[:, None], ends.points, estimate.mle)
         near = [points] if self.together else [points[ends.entries == entry] for entry in sampled]
         every = np.flatnonzero(solver.centres.entries >= 0) if is_random else numbers
-        row_sets = (every, every) if self.together else (numbers[sampled], *numbers[sampled, None])
+        row_sets = (every,) if self.together else tuple(numbers[sampled, None])
         statistic = Prediction(effort.maximiser, solver.predictands, row_sets, self.together, side)
-        seed = stream(effort.seed, "prediction")
+        seeds = stream(effort.seed, "prediction").spawn(len(near))
         floor = ndtri(effort.alpha / (1 if side else 2)) ** 2
-        sampler = SuccessiveHalving(
-            estimate, effort.alpha, effort.replicates, effort.supremum, seed, side, floor
-        )
-        (samples,) = effort.simulate(statistic, [sampler.sample(near, size)])
+        searches = [
+            Search(Request(estimate.mle, size, seed, k, floor), effort.alpha, sides=(side,))
+            for k, seed in enumerate(seeds)
+        ]
+        procedure = over_all_parameters(estimate, searches, near, effort.supremum)
+        (samples,) = effort.simulate(statistic, [procedure])
         return [own.at(self._traits[k], 0.0) for k, own in zip(sampled, samples, strict=False)]
 
     def _along_profiles(self, ends: Endpoints, size: int) -> list[DesignPoint]:

@@ -36,6 +36,11 @@ class Prediction(Statistic):
         raw, hidden, truths = self.predictands.simulate(z, request.size, rng)
         return Drawn(request.point, raw, hidden, np.arange(request.size), truths)
 
+    @property
+    def has_density(self) -> bool:
+        # The statistic depends on the true values too, which change with the parameters.
+        return False
+
     def fits(self, request: Request) -> int:
         return 2 + self.together
 

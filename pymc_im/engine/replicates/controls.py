@@ -21,67 +21,46 @@ from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.batch import Batch
-from pymc_im.engine.replicates.requests import Controls
 
 GREATEST_CHANGE = 20  # the inverse information that is learnt is within this factor of the data's
 COORDINATES_PER_PRIOR = 4  # the data's counts as one replicate, and one more for so many
-SLOPE_TOLERANCE = 1e-3  # the slopes only choose a direction, so they may be this rough
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The controls that one part of a batch needs. With no constraint, those of the joint T."""
+    """A part of a batch that needs controls. With no constraint, they are those of the joint T."""
 
-    controls: Controls
     constraint: Constraint | None
     part: slice
 
 
 def control_variates(
     estimate: Estimate, batch: Batch, hidden: Data, maxima: Array, wanted: Sequence[Wanted]
-) -> list[Array]:
-    """Return the even and the odd control of each replicate in each part, if it wants them.
-
-    Slopes append controls for T times the score along each of the estimate's axes. They follow from
-    the mean of W times the other point's score, which is zero too.
-    """
+) -> Array:
+    """Return the even and the odd control of each replicate, which are zero where not wanted."""
     (count, dimension), scores = batch.starts.shape, batch.first[1]
-    kinds, moves = np.zeros(count, int), np.zeros((count, dimension))
-    steps, swaps = np.ones(count), np.zeros(count)
-    for own in (own for own in wanted if own.controls):
+    moves, steps, swaps = np.zeros((count, dimension)), np.ones(count), np.zeros(count)
+    for own in wanted:
         part, axes = own.part, _axes(estimate, batch, maxima, own)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(axes), axes.shape[2]))
         direction = times(axes, signs * signs[:, :1])
-        step = OPTIONS.control_step / np.sqrt(axes.shape[2])
-        kinds[part], moves[part], steps[part] = own.controls, step * direction, step
+        steps[part] = OPTIONS.control_step / np.sqrt(axes.shape[2])
+        moves[part] = steps[part, None] * direction
         swaps[part] = (
             np.sum(times(axes.mT, scores[part]) ** 2, axis=1) - dot(direction, scores[part]) ** 2
         )
-    others = batch.surface.box.clip(batch.starts + np.array([moves, -moves]))
-    logs, slopes = np.zeros((2, count)), np.zeros((count, dimension))
-    # Under an approximate likelihood, its own ratios would not have mean one.
-    is_exact, rows = estimate.problem.traits.is_density, np.flatnonzero(kinds)
-    sloped = np.flatnonzero(kinds == Controls.MEAN_AND_SLOPES)
-    if sloped.size:
-        surface = batch.surface.with_tolerance(SLOPE_TOLERANCE).fork(np.tile(sloped, 2))
-        heights, beside = surface.with_gradient(others[:, sloped].reshape(-1, dimension))
-        logs[:, sloped] = heights.reshape(2, -1) - batch.first[0][sloped]
-    if not is_exact and rows.size:
-        logs[:, rows] = batch.surface.fork(rows).exact_ratios(
-            batch.starts[rows], tuple(a[rows] for a in hidden), others[:, rows]
-        )
-    elif (rows := np.flatnonzero(kinds == Controls.MEAN)).size:
-        heights = batch.surface.fork(np.tile(rows, 2)).value(others[:, rows].reshape(-1, dimension))
+    rows, logs = np.flatnonzero(moves.any(axis=1)), np.zeros((2, count))
+    others = batch.surface.box.clip(batch.starts + np.array([moves, -moves]))[:, rows]
+    if rows.size and estimate.problem.traits.is_density:
+        heights = batch.surface.fork(np.tile(rows, 2)).value(others.reshape(-1, dimension))
         logs[:, rows] = heights.reshape(2, -1) - batch.first[0][rows]
+    elif rows.size:
+        # Under an approximate likelihood, its own ratios would not have mean one.
+        latents = tuple(array[rows] for array in hidden)
+        logs[:, rows] = batch.surface.fork(rows).exact_ratios(batch.starts[rows], latents, others)
     ratios = np.exp(logs)
-    if sloped.size:
-        beside = ratios[:, sloped, None] * beside.reshape(2, -1, dimension)
-        bends = beside.sum(axis=0) - 2 * scores[sloped]
-        slopes[sloped] = bends @ estimate.covariance_root / steps[sloped, None] ** 2
     even = (ratios.sum(axis=0) - 2) / steps**2 + swaps
-    odd = (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step)
-    table = np.c_[even, odd, slopes]
-    return [table[own.part, : own.controls.width(dimension)] for own in wanted]
+    return np.c_[even, (ratios[0] - ratios[1]) / (2 * OPTIONS.control_step)]
 
 
 def _axes(estimate: Estimate, batch: Batch, maxima: Array, own: Wanted) -> Array:

@@ -1,24 +1,32 @@
 """What procedures ask of the runner, and what they get back."""
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_im.arrays import Array, Table
 from pymc_im.engine.core.p_values import TIE, tie_margin
 from pymc_im.engine.options import OPTIONS
 
 
-class Controls(IntEnum):
-    """Which control variates are wanted."""
+@dataclass(frozen=True)
+class Mixture:
+    """Points among which replicates are divided, in these whole `shares`."""
 
-    NONE = 0
-    MEAN = 1
-    MEAN_AND_SLOPES = 2
+    points: Array
+    shares: Array
 
-    def width(self, dimension: int) -> int:
-        return (0, 2, 2 + dimension)[self]
+    def weights(self, point: Array, size: int, heights: Array | None) -> Array:
+        """Weigh replicates from one of the points, given their log-likelihoods at all of them.
+
+        Where those are not known, a replicate counts only for its own point.
+        """
+        densities = np.tile(np.all(self.points == point, axis=1), (size, 1)).astype(float)
+        if heights is not None:
+            rows = np.isfinite(heights.max(axis=1))
+            densities[rows] = softmax(heights[rows], axis=1)
+        return densities / (densities @ self.shares / self.shares.sum())[:, None]
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class Request:
     """Replicates wanted at one point. `variant` numbers a constraint, or a set of rows to predict.
 
     If it `is_exact`, every replicate is refitted in full, and from nothing but its own data. If
-    not, only those that may tie with the `observed` statistic are.
+    not, only those that may tie with the `observed` statistic are. A `mixture` takes the place of
+    the point.
     """
 
     point: Array
@@ -34,8 +43,9 @@ class Request:
     seed: np.random.SeedSequence
     variant: int | None = None
     observed: float = np.nan
-    controls: Controls = Controls.NONE
+    has_controls: bool = False
     is_exact: bool = False
+    mixture: Mixture | None = None
 
 
 @dataclass(frozen=True)
@@ -49,8 +59,8 @@ class Replicates(Table):
         maximum, only an infinite spike, has NaN: such data would have been refused.
     signs
         For one feature, the side of its true value on which the free maximum lies.
-    scores
-        The score along each of the estimate's axes, for profile requests.
+    weights
+        The density at each point of the request's mixture, over that of the mixture.
     controls
         As from `control_variates`, if they were asked for.
     edges
@@ -61,7 +71,7 @@ class Replicates(Table):
 
     statistics: Array
     signs: Array
-    scores: Array
+    weights: Array
     controls: Array
     edges: Array
     summaries: Array
@@ -86,17 +96,18 @@ class Replicates(Table):
 
 def requests_at(
     points: Array,
-    size: int,
+    size: int | Array,
     seed: np.random.SeedSequence,
     variant: int | None = None,
     observed: Array | None = None,
     is_exact: bool = False,
 ) -> list[Request]:
     observed = np.full(len(points), np.nan) if observed is None else observed
-    rows = zip(points, seed.spawn(len(points)), observed, strict=True)
+    sizes = np.broadcast_to(size, len(points)).astype(int).tolist()
+    rows = zip(points, sizes, seed.spawn(len(points)), observed, strict=True)
     return [
-        Request(point, size, own, variant, statistic, is_exact=is_exact)
-        for point, own, statistic in rows
+        Request(point, count, own, variant, statistic, is_exact=is_exact)
+        for point, count, own, statistic in rows
     ]
 
 

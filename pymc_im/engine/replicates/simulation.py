@@ -11,7 +11,7 @@ import heapq
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from pymc_im.arrays import Array
 from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.replicates.batch import Drawn
-from pymc_im.engine.replicates.requests import Replicates, Request, requests_at, tie_count
+from pymc_im.engine.replicates.requests import Mixture, Replicates, Request, requests_at, tie_count
 from pymc_im.engine.replicates.statistic import Statistic
 from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 Procedure = Generator[list[Request], list[Replicates], Result]
 
 MOST_HELD = 10**7  # statistics in one slice of a large grid, which bounds the memory
-MOST_SCORES = 5000  # procedures in step, times the coordinates: their scores then fill 0.5 GB
+MOST_IN_STEP = 250  # procedures, whose replicates and weights then fill under 0.5 GB
 LONG_ROUND = 10**7  # with this work for one evaluation of all replicates, a round takes over 0.1 s
 WORTH_SHARING = 8  # two tasks share rows that cost so many times an evaluation's calls
 WORTH_A_TASK = 100  # more tasks are made once each has so many times that cost
@@ -65,7 +65,17 @@ def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replic
     )
     found = {k: outcome.take(drawn[k].copies) for k, outcome in zip(drawn, results, strict=True)}
     count = sum(len(own) * statistic.fits(requests[k]) for k, own in drawn.items())
-    return [found.get(k) or statistic.failed(r) for k, r in enumerate(requests)], count
+    outcomes = [found.get(k) or statistic.failed(r) for k, r in enumerate(requests)]
+    mixtures = {k: own.mixture for k, own in enumerate(requests) if own.mixture}
+    heights: dict[int, Array] = {}
+    if statistic.has_density and (known := [k for k in mixtures if k in drawn]):
+        sets, points = [drawn[k] for k in known], [mixtures[k].points for k in known]
+        tables = zip(known, statistic.log_likelihoods(sets, points), strict=True)
+        heights = {k: table[drawn[k].copies] for k, table in tables}
+    for k, mixture in mixtures.items():
+        weights = mixture.weights(requests[k].point, requests[k].size, heights.get(k))
+        outcomes[k] = replace(outcomes[k], weights=weights)
+    return outcomes, count
 
 
 class Simulation:
@@ -76,7 +86,7 @@ class Simulation:
         self.replicates = self.refits = self.failed = self.irregular = 0
 
     def run(self, statistic: Statistic, procedures: Sequence[Procedure[Any]]) -> list[Any]:
-        width = max(MOST_SCORES // statistic.estimate.dimension, 1)
+        width = MOST_IN_STEP
         with Workers(statistic, self.resources.cores, self.resources.executor) as workers:
             groups = (procedures[k : k + width] for k in range(0, len(procedures), width))
             return [result for group in groups for result in self._in_step(workers, group)]
@@ -97,7 +107,7 @@ class Simulation:
 
     def _serve(self, workers: Workers, requests: list[Request]) -> list[Replicates]:
         tasks, owners = as_tasks(requests, workers.context)
-        planned = self.replicates + sum(request.size for request in requests)
+        planned = self.replicates + sum(piece.size for task in tasks for piece in task)
         finished = {}
         is_long = workers.context.estimate.work.of(planned - self.replicates) > LONG_ROUND
         watcher().began(Stage.REFITS)
@@ -142,9 +152,8 @@ def as_tasks(
     capacity = statistic.capacity
     pieces, kinds = {}, defaultdict(list)
     for owner, request in enumerate(requests):
-        count = -(-request.size // capacity)
-        for part, seed in enumerate(request.seed.spawn(count)):
-            pieces[owner, part] = replace(request, size=(request.size + part) // count, seed=seed)
+        for part, piece in enumerate(_pieces(request, capacity)):
+            pieces[owner, part] = piece
             kinds[statistic.kind(request)].append((owner, part))
     packs: list[list[Place]] = []
     for places in kinds.values():
@@ -155,6 +164,16 @@ def as_tasks(
         packs += _packed(sizes, count + count % 2 * (units > WORTH_SHARING), capacity)
     packs.sort(key=lambda pack: -sum(pieces[place].size for place in pack))
     return [[pieces[place] for place in pack] for pack in packs], packs
+
+
+def _pieces(request: Request, capacity: int) -> Iterator[Request]:
+    """Split a request into some that each have one point, and fit into a task."""
+    mixture = request.mixture or Mixture(request.point[None], np.ones(1, int))
+    sizes = -(-request.size // mixture.shares.sum()) * mixture.shares
+    for point, size in zip(mixture.points, sizes.tolist(), strict=True):
+        count = -(-size // capacity)
+        for part, seed in enumerate(request.seed.spawn(count)):
+            yield replace(request, point=point, size=(size + part) // count, seed=seed)
 
 
 def _packed(sizes: dict[Place, int], count: int, capacity: int) -> list[list[Place]]:

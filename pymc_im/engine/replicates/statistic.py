@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from pymc_im.arrays import finite_or_zero, joined
+from pymc_im.arrays import Array, joined
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.estimate import Estimate
@@ -16,6 +17,7 @@ from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.requests import Replicates, Request
 
 TASK_ROWS = 2000  # data sets in one task at most, unless they often repeat
+WEIGHT_TOLERANCE = 0.1  # of a log-likelihood that only weighs a replicate
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,24 @@ class Statistic(ABC):
     @abstractmethod
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
         """Refit the data sets of requests of one `kind`, as one batch."""
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the likelihood is about the density of all on which the statistic depends."""
+        return self.estimate.problem.traits.has_exact_density
+
+    def log_likelihoods(self, sets: Sequence[Drawn], points: Sequence[Array]) -> list[Array]:
+        """Return those of each set of replicates, with a column for each of its own points."""
+        raw, hidden = joined([own.raw for own in sets]), joined([own.hidden for own in sets])
+        surface = replace(self.estimate.surface.on(raw, hidden), penalised=False)
+        surface, parts = surface.with_tolerance(WEIGHT_TOLERANCE), parts_of(sets)
+        counts = np.repeat(list(map(len, points)), list(map(len, sets)))
+        firsts = np.repeat(np.cumsum([0, *map(len, points[:-1])]), list(map(len, sets)))
+        every, heights = np.concatenate(points), np.empty((len(counts), counts.max()))
+        for column in range(counts.max()):
+            rows = np.flatnonzero(counts > column)
+            heights[rows, column] = surface.fork(rows).value(every[firsts[rows] + column])
+        return [heights[part, : len(own)] for part, own in zip(parts, points, strict=True)]
 
     def fits(self, request: Request) -> int:
         """Count the maximisations for each data set."""
@@ -81,20 +101,17 @@ class LikelihoodRatio(Statistic):
         observed = [request.observed for request in requests]
         ties, is_exact = np.repeat(observed, list(map(len, sets))), requests[0].is_exact
         batch, statistics, maxima = self.maximiser(sets, constraints, ties, is_exact=is_exact)
-        wanted = list(map(Wanted, (request.controls for request in requests), constraints, parts))
+        wanted = list(compress(map(Wanted, constraints, parts), (r.has_controls for r in requests)))
         hidden, outcomes = joined([own.hidden for own in sets]), []
         controls = control_variates(estimate, batch, hidden, maxima, wanted)
-        for constraint, part, own in zip(constraints, parts, controls, strict=True):
+        for request, constraint, part in zip(requests, constraints, parts, strict=True):
             outcome, ends = Replicates.signed(statistics[part]), maxima[part]
-            on_edge, scores = estimate.box.on_bound(ends), outcome.scores
+            on_edge, own = estimate.box.on_bound(ends), controls[part, : 2 * request.has_controls]
             if constraint is not None:
                 truth = constraint.levels(batch.starts[part][:1])[0, 0]
                 outcome.signs[constraint.levels(ends)[:, 0] < truth] = -1
-                scores = finite_or_zero(
-                    batch.first[1][part] * estimate.free @ estimate.covariance_root
-                )
                 on_edge = on_edge[:, constraint.moving]
-            outcomes.append(replace(outcome, scores=scores, controls=own, edges=on_edge.sum(1)))
+            outcomes.append(replace(outcome, controls=own, edges=on_edge.sum(1)))
         return outcomes
 
     def fits(self, request: Request) -> int:
@@ -102,10 +119,8 @@ class LikelihoodRatio(Statistic):
         return 1 + (constraint is not None and self.estimate.dimension > len(constraint.features))
 
     def failed(self, request: Request) -> Replicates:
-        dimension = self.estimate.dimension
-        widths = dimension * (request.variant is not None), request.controls.width(dimension)
-        scores, controls = (np.zeros((request.size, width)) for width in widths)
-        return replace(super().failed(request), scores=scores, controls=controls)
+        controls = np.zeros((request.size, 2 * request.has_controls))
+        return replace(super().failed(request), controls=controls)
 
     def kind(self, request: Request) -> Hashable:
         mixes = self.maximiser.mixes(self._constraint(request))

@@ -18,7 +18,7 @@ from pymc_im.engine.cost import Work
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
 from pymc_im.engine.replicates.maximiser import Strategy
-from pymc_im.engine.replicates.requests import Controls, Replicates, Request
+from pymc_im.engine.replicates.requests import Replicates, Request
 from pymc_im.engine.replicates.simulation import run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
@@ -153,7 +153,7 @@ def test_the_controls_have_mean_zero(build, target):
             ContinuousMaximiser(estimate, Strategy()), (constraint_on(estimate, lambda z: z[:, 0]),)
         )
         seed = np.random.SeedSequence(0)
-        request = Request(estimate.mle, 1500, seed, target, controls=Controls.MEAN)
+        request = Request(estimate.mle, 1500, seed, target, has_controls=True)
         (outcome,), _ = run_task(ratio, [request])
     controls = outcome.controls
     assert np.all(np.abs(controls.mean(axis=0)) < 4 * stats.sem(controls))
