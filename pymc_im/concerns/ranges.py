@@ -133,13 +133,25 @@ def _unverified(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> str:
 def end_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Iterator[str]:
     if ends := _unverified(marginals, alpha):
         yield unverified_ends(ends)
+    noisy = listed(
+        f"the {end} end of {label}"
+        for label, marginal in marginals
+        for end in compress(("lower", "upper"), marginal.unsteady[0])
+    )
+    if noisy:
+        yield (
+            f"Another seed would move {noisy} by more than a twentieth of a standard error. Each "
+            "such end was moved outwards by its Monte Carlo error, which pim.summary gives with "
+            "`mc_error=True`. Raise `replicates` for a steadier one."
+        )
 
 
 def level_concerns(marginals: Sequence[tuple[str, Marginal]], alpha: float) -> Iterator[str]:
     if rough := listed(label for label, marginal in marginals if alpha < marginal.resolution):
         yield (
             f"A level of {alpha:.2g} is beyond what the fit resolves for {rough}, so the ends are "
-            "extrapolated, and have no guarantee. Pass `model=`, or fit with more `replicates`."
+            "extrapolated, and have no guarantee. Pass `model=` if you have not, or fit with "
+            "more `replicates`."
         )
 
 

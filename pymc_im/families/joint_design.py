@@ -3,21 +3,27 @@
 A point's *position* is its whitened direction from the nearest peak, times its root statistic.
 
 1. Put a design point at each end of each axis of the large-sample cut, and on each lower peak.
-2. If the estimate is regular and the distributions agree, pool them, and stop.
-3. If not, spread more design points over all directions and levels, and blend the distributions.
+2. If the estimate is regular and the distributions agree, pool them. A large sample stops here.
+3. Spread more design points over all directions and levels. Unless they agree too, blend them.
+4. Check the blend against each design point's exact distribution, leaving that one out. Add points
+   near the worst, until it is not too low. If the budget ends first, raise it by what it lacks.
 
 Under a penalty, T is larger wherever that pulls, so it is `pivoted`. An increasing map at each
 point leaves the contour as it is, so a rough model of that pull is enough; simulation does the
 rest.
 """
 
-import numpy as np
-from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtri
+from dataclasses import replace
 
-from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.design import MOST_PEAKS
+import numpy as np
+from scipy.special import chdtri, gammainc, gammaincc, gammaincinv, ndtr, ndtri
+from scipy.stats import rankdata
+
+from pymc_im.arrays import TINY, Array, bisect, unit_vectors
+from pymc_im.engine.calibration.design import LARGEST_ROOT, MOST_PEAKS
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.calibration.samples import measure
+from pymc_im.engine.calibration.steadiness import spare_replicates
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.options import OPTIONS
@@ -29,7 +35,14 @@ DRAW_CAP = 30.0  # a draw or a design point stops at this many times its large-s
 PEAK_SPACING = 30.0  # between the positions of separate peaks, so that each is blended alone
 FEWEST_REPLICATES = 40  # at each end of an axis, for the test of agreement
 MOST_DESIGN_POINTS = 64  # design points in step 3
-BLENDING_BUDGETS = 2, 4  # multiples of `replicates` that they share, in two stages
+ROUND_BUDGET = 2  # the multiple of `replicates` that they share, as do those of each check
+CHEAP_ROUNDS = 4  # with so many to spare, a small sample's axes are not taken to speak for all
+FEWEST_CHECKED = 8  # design points, for the spread of their gaps
+CHECKED_PROBITS = -1.0, 2.5  # the check compares distributions mostly in their upper halves
+MOST_CHECKS = 5  # rounds of step 4; each gains less than the last
+NEARBY = 0.35  # the spread of the directions around one of the worst, in radians
+DEVIATIONS = 2.5  # the blend's error is taken to reach this many times its spread
+HALVINGS = 12  # which find the radius of a cut to 0.015
 LOWEST_LEVEL = 0.005  # of the contour at one of them
 LEVEL_RANGE = 0.85  # that their levels span
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -41,36 +54,81 @@ UNDERFLOW = 1e-250  # past this tail probability, the map goes on linearly
 PAST_UNDERFLOW = 1200  # from where it does, which is above the χ² value there
 
 
-def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], bool]]:
-    """Return the design points, and whether their distributions can be pooled."""
-    dimension, replicates = tuning.estimate.dimension, tuning.replicates
+def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], NullDistribution]]:
+    estimate, replicates = tuning.estimate, tuning.replicates
+    dimension, rng = estimate.dimension, np.random.default_rng(0)
     if not replicates:
-        return [], True
-    axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])
-    size = max(-(-replicates // dimension), min(FEWEST_REPLICATES, replicates))
-    design = yield from _simulate(tuning, axes, np.full(len(axes), tuning.alpha), size)
-    lower_peaks = design_peaks(tuning.estimate)[1:]
-    if len(lower_peaks):
+        return [], NullDistribution.chi_square(dimension)
+    axes = np.r_[np.eye(dimension), -np.eye(dimension)]
+    if len(axes) > MOST_DESIGN_POINTS:
+        axes = _spread_directions(MOST_DESIGN_POINTS, dimension, rng)
+    size = max(-(-ROUND_BUDGET * replicates // len(axes)), min(FEWEST_REPLICATES, replicates))
+    cuts = np.full(len(axes), chdtri(dimension, tuning.alpha))
+    design = yield from _simulate(tuning, axes, cuts, size)
+    if len(lower_peaks := design_peaks(estimate)[1:]):
         design += yield from _simulate_at(tuning, lower_peaks, -(-replicates // 2))
-    if can_pool(design) and tuning.estimate.regular:
-        return design, True
+    spare = spare_replicates(estimate, replicates) / (ROUND_BUDGET * replicates)
+    may_pool = can_pool(design) and estimate.regular
+    if may_pool and (spare < CHEAP_ROUNDS or estimate.has_many_outcomes):
+        return design, NullDistribution.from_design(design, dimension, pool=True)
     count = min(OPTIONS.points_per_coordinate * dimension, MOST_DESIGN_POINTS)
-    levels = spread_levels(count)
-    is_gentle = (
-        tuning.estimate.regular and not len(lower_peaks) and not any(a.local for a in design)
-    )
-    for budget in BLENDING_BUDGETS if is_gentle else [sum(BLENDING_BUDGETS)]:
-        size = -(-budget * replicates // count)
-        design += yield from _simulate(tuning, _spread_directions(count, dimension), levels, size)
-        if _worth(design, dimension) >= replicates:
-            break
-    return design, False
+    cuts, size = chdtri(dimension, spread_levels(count)), -(-ROUND_BUDGET * replicates // count)
+    design += yield from _simulate(tuning, _spread_directions(count, dimension, rng), cuts, size)
+    if may_pool and can_pool(design):
+        null = NullDistribution.from_design(design, dimension, pool=True)
+        if _shortfall(design, null)[0] < OPTIONS.joint_shortfall:
+            return design, null
+    return (yield from _checked(tuning, design, count // 2, min(int(spare), MOST_CHECKS), rng))
 
 
-def _worth(design: list[DesignPoint], dimension: int) -> float:
-    """Return how many replicates the blend rests on, at a typical design point."""
-    null = NullDistribution.from_design(design, dimension, pool=False)
-    return float(np.median(null.worth(np.array([point.position for point in design]))))
+def _checked(
+    tuning: Tuning, design: list[DesignPoint], count: int, rounds: int, rng: np.random.Generator
+) -> Procedure[tuple[list[DesignPoint], NullDistribution]]:
+    """Step 4, with `count` new design points in each of at most so many `rounds`."""
+    estimate, size = tuning.estimate, -(-ROUND_BUDGET * tuning.replicates // count)
+    for turn in range(rounds + 1):
+        null = NullDistribution.from_design(design, estimate.dimension, pool=False)
+        lack, gaps = _shortfall(design, null)
+        if lack < OPTIONS.joint_shortfall:
+            return design, null
+        if turn < rounds:
+            worst = [design[k].position for k in np.argsort(-gaps)[: count // 4].repeat(2)]
+            directions = _spread_directions(count, estimate.dimension, rng)
+            aims = unit_vectors(np.array(worst)) + NEARBY * directions[: len(worst)]
+            directions[: len(worst)] = unit_vectors(aims)
+            cuts = _fitted_cuts(estimate, null, directions, tuning.alpha)
+            design = design + (yield from _simulate(tuning, directions, cuts, size))
+    return design, replace(null, table=ndtr(ndtri(null.table) + lack - OPTIONS.joint_shortfall))
+
+
+def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float, Array]:
+    """Return how far the blend may be under the exact contour, and is at each design point.
+
+    Both are probits. Each design point is compared with the blend of all the others.
+    """
+    sizes = np.array([len(point.statistics) for point in design])
+    if len(design) < FEWEST_CHECKED or any(point.local for point in design):
+        return 0.0, np.zeros(len(design))
+    ranks = rankdata(np.concatenate([point.statistics for point in design]))
+    probits = np.clip(ndtri(ranks / (len(ranks) + 1)), *CHECKED_PROBITS)
+    means = np.add.reduceat(probits / (probits.std() + TINY), np.cumsum(sizes) - sizes) / sizes
+    gaps = means - (null.left_out_weights() @ means if not null.pooled else means.mean())
+    # Their own noise explains some of the gaps, and by chance a little more.
+    excess = np.mean(gaps**2) - np.mean(1 / sizes) * (1 + 1 / np.sqrt(len(gaps)))
+    return DEVIATIONS * float(np.sqrt(max(excess, 0))), gaps
+
+
+def _fitted_cuts(
+    estimate: Estimate, null: NullDistribution, whitened: Array, level: float
+) -> Array:
+    """Return the statistic at which the blend has this level, in each direction."""
+    units = unit_vectors(estimate.rays(whitened) @ estimate.whitener.T)
+    inside, outside = np.zeros(len(units)), np.full(len(units), LARGEST_ROOT)
+
+    def is_inside(roots: Array) -> Array:
+        return null.survival(units * roots[:, None], roots**2) > level
+
+    return bisect(is_inside, inside, outside, HALVINGS)[1] ** 2
 
 
 def spread_levels(count: int) -> Array:
@@ -94,21 +152,21 @@ def joint_positions(estimate: Estimate, peaks: Array, points: Array, statistics:
     return positions
 
 
-def _spread_directions(count: int, dimension: int) -> Array:
+def _spread_directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """Return directions of which any run covers the sphere evenly."""
     if dimension == 2:
-        angles = GOLDEN_ANGLE * np.arange(count)
+        angles = GOLDEN_ANGLE * np.arange(count) + rng.uniform(0, 2 * np.pi)
         return np.c_[np.cos(angles), np.sin(angles)]
-    half = unit_vectors(np.random.default_rng(0).normal(size=(-(-count // 2), dimension)))
+    half = unit_vectors(rng.normal(size=(-(-count // 2), dimension)))
     return np.stack([half, -half], axis=1).reshape(-1, dimension)[:count]
 
 
 def _simulate(
-    tuning: Tuning, whitened: Array, levels: Array, size: int
+    tuning: Tuning, whitened: Array, cuts: Array, size: int
 ) -> Procedure[list[DesignPoint]]:
-    """Simulate where each ray reaches the large-sample cut at its level."""
+    """Simulate where each ray reaches its value of the statistic."""
     estimate = tuning.estimate
-    directions, cuts = estimate.rays(whitened), chdtri(estimate.dimension, levels)
+    directions = estimate.rays(whitened)
 
     def excess(lengths: Array, rows: Array) -> Array:
         return (

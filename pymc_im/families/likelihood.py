@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from pymc_im.arrays import Array, unit_vectors
-from pymc_im.engine.calibration.design import grid_bootstrap
-from pymc_im.engine.calibration.marginals import profile_tails
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution
+from pymc_im.engine.calibration.steadiness import steady_bootstrap
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.optimisers.base import Objective
@@ -53,16 +52,14 @@ class Likelihood(Family):
         estimate, state = tuning.estimate, State()
         if tuning.line is not None:
             traced = TracedProfile.of(estimate, tuning.line.constraint.features[0])
-            profile, null, design = yield from grid_bootstrap(
+            profile, null, design, tails = yield from steady_bootstrap(
                 traced, tuning.line, tuning.replicates
             )
             places = estimate.chart.from_z(profile.levels[:, None])[:, 0]
             state["line"] = (("line_axis", "line_point"), np.array([places, profile.positions]))
-            tails = profile_tails(profile, design)
             state["line_tails"] = ("line_measure", "side", "line_point"), tails
         else:
-            design, pool = yield from joint_design(tuning)
-            null = NullDistribution.from_design(design, estimate.dimension, pool)
+            design, null = yield from joint_design(tuning)
             state["law_peaks"] = (), len(design_peaks(estimate))
         state |= saved_null(null) | history(design, null, tuning.alpha)
         return self.restore(estimate, tuning.scale, state)

@@ -6,14 +6,18 @@ import numpy as np
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
-from pymc_im.engine.calibration.design import grid_bootstrap, traced_far_enough
+from pymc_im.engine.calibration.design import traced_far_enough
 from pymc_im.engine.calibration.marginals import (
     Marginal,
-    as_marginal,
     profile_contour,
     profile_tails,
 )
 from pymc_im.engine.calibration.null import NullDistribution
+from pymc_im.engine.calibration.steadiness import (
+    simulated_marginal,
+    steady_bootstrap,
+    with_outer_ends,
+)
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identification import whole_range
@@ -48,8 +52,7 @@ def calibrated_marginal(
     # Every feature gets the same stream, so its marginal does not depend on the others.
     seed = stream(settings.seed, "marginal")
     sampler = profile_bootstrap(profile.estimate, constraint, index, settings, seed)
-    profile, null, design = yield from grid_bootstrap(profile, sampler, settings.replicates)
-    tails = profile_tails(profile, design)
+    profile, null, _, tails = yield from steady_bootstrap(profile, sampler, settings.replicates)
     return _marginal(profile, null, tails, settings)
 
 
@@ -77,17 +80,22 @@ def _regridded(tails: Array, old: Array, new: Array) -> Array:
 def _marginal(
     profile: Profile, null: NullDistribution, tails: Array | None, settings: Settings
 ) -> Marginal:
-    contour, wilks = (
-        profile_contour(profile, one) for one in (null, NullDistribution.chi_square(1))
-    )
-    normal = profile_tails(profile, [])
+    marginal = simulated_marginal(profile, null, tails, settings.alpha)
+    marginal = with_outer_ends(marginal, settings.alpha, settings.replicates)
+    wilks, tails = _wilks(profile, marginal), marginal.tails
     if profile.estimate.unbounded:
         # A replicate that was left out may have had a regular maximum that its refit missed.
-        contour = np.maximum(contour, wilks)
-        tails = None if tails is None else np.maximum(tails, normal)
-    marginal = as_marginal(profile, contour, settings.alpha)
-    error = null.error(profile.positions[:, None], contour)
-    marginal = replace(marginal, error=error, wilks=replace(marginal, contour=wilks, tails=normal))
+        marginal = replace(marginal, contour=np.maximum(marginal.contour, wilks.contour))
+        tails = None if tails is None else np.maximum(tails, profile_tails(profile, []))
+    return _in_family(replace(marginal, wilks=wilks), tails, settings)
+
+
+def _wilks(profile: Profile, marginal: Marginal) -> Marginal:
+    contour = profile_contour(profile, NullDistribution.chi_square(1))
+    return replace(marginal, contour=contour, tails=profile_tails(profile, []))
+
+
+def _in_family(marginal: Marginal, tails: Array | None, settings: Settings) -> Marginal:
     final = settings.family.marginal(marginal, settings.alpha, bool(settings.replicates))
     if tails is not None and final.values is not marginal.values:
         tails = _regridded(tails, marginal.values, final.values)

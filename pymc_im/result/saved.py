@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_im.arrays import Array
-from pymc_im.engine.calibration.marginals import Marginal, StepMarginal
+from pymc_im.engine.calibration.marginals import TAILS, Marginal, StepMarginal
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.chart import Chart
 from pymc_im.engine.geometry.surface import Surface
@@ -27,7 +27,7 @@ from pymc_im.result.containers import group
 from pymc_im.result.upgrade import upgraded_contour, upgraded_im
 from pymc_im.settings import Settings
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 PROBES = 8  # points at which a query recognises the model by its log-likelihood
 UNCALIBRATED = "large-sample (xi = 1): not calibrated by simulation"
 
@@ -124,13 +124,19 @@ def contour_group(entries: Sequence[StoredMarginal]) -> xr.Dataset:
             "mc_error": (("feature", "grid"), gridded("error")),
             "tail": (("feature", "side", "grid"), gridded("tails")[:, 0]),
             "tail_mc_error": (("feature", "side", "grid"), gridded("tails")[:, 1]),
+            "unsteady": (("feature", "tails", "side"), stacked("unsteady").astype(np.int8)),
             "limit": (("feature", "side"), stacked("limits")),
             **{name: (("feature",), stacked(name)) for name in ("mle", "se", "xi")},
             "runs": (("feature",), np.array([_runs(entry.marginal) for entry in entries])),
             "variable": (("feature",), np.array([entry.variable for entry in entries])),
             "element": (("feature",), np.array([entry.index for entry in entries])),
         },
-        {"feature": labels, "grid": np.arange(size), "side": ["lower", "upper"]},
+        {
+            "feature": labels,
+            "grid": np.arange(size),
+            "side": ["lower", "upper"],
+            "tails": list(TAILS),
+        },
     )
 
 
@@ -139,7 +145,8 @@ def _runs(marginal: Marginal) -> int:
 
 
 def _marginal(fields: list[Any], runs: int) -> Marginal:
-    size = 2 * runs or GRID_SIZE
+    # A shorter grid was padded with its last point.
+    size = 2 * runs or max(GRID_SIZE, int(np.argmax(fields[0] == fields[0][-1])) + 1)
     kind = StepMarginal if runs else Marginal
     return kind(*(x[..., :size] if np.ndim(x) else x for x in fields))
 
@@ -174,6 +181,8 @@ class Saved:
         arrays += [stored["doubtful"].to_numpy() > 0, stored["mc_error"].to_numpy()]
         if "tail" in stored:
             arrays.append(np.stack([stored["tail"], stored["tail_mc_error"]], axis=1))
+        if "unsteady" in stored:
+            arrays.append(stored["unsteady"].to_numpy() > 0)
         names = [stored[name].to_numpy() for name in ("feature", "variable", "element", "runs")]
         return [
             StoredMarginal(str(label), str(variable), int(index), _marginal(row, int(count)))

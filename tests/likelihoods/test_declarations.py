@@ -14,6 +14,9 @@ from support import assert_near, ends, fit, quick, reference
 
 import pymc_im as pim
 
+# A penalty makes a contour flat in places, and an end there is unsteady.
+pytestmark = pytest.mark.filterwarnings("ignore:Another seed")
+
 X, Y = models.regression_data(40)
 SAMPLE = np.random.default_rng(4).gamma(4, size=100)
 

@@ -1,6 +1,6 @@
 """A marginal contour on a grid: how it is read from a profile, and its cuts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
@@ -24,8 +24,9 @@ class Marginal:
     is still open there. `doubtful` marks the values at which no fit could be checked, so that the
     contour there is only an upper bound. `error` is the contour's Monte Carlo standard error.
     `tails` holds the one-sided p-values that give the lower and the upper limit, then their errors.
-    `wilks` is the large-sample contour, and `floor` the resolution of one that was continued into
-    its far tails; a saved result keeps neither.
+    `unsteady` marks the ends, for each of `TAILS`, that were moved outwards by their Monte Carlo
+    error. `wilks` is the large-sample contour, and `floor` the resolution of one that was continued
+    into its far tails; a saved result keeps neither.
     """
 
     values: Array
@@ -37,6 +38,7 @@ class Marginal:
     doubtful: Array
     error: Array
     tails: Array | None = None
+    unsteady: Array = field(default_factory=lambda: np.zeros((len(TAILS), 2), bool))
     wilks: "Marginal | None" = None
     floor: float = 0.0
 
@@ -65,16 +67,17 @@ class Marginal:
             return self
         assert self.tails is not None
         (low, high), errors = self.tails
+        own = replace(self, unsteady=self.unsteady[[TAILS.index(kind)]])
         if kind == "equal":
             contour = tail_contour(low, high, kind)
-            return replace(self, contour=contour, error=2 * np.where(low < high, *errors))
+            return replace(own, contour=contour, error=2 * np.where(low < high, *errors))
         # The side with no limit is all plausible, whatever lies between its peaks.
         inwards = slice(None, None, 1 if kind == "lower" else -1)
         chances, error = self.tails[:, int(kind == "upper"), inwards]
         contour = np.r_[np.maximum.accumulate(chances[:-1]), 1.0]
         bounded = np.arange(len(contour)) <= np.argmax(contour > 1 / 2)
         doubtful = self.doubtful & bounded[inwards]
-        return replace(self, contour=contour[inwards], error=error[inwards], doubtful=doubtful)
+        return replace(own, contour=contour[inwards], error=error[inwards], doubtful=doubtful)
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Return the hull of the values whose contour is above `alpha`."""

@@ -157,10 +157,13 @@ def test_intervals_are_nested_and_follow_a_monotone_map():
     assert np.all(np.diff(cuts[:, 0]) < 0)
     assert np.all(np.diff(cuts[:, 1]) > 0)
     logged = pim.interval(idata, pm.math.log(model["shape"]), model=model)
-    assert np.exp(logged) == pytest.approx(ends(idata, "shape"), rel=1e-3)
+    # Each scale has its own further replicates, so they agree only within the Monte Carlo error.
+    errors = pim.summary(idata, mc_error=True).loc["shape", ["lower_mc_error", "upper_mc_error"]]
+    assert np.all(np.abs(np.exp(logged) - ends(idata, "shape")) < 4 * errors)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Another seed")
 def test_a_law_that_grows_along_the_profile_is_followed_to_the_ends():
     # The simulator spreads the data more as the mean grows, so each end has its own cut-off.
     def spread(mu):

@@ -146,6 +146,7 @@ def test_a_smooth_likelihood_needs_no_simplex(build, monkeypatch):
     assert not searched
 
 
+@pytest.mark.filterwarnings("ignore:Another seed")
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_simulated_betas_stay_off_their_edges(mirrored):
     y = np.array([1e-9, 0.3, 2e-14, 1e-4, 0.02, 1e-12, 0.7, 3e-7])

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from support import assert_near, assert_no_nan, ends, fit, quick
 
 import pymc_im as pim
-from pymc_im.engine.calibration import samples
+from pymc_im.engine.calibration import samples, steadiness
 from pymc_im.engine.observed import search, survey
 
 
@@ -229,6 +229,7 @@ def black_box_line(a, b):
 @pytest.mark.slow
 def test_a_black_box_op_gives_the_result_of_its_formula(monkeypatch):
     # Otherwise only the costlier model would get control variates, and so other replicates.
+    monkeypatch.setattr(steadiness, "SPARE_WORK", 0)
     monkeypatch.setattr(samples, "WORTHWHILE", np.inf)
     x, y = models.regression_data()
     with pm.Model() as model:
@@ -236,7 +237,8 @@ def test_a_black_box_op_gives_the_result_of_its_formula(monkeypatch):
             "y", black_box_line(pm.Normal("a"), pm.Normal("b")), pm.HalfNormal("sigma"), observed=y
         )
     boxed, plain = (
-        pim.summary(quick(m, var_names=["b"])) for m in (model, models.regression(x, y))
+        pim.summary(quick(m, var_names=["b"], nuisance="plugin"))
+        for m in (model, models.regression(x, y))
     )
     np.testing.assert_allclose(boxed, plain, rtol=2e-3)
 
