@@ -157,6 +157,9 @@ class Surface:
     def _discount(self, points: Array, rows: Array | None) -> Array | float:
         return DISCOUNT * self.rounding_error(points, rows) if self.discounts_rounding else 0.0
 
+    def penalty(self, points: Array) -> Array:
+        return np.zeros(len(points)) + self._penalty(self.chart.to_z(points))[0]
+
     def _penalty(self, z: Array) -> tuple[Array | float, Array | float]:
         penalty = self.problem.penalty
         if penalty is None or not self.penalised:

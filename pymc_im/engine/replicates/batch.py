@@ -23,6 +23,8 @@ HASH_RANGE = 2**62  # of the random weights that tell them apart
 class Drawn:
     """The distinct data sets simulated at one point, and which of them each replicate is.
 
+    Data sets that were listed have a `point` each, at which they are likely.
+
     `hidden` holds any true latents, and `truths` the true values of what is to be predicted.
     """
 
@@ -76,12 +78,18 @@ class Batch:
     def of(cls, estimate: Estimate, sets: Sequence[Drawn], tolerance: float = 0.0) -> "Batch":
         """Start each data set where it was simulated. `first` may be as rough as `tolerance`."""
         sizes = list(map(len, sets))
-        starts = np.repeat([own.point for own in sets], sizes, axis=0)
+        shapes = ((size, estimate.dimension) for size in sizes)
+        starts = np.concatenate(list(map(np.broadcast_to, (own.point for own in sets), shapes)))
         raw, hidden = joined([own.raw for own in sets]), joined([own.hidden for own in sets])
         surface = estimate.surface.on(raw, hidden)
         first = (surface.with_tolerance(tolerance) if tolerance else surface).with_gradient(starts)
         scores = zip(np.split(first[1], np.cumsum(sizes)[:-1]), sets, strict=True)
-        metrics = [replicate_metric(estimate, part[own.copies]) for part, own in scores]
+        metrics = [
+            estimate.covariance
+            if own.point.ndim > 1
+            else replicate_metric(estimate, part[own.copies])
+            for part, own in scores
+        ]
         metric = np.repeat(metrics, sizes, axis=0)
         return cls(surface, starts, metric, first, np.zeros(metric.shape))
 

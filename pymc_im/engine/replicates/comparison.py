@@ -13,6 +13,7 @@ from pymc_im.engine.core.problem import Data
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.engine.observed.probing import has_moving_support
 from pymc_im.engine.replicates.batch import Drawn, parts_of
+from pymc_im.engine.replicates.listing import table_of, telling_points
 from pymc_im.engine.replicates.maximiser import FULL_TOLERANCE, Maximiser
 from pymc_im.engine.replicates.pilot import misses_peaks
 from pymc_im.engine.replicates.requests import Replicates, Request
@@ -75,6 +76,13 @@ class Comparison(Statistic):
             theirs = np.where(np.isneginf(refits.batch.first[0]), -IMPOSSIBLE, theirs)
         gains = np.where(np.isinf(ours) | np.isinf(theirs), np.inf, 2 * (theirs - ours))
         return [Replicates.signed(gains[part]) for part in parts_of(sets)]
+
+    def other_heights(self, raw: Data) -> Array:
+        """Return the other model's log-likelihoods, at points that tell data sets apart for it."""
+        estimate = self.other.estimate
+        return table_of(
+            estimate.surface.on(self.layout(raw)), np.arange(len(raw[0])), telling_points(estimate)
+        ).T
 
     def fits(self, request: Request) -> int:
         return 2

@@ -50,6 +50,11 @@ class ContinuousMaximiser(Maximiser):
             statistics[rows], maxima[rows] = self._in_full(own, False)
         return Refits(batch, statistics, maxima)
 
+    def constrained_heights(self, drawn: Drawn, constraint: Constraint) -> Array:
+        """Return the maxima with the features as at each data set's own point."""
+        batch = Batch.of(self.estimate, [drawn]).constrained([constraint], parts_of([drawn]))
+        return self._constrained_maxima(batch)[1]
+
     def mixes(self, constraint: Constraint | None) -> bool:
         # Restarts depend on the whole batch, and one feature's result must not depend on another's.
         is_flat = (
@@ -74,7 +79,9 @@ class ContinuousMaximiser(Maximiser):
 
     @property
     def _tolerance(self) -> float:
-        return FULL_TOLERANCE if self.estimate.smooth else KINK_TOLERANCE
+        return min(
+            FULL_TOLERANCE if self.estimate.smooth else KINK_TOLERANCE, self.strategy.tolerance
+        )
 
     @cached_property
     def further_starts(self) -> Restarts:
