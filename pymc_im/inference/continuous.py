@@ -1,6 +1,7 @@
 """The observed fit where all parameters are continuous."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Self
 
 from pymc_im.arrays import Array
@@ -14,7 +15,9 @@ from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.profile import TracedProfile
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
+from pymc_im.engine.replicates.listing import Listing, listing_of
 from pymc_im.engine.replicates.maximiser import Maximiser, Strategy
+from pymc_im.engine.replicates.outcomes import TooMany
 from pymc_im.engine.replicates.pilot import pilot_strategy
 from pymc_im.engine.replicates.simulation import Procedure, stream
 from pymc_im.families.base import Approximation, Family, NaturalScale, State, Tuning
@@ -23,6 +26,7 @@ from pymc_im.inference.expectations import choquet_integral
 from pymc_im.inference.front import ObservedFit, Simulate
 from pymc_im.inference.marginals import (
     calibrated_marginal,
+    exact_marginal,
     from_the_only_coordinate,
     profile_bootstrap,
     unidentified,
@@ -30,6 +34,8 @@ from pymc_im.inference.marginals import (
 from pymc_im.inference.projection import joint_marginal, pair_contour
 from pymc_im.inference.verified import joint_possibility
 from pymc_im.settings import Settings
+
+DRAWS_SHARE = 4  # a joint contour that only serves the draws has so many times fewer replicates
 
 
 class ContinuousFit(ObservedFit):
@@ -44,6 +50,10 @@ class ContinuousFit(ObservedFit):
         cls, saved: Estimate, family: Family, scale: NaturalScale, state: State
     ) -> tuple[Self, Approximation]:
         return cls(saved), family.restore(saved, scale, state)
+
+    def listed(self, constraint: Constraint | None, root: float) -> Listing | None:
+        maximiser = ContinuousMaximiser(self.estimate, self.strategy)
+        return listing_of(maximiser, root, constraint=constraint)
 
     def maximiser(self, strategy: Strategy) -> Maximiser:
         return ContinuousMaximiser(self.estimate, strategy)
@@ -66,7 +76,10 @@ class ContinuousFit(ObservedFit):
             # With no nuisance, the profile IM of the coordinate itself is the joint one.
             axis = Constraint.coordinate(estimate.chart, 0, estimate.scale[0])
             line = profile_bootstrap(estimate, axis, 0, settings, seed)
-        tuning = Tuning(estimate, scale, settings.alpha, settings.replicates, seed, line)
+        replicates = settings.replicates
+        if self.is_exact(settings):
+            replicates = -(-replicates // DRAWS_SHARE)
+        tuning = Tuning(estimate, scale, settings.alpha, replicates, seed, line)
         if line is not None:
             (joint,) = simulate([settings.family.tune(tuning)], [line.constraint])
             return joint, simulate(self.marginals(constraints, settings, joint), constraints)
@@ -93,6 +106,9 @@ class ContinuousFit(ObservedFit):
             if not constraint.moving.size:
                 return Marginal.constant(float(constraint.values(estimate.mle[None])[0, 0]))
             profile = TracedProfile(estimate, paths[index])
+            if test := self.exact_test(constraint, settings):
+                with suppress(TooMany):
+                    return exact_marginal(profile, test, settings)
             shared = from_the_only_coordinate(joint, profile, settings)
             return shared or (yield from calibrated_marginal(profile, constraint, index, settings))
 
@@ -107,5 +123,5 @@ class ContinuousFit(ObservedFit):
     joint_marginal = staticmethod(joint_marginal)
     pair = staticmethod(pair_contour)
     possibility = staticmethod(joint_possibility)
-    equalities = staticmethod(possibility_of_equalities)
+    equalities = possibility_of_equalities
     expectation = staticmethod(choquet_integral)

@@ -1,6 +1,7 @@
 """The profile test of several equalities at once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
@@ -12,8 +13,9 @@ from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.logic import NEGATIVE, POSITIVE, ZERO, Formula, Sign, all_of, clauses
 from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.observed.regions import Regions, constrained_maxima
+from pymc_im.engine.replicates.outcomes import TooMany
 from pymc_im.engine.replicates.simulation import stream
-from pymc_im.inference.front import IM, Bound
+from pymc_im.inference.front import IM, Bound, ObservedFit
 from pymc_im.inference.marginals import profile_bootstrap
 from pymc_im.inference.verified import joint_possibility
 
@@ -33,12 +35,14 @@ def _equality_cases(formula: Formula) -> list[list[int]]:
     return [sorted(k for k, signs in clause if signs == ZERO) for clause in found]
 
 
-def possibility_of_equalities(im: IM, features: Sequence[Feature], formula: Formula) -> Bound:
-    cases = [_all_zero(im, [features[k] for k in case]) for case in _equality_cases(formula)]
+def possibility_of_equalities(
+    fit: ObservedFit, im: IM, features: Sequence[Feature], formula: Formula
+) -> Bound:
+    cases = [_all_zero(fit, im, [features[k] for k in case]) for case in _equality_cases(formula)]
     return max(cases, default=Bound(0.0))
 
 
-def _all_zero(im: IM, features: Sequence[Feature]) -> Bound:
+def _all_zero(fit: ObservedFit, im: IM, features: Sequence[Feature]) -> Bound:
     if not features:
         return Bound(1.0)
     estimate, settings, zeros = im.approximation.estimate, im.settings, np.zeros((1, len(features)))
@@ -55,6 +59,9 @@ def _all_zero(im: IM, features: Sequence[Feature]) -> Bound:
     if not settings.replicates:
         return Bound(float(chdtrc(rank, observed[0])))
     constraint = constraint_on(estimate, *(features[k] for k in order[:rank]))
+    if test := fit.exact_test(constraint, settings):
+        with suppress(TooMany):
+            return Bound(float(test.p_values(points, np.sqrt(observed))[0, 0]))
     sampler = profile_bootstrap(
         estimate, constraint, 0, settings, stream(settings.seed, "equalities")
     )

@@ -1,10 +1,11 @@
 """Continue a marginal contour below its resolution, down to `FURTHEST_LEVEL`.
 
-The profile is traced further. Its contour there is a higher-order approximation, scaled to meet the
-simulated contour where that is precise.
+The profile is traced further. Its contour there is exact if the data sets can be listed, and
+otherwise a higher-order approximation, scaled to meet the simulated contour where that is precise.
 Above the resolution nothing changes, so every p-value still agrees with every interval.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +17,16 @@ from pymc_im.engine.calibration import higher_order
 from pymc_im.engine.calibration.marginals import Marginal, as_marginal
 from pymc_im.engine.geometry.constraints import Feature
 from pymc_im.engine.observed.profile import Profile, TracedProfile
+from pymc_im.engine.replicates.outcomes import TooMany
 from pymc_im.engine.replicates.simulation import stream
 from pymc_im.inference.front import ObservedFit
+from pymc_im.inference.marginals import exact_marginal
 from pymc_im.settings import Settings
 
 FURTHEST_LEVEL = 1e-9  # a smaller p-value is reported as this bound
 FAR_ROOTS = 6.5, 9.0, 14.0  # to which a profile is traced, until its contour is that low
+LISTED_ROOT = 8.0  # past the first of those, by a nuisance's reach
+FINENESS = 4  # an exact contour's grid is so much finer, since far out it falls steeply
 FIRST_NODE = 0.4  # the root from which the approximation is computed
 NODE_GAP = 0.4  # between its nodes
 ANCHOR = 0.03  # the level at which it meets the simulated contour, whose error there is a tenth
@@ -35,13 +40,18 @@ def continued(
     """Return a marginal, which has these `tails`, as it is if no method applies."""
     if not fit.serves_batches or not np.isfinite(marginal.se) or not marginal.se:
         return marginal
-    if settings.replicates and not higher_order.applies(fit.estimate):
+    estimate, test = fit.estimate, fit.exact_test(fit.constraint(feature), settings, LISTED_ROOT)
+    if settings.replicates and not (test or higher_order.applies(estimate)):
         return marginal
-    profile = TracedProfile.of(fit.estimate, feature, FAR_ROOTS[0])
+    profile = TracedProfile.of(estimate, feature, FAR_ROOTS[0])
     if not settings.replicates:
         normal = _with_tails(profile, ndtr(-profile.roots), settings.alpha)
         return _joined(marginal, normal.with_tails(tails))
-    if len(profile.lower_peaks):
+    if test:
+        with suppress(TooMany):
+            exact = exact_marginal(profile, test, settings, FINENESS)
+            return _joined(marginal, exact.with_tails(tails))
+    if not higher_order.applies(estimate) or len(profile.lower_peaks):
         return marginal
     for root in FAR_ROOTS:
         profile = profile.extended(root)

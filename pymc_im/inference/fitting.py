@@ -94,7 +94,7 @@ def _piloted(fit: ObservedFit, settings: Settings) -> tuple[ObservedFit, Maximis
     is_plain = is_smooth and not (maximiser.strategy.restarts or mismatched)
     if is_plain and problem.traits.has_exact_density:
         fit = replace(fit, estimate=replace(estimate, allows_controls=True))
-    return fit, maximiser, mismatched
+    return replace(fit, strategy=maximiser.strategy), maximiser, mismatched
 
 
 def _tuned(
@@ -115,6 +115,8 @@ def _tuned(
 
     constraints = list(map(fit.constraint, distinct.values()))
     approximation, marginals = fit.tuned(settings, scale, constraints, simulate)
+    if fit.is_exact(settings):
+        approximation = fit.sharpened(approximation)
     by_key = dict(zip(distinct, marginals, strict=True))
     return Inference(
         fit, approximation, [by_key[k] for k in keys], simulation, maximiser.strategy, [], simulate

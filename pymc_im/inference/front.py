@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 from pymc_im.arrays import Array
+from pymc_im.engine.calibration.exact import ExactTest
 from pymc_im.engine.calibration.marginals import Marginal
+from pymc_im.engine.calibration.plausible import PlausibleSet
 from pymc_im.engine.core.problem import Problem
 from pymc_im.engine.geometry.constraints import Constraint, Feature
 from pymc_im.engine.logic import (
@@ -24,9 +27,12 @@ from pymc_im.engine.logic import (
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.observed.identification import is_identified, whole_range
 from pymc_im.engine.observed.probing import COMPARED_AT, probe_points
-from pymc_im.engine.replicates.maximiser import Maximiser, Strategy
+from pymc_im.engine.replicates.listing import USUAL_ROOT, Listing
+from pymc_im.engine.replicates.maximiser import THOROUGH, Maximiser, Strategy
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, Family, NaturalScale, State
+from pymc_im.families.likelihood import Likelihood
+from pymc_im.families.listed import ListedContour
 from pymc_im.settings import Settings
 
 Simulate = Callable[[Sequence[Procedure[Any]], Sequence[Constraint]], list[Any]]
@@ -74,6 +80,7 @@ class ObservedFit(ABC):
 
     estimate: Estimate
     converged: bool = True
+    strategy: Strategy = THOROUGH
     # Whether the ends of many profiles can be followed in one batch, as a band needs.
     serves_batches: ClassVar[bool]
 
@@ -86,6 +93,34 @@ class ObservedFit(ABC):
     def restored(
         cls, saved: Estimate, family: Family, scale: NaturalScale, state: State
     ) -> tuple[Self, Approximation]: ...
+
+    @cached_property
+    def listing(self) -> Listing | None:
+        """All the data sets that the model can give, if they are few."""
+        return self.listed(None, USUAL_ROOT)
+
+    def listed(self, constraint: Constraint | None, root: float) -> Listing | None:
+        """List them out to this root; for a `constraint`, only as far as they matter to it."""
+        return None
+
+    def exact_test(
+        self, constraint: Constraint, settings: Settings, root: float = USUAL_ROOT
+    ) -> ExactTest | None:
+        if not settings.replicates:
+            return None
+        whole = self.listing and (self.listing if root == USUAL_ROOT else self.listed(None, root))
+        if not (listing := whole or self.listed(constraint, root)):
+            return None
+        plausible, supremum = PlausibleSet(self.estimate, constraint), settings.nuisance == "sup"
+        return ExactTest(listing, plausible, settings.alpha, supremum)
+
+    def is_exact(self, settings: Settings) -> bool:
+        """Whether the joint contour comes from the listing."""
+        is_default = isinstance(settings.family, Likelihood) and settings.replicates > 0
+        return is_default and self.listing is not None
+
+    def sharpened(self, joint: Approximation) -> Approximation:
+        return ListedContour(joint, lambda: self.listing)
 
     @abstractmethod
     def maximiser(self, strategy: Strategy) -> Maximiser: ...

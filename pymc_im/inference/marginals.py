@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from pymc_im.arrays import Array
 from pymc_im.engine.calibration.bootstrap import ParametricBootstrap
 from pymc_im.engine.calibration.design import traced_far_enough
+from pymc_im.engine.calibration.exact import ExactProfile, ExactTest
 from pymc_im.engine.calibration.marginals import (
     Marginal,
+    as_marginal,
     profile_contour,
     profile_tails,
 )
@@ -54,6 +57,24 @@ def calibrated_marginal(
     sampler = profile_bootstrap(profile.estimate, constraint, index, settings, seed)
     profile, null, _, tails = yield from steady_bootstrap(profile, sampler, settings.replicates)
     return _marginal(profile, null, tails, settings)
+
+
+def exact_marginal(
+    profile: Profile, test: ExactTest, settings: Settings, fineness: int = 1
+) -> Marginal:
+    """Each gap of the grid is cut into `fineness` parts, and the jumps get further points."""
+    profile = traced_far_enough(profile, NullDistribution.chi_square(1))
+    exact, grid = ExactProfile.along(profile, test), ExactProfile.lengths(profile)
+    finer = np.linspace(grid[:-1], grid[1:], fineness + 1)
+    places, (contour, *sides, unlisted) = exact.contours(np.ravel(finer))
+    plain = as_marginal(profile, np.interp(grid, places, contour), settings.alpha)
+    cells = np.clip(np.searchsorted(grid, places), 1, len(grid) - 1)
+    values = np.nan_to_num(PchipInterpolator(grid, plain.values)(places), nan=-np.inf)
+    values = np.maximum.accumulate(values.clip(plain.values[cells - 1], plain.values[cells]))
+    doubts = np.interp(places, grid, plain.doubtful)
+    tails = np.array([sides, [unlisted, unlisted]])
+    marginal = replace(plain, values=values, contour=contour, doubtful=doubts > 0, error=unlisted)
+    return _in_family(replace(marginal, wilks=_wilks(profile, plain)), tails, settings)
 
 
 def from_the_only_coordinate(

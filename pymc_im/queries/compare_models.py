@@ -9,8 +9,13 @@ import xarray as xr
 from pymc_im.checking.comparison import linked_models, piloted_comparison
 from pymc_im.concerns.fitting import model_concerns, refit_concerns
 from pymc_im.engine.calibration.bootstrap import over_all_parameters
+from pymc_im.engine.calibration.exact import ExactTest, greatest_chance
 from pymc_im.engine.calibration.nuisance import Search
+from pymc_im.engine.calibration.plausible import PlausibleSet
 from pymc_im.engine.core.p_values import monte_carlo_p_value, tie_margin
+from pymc_im.engine.replicates.comparison import Comparison
+from pymc_im.engine.replicates.continuous import ContinuousMaximiser
+from pymc_im.engine.replicates.listing import listing_of
 from pymc_im.engine.replicates.requests import Request
 from pymc_im.engine.replicates.simulation import Simulation, stream
 from pymc_im.engine.replicates.workers import quiet_numerics
@@ -75,12 +80,14 @@ def compare_models(
         ours, theirs = linked_models(models, initvals)
         comparison, statistic = piloted_comparison(ours, theirs, ALPHA)
         simulation = Simulation(resources)
-        estimate, root = comparison.estimate, np.sign(statistic) * np.sqrt(abs(statistic))
-        search = Search(Request(estimate.mle, size, seed), ALPHA, root, (1,))
-        procedure = over_all_parameters(estimate, [search], [estimate.mle[None]], supremum)
-        ((sample,),) = simulation.run(comparison, [procedure])
-        gains, count = sample.roots[1] * np.abs(sample.roots[1]), len(sample.roots[1])
-        p_value = monte_carlo_p_value(gains, statistic, tie_margin(statistic, TIE))
+        p_value, count = _listed_p_value(comparison, statistic, supremum), 0
+        if np.isnan(p_value):
+            estimate, root = comparison.estimate, np.sign(statistic) * np.sqrt(abs(statistic))
+            search = Search(Request(estimate.mle, size, seed), ALPHA, root, (1,))
+            procedure = over_all_parameters(estimate, [search], [estimate.mle[None]], supremum)
+            ((sample,),) = simulation.run(comparison, [procedure])
+            gains, count = sample.roots[1] * np.abs(sample.roots[1]), len(sample.roots[1])
+            p_value = monte_carlo_p_value(gains, statistic, tie_margin(statistic, TIE))
     concerns = (
         *model_concerns(null, ours),
         *model_concerns(alternative, theirs),
@@ -93,3 +100,17 @@ def compare_models(
         {"statistic": statistic, "p_value": p_value, "monte_carlo_error": noise},
         attrs={"replicates": count, "nuisance": nuisance},
     )
+
+
+def _listed_p_value(comparison: Comparison, statistic: float, supremum: bool) -> float:
+    """Return the exact p-value, or NaN if the data sets cannot be listed."""
+    own, estimate = comparison.maximiser, comparison.estimate
+    if not (isinstance(own, ContinuousMaximiser) and isinstance(comparison.other, type(own))):
+        return np.nan
+    if (listing := listing_of(own, other=comparison.other_heights)) is None:
+        return np.nan
+    test = ExactTest(listing, PlausibleSet(estimate), ALPHA, supremum)
+    roots = np.concatenate([comparison.evaluate([], [own])[0].roots for own in listing.in_full()])
+    counted = ~(roots * np.abs(roots) < statistic - tie_margin(statistic, TIE))
+    chances = listing.evaluated(test.candidates(estimate.mle[None])[0])[1]
+    return float(greatest_chance(counted[None], chances[None])[0])

@@ -62,6 +62,9 @@ class Fitted:
             estimate, self.settings.family, linked.space, saved.state
         )
         self.estimate, self.maximiser = self.fit.estimate, self.fit.maximiser(saved.strategy)
+        self.fit.strategy = saved.strategy
+        if "listed" in saved.im:
+            self.approximation = self.fit.sharpened(self.approximation)
         self.stored = [(entry.label, entry.marginal) for entry in saved.marginals]
         self.im = IM(self.approximation, self.settings, self.simulate)
 

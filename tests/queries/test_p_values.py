@@ -61,6 +61,11 @@ def test_the_exact_binomial_test(null):
     assert_matches(test, stats.binomtest(4, 20, null, side).pvalue)
 
 
+def test_a_fair_coin_counts_the_mirrored_outcome():
+    test = pim.p_value(fit(models.binomial(4, 20)), "p", 0.5)
+    assert test["p_value"] == pytest.approx(stats.binomtest(4, 20).pvalue, rel=0.01)
+
+
 def test_a_variance_has_unequal_far_tails():
     idata, model, _, _, freedom = regression(8, 4)
     squares = 8 * idata["mle"]["sd"].item() ** 2
@@ -89,6 +94,7 @@ def test_without_the_model_a_small_p_value_is_a_bound():
         pim.interval(idata, "b[2]", ci_prob=1 - 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Another seed")
 @pytest.mark.filterwarnings("ignore:A level of")
 @pytest.mark.parametrize(
     ("build", "label"),
