@@ -31,6 +31,7 @@ from pymc_im.inference.marginals import (
     profile_bootstrap,
     unidentified,
 )
+from pymc_im.inference.poles import Compressed, without_pole
 from pymc_im.inference.projection import joint_marginal, pair_contour
 from pymc_im.inference.verified import joint_possibility
 from pymc_im.settings import Settings
@@ -62,7 +63,7 @@ class ContinuousFit(ObservedFit):
         return self.maximiser(pilot_strategy(self.estimate, alpha))
 
     def constraint(self, feature: Feature) -> Constraint:
-        return constraint_on(self.estimate, feature)
+        return without_pole(self.estimate, feature)
 
     def tuned(
         self,
@@ -101,6 +102,10 @@ class ContinuousFit(ObservedFit):
         paths = dict(zip(moving, traced, strict=True))
 
         def procedure(index: int, constraint: Constraint) -> Procedure[Marginal]:
+            marginal, feature = (yield from as_traced(index, constraint)), constraint.features[0]
+            return feature.expanded(marginal) if isinstance(feature, Compressed) else marginal
+
+        def as_traced(index: int, constraint: Constraint) -> Procedure[Marginal]:
             if not known[index]:
                 return unidentified(estimate, constraint.features[0])
             if not constraint.moving.size:
