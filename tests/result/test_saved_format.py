@@ -75,6 +75,7 @@ CASES = {
     ),
     "summed": (lambda: summed_models.abundance(y=summed_models.site_counts(12)), {}),
     "redundant": (redundant, {}),
+    "listed": (lambda: models.binomial(3, 15), {}),
     "factor": (factor, {"var_names": ["a[0]"]}),
 }
 
@@ -88,6 +89,7 @@ def answers(idata, model):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Another seed")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
 def test_a_released_file_gives_its_answers(path):
     version, case = path.stem.split("_")
