@@ -11,6 +11,7 @@ import awkward_models  # noqa: E402, F401
 import discrete_models  # noqa: E402, F401
 import heavy_models  # noqa: E402, F401
 import models  # noqa: E402
+import small_samples  # noqa: E402, F401
 import summed_models  # noqa: E402, F401
 from everyday import EVERYDAY  # noqa: E402, F401
 from known_ends import KNOWN_ENDS  # noqa: E402, F401

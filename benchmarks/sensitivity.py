@@ -65,10 +65,10 @@ LOGISTIC = intervals(lambda: cases.simulated_logistic(300, 4))
 LASSO, NEW_ROWS = intervals(lambda: penalised_mean(l1=2)), predictions("y")
 # The cases that reach each run of options, by the first of them.
 GROUPS = {
-    "evidence_for_estimate": [META, intervals(models.gehan)],
+    "evidence": [META, intervals(models.gehan)],
     "cut_factor": [NEW_ROWS],
-    "slope_power": [META, intervals(models.gehan)],
-    "first_heat": [NEW_ROWS],
+    "lines": [META, intervals(models.gehan)],
+    "free_lines": [NEW_ROWS],
     "reach": [META, intervals(models.orings)],
     "visible_peak": [intervals(awkward.aliased_wave, replicates=500)],
     "guiding_share": [META, BINOMIAL],
