@@ -37,6 +37,7 @@ FEWEST_REPLICATES = 40  # at each end of an axis, for the test of agreement
 MOST_DESIGN_POINTS = 64  # design points in step 3
 ROUND_BUDGET = 2  # the multiple of `replicates` that they share, as do those of each check
 CHEAP_ROUNDS = 4  # with so many to spare, a small sample's axes are not taken to speak for all
+FEWEST_IN_ALL = 2000  # replicates in step 3 of a very cheap model, or step 4 could see no gap
 FEWEST_CHECKED = 8  # design points, for the spread of their gaps
 CHECKED_PROBITS = -1.0, 2.5  # the check compares distributions mostly in their upper halves
 MOST_CHECKS = 5  # rounds of step 4; each gains less than the last
@@ -72,7 +73,8 @@ def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], NullDistr
     if may_pool and (spare < CHEAP_ROUNDS or estimate.has_many_outcomes):
         return design, NullDistribution.from_design(design, dimension, pool=True)
     count = min(OPTIONS.points_per_coordinate * dimension, MOST_DESIGN_POINTS)
-    cuts, size = chdtri(dimension, spread_levels(count)), -(-ROUND_BUDGET * replicates // count)
+    total = max(ROUND_BUDGET * replicates, FEWEST_IN_ALL * (spare >= 2 * CHEAP_ROUNDS))
+    cuts, size = chdtri(dimension, spread_levels(count)), -(-total // count)
     design += yield from _simulate(tuning, _spread_directions(count, dimension, rng), cuts, size)
     if may_pool and can_pool(design):
         null = NullDistribution.from_design(design, dimension, pool=True)
