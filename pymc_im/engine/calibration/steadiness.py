@@ -70,7 +70,8 @@ def steady_bootstrap(
 def spare_replicates(estimate: Estimate, replicates: int) -> float:
     """Return how many further ones a user would hardly notice."""
     share = min(replicates / USUAL_REPLICATES, 1)
-    return share * SPARE_WORK / (estimate.refit_work + REFIT_NUMBERS)
+    # A power of two, so that two forms of one model mostly get the same replicates.
+    return share * SPARE_WORK / 2.0 ** round(math.log2(estimate.refit_work + REFIT_NUMBERS))
 
 
 def simulated_marginal(
