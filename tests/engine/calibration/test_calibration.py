@@ -128,6 +128,7 @@ def test_binomial_interval_matches_enumeration(successes, trials):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 5, 11])
+@pytest.mark.filterwarnings("ignore:Another seed")
 def test_correlation_with_several_modes_matches_brute_force(seed):
     rng = np.random.default_rng(seed)
     # Shrunk pairs have a likelihood with two modes.
