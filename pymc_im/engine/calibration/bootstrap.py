@@ -56,7 +56,7 @@ class ParametricBootstrap:
     def _searches(self, points: Array, size: int | Array) -> list[Search]:
         observed = self.estimate.statistic(points)
         requests = requests_at(points, size, self.seed, self.index, observed, self.is_exact)
-        roots = self.signs(points) * np.sqrt(observed)
+        roots = self._signs(points) * np.sqrt(observed)
         if not self.has_search or np.min(size) < FEWEST_TO_SEARCH:
             return [Search(request, self.alpha) for request in requests]
         sides = ALL_SIDES if len(self.constraint.features) == 1 else (0,)
@@ -76,7 +76,7 @@ class ParametricBootstrap:
         is_plain = is_large and estimate.regular and estimate.problem.traits.is_density
         return OPTIONS.lines - 1 - is_plain, FRACTIONS[:1]
 
-    def signs(self, points: Array) -> Array:
+    def _signs(self, points: Array) -> Array:
         """Return those of the observed roots, which are positive below the estimate."""
         levels = self.constraint.levels(np.r_[[self.estimate.mle], points])[:, 0]
         return np.where(levels[0] < levels[1:], -1, 1)

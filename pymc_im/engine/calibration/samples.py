@@ -54,10 +54,6 @@ class Sample:
     replicates: Replicates
     gain: float = 0.0
 
-    @property
-    def is_smooth(self) -> bool:
-        return self.gain > WEIGHTED_GAIN
-
 
 def measure(
     estimate: Estimate, requests: list[Request], freedom: int, gains: Sequence[float] = ()
