@@ -6,7 +6,7 @@ A point's *position* is its whitened direction from the nearest peak, times its 
 2. If the estimate is regular and the distributions agree, pool them. A large sample stops here.
 3. Spread more design points over all directions and levels. Unless they agree too, blend them.
 4. Check the blend against each design point's exact distribution, leaving that one out. Add points
-   near the worst, until it is not too low. If the budget ends first, raise it by what it lacks.
+   near the worst, until it lacks little or the budget ends. Then raise it by what it lacks.
 
 Under a penalty, T is larger wherever that pulls, so it is `pivoted`. An increasing map at each
 point leaves the contour as it is, so a rough model of that pull is enough; simulation does the
@@ -41,6 +41,7 @@ FEWEST_IN_ALL = 2000  # replicates in step 3 of a very cheap model, or step 4 co
 FEWEST_CHECKED = 8  # design points, for the spread of their gaps
 CHECKED_PROBITS = -1.0, 2.5  # the check compares distributions mostly in their upper halves
 MOST_CHECKS = 5  # rounds of step 4; each gains less than the last
+SLIGHT_RISE = 0.1  # probits, or 0.02 at a level of 0.1: a round would take back only a part of it
 NEARBY = 0.35  # the spread of the directions around one of the worst, in radians
 DEVIATIONS = 2.5  # the blend's error is taken to reach this many times its spread
 HALVINGS = 12  # which find the radius of a cut to 0.015
@@ -91,16 +92,15 @@ def _checked(
     for turn in range(rounds + 1):
         null = NullDistribution.from_design(design, estimate.dimension, pool=False)
         lack, gaps = _shortfall(design, null)
-        if lack < OPTIONS.joint_shortfall:
-            return design, null
-        if turn < rounds:
-            worst = [design[k].position for k in np.argsort(-gaps)[: count // 4].repeat(2)]
-            directions = _spread_directions(count, estimate.dimension, rng)
-            aims = unit_vectors(np.array(worst)) + NEARBY * directions[: len(worst)]
-            directions[: len(worst)] = unit_vectors(aims)
-            cuts = _fitted_cuts(estimate, null, directions, tuning.alpha)
-            design = design + (yield from _simulate(tuning, directions, cuts, size))
-    return design, replace(null, table=ndtr(ndtri(null.table) + lack - OPTIONS.joint_shortfall))
+        if (rise := lack - OPTIONS.joint_shortfall) < SLIGHT_RISE or turn == rounds:
+            break
+        worst = [design[k].position for k in np.argsort(-gaps)[: count // 4].repeat(2)]
+        directions = _spread_directions(count, estimate.dimension, rng)
+        aims = unit_vectors(np.array(worst)) + NEARBY * directions[: len(worst)]
+        directions[: len(worst)] = unit_vectors(aims)
+        cuts = _fitted_cuts(estimate, null, directions, tuning.alpha)
+        design = design + (yield from _simulate(tuning, directions, cuts, size))
+    return design, replace(null, table=ndtr(ndtri(null.table) + rise)) if rise > 0 else null
 
 
 def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float, Array]:

@@ -36,6 +36,7 @@ HOPELESS = 1.0  # with this much of its variance unexplained, it gets no second 
 OVERSHOOT = 1.15  # a top-up aims this factor higher, so that it is mostly the last
 MOST_WORTH = 4  # times `size`: beyond it, the error of the approximation's shape would count
 WORTHWHILE = 12  # the first look costs a round, so plain replicates must cost so many calls' worth
+FITTING_NUMBERS = 2e5  # a request with less work in one evaluation costs less than fitting its law
 WEIGHTED_GAIN = 1.5  # plain replicates that a weighted one is worth, on hierarchical models
 FEWEST_WEIGHTED = 100  # with fewer, the weights add as much noise as they take away
 MOST_NEAR = 0.04  # of replicates by the data's statistic; a smooth law has about 0.01 there
@@ -172,5 +173,6 @@ def even_quantiles(roots: Array, weights: Array, count: int, side: int = 1) -> A
 def _is_worthwhile(estimate: Estimate, requests: list[Request]) -> bool:
     if not estimate.allows_controls or requests[0].size < SECOND_SHARE * FEWEST:
         return False
-    work = estimate.work
-    return work.of(len(requests) * requests[0].size) > WORTHWHILE * work.of(0)
+    work, size = estimate.work, requests[0].size
+    is_large = size * work.numbers > FITTING_NUMBERS
+    return is_large and work.of(len(requests) * size) > WORTHWHILE * work.of(0)
