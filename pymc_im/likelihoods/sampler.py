@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
 from pymc_im.arrays import Array
@@ -27,9 +29,20 @@ class GraphSampler:
         fixed: Mapping[Variable, Any],
     ) -> None:
         rngs = [v for v in ancestors(outputs) if v.owner is None and isinstance(v.type, RandomType)]
-        batched = [False] * (len(rngs) + len(inputs)) + [True] * len(varying)
-        self._program = Program([*rngs, *inputs, *varying], outputs, fixed, batched)
+        self._programs = [
+            Program(
+                [*rngs, *inputs, *varying],
+                outputs,
+                fixed,
+                [False] * len(rngs) + [is_each] * len(inputs) + [True] * len(varying),
+            )
+            for is_each in (False, True)
+        ]
         self._streams = len(rngs)
+
+    @property
+    def has_loop(self) -> bool:
+        return _has_loop(self._programs[0].outputs)
 
     def __call__(
         self,
@@ -37,10 +50,19 @@ class GraphSampler:
         varying: Sequence[Array],
         size: int,
         rng: np.random.Generator,
+        is_each: bool = False,
     ) -> Data:
+        """If `is_each`, the arguments too have a row for each data set."""
+        streams = rng.spawn(self._streams)
         try:
-            return tuple(self._program.run(size, *rng.spawn(self._streams), *arguments, *varying))
+            return tuple(self._programs[is_each].run(size, *streams, *arguments, *varying))
         except NotImplementedError:
             raise
         except (ValueError, OverflowError, RuntimeError) as error:
             raise SimulationError(str(error)) from error
+
+
+def _has_loop(outputs: Sequence[Variable]) -> bool:
+    ops = {v.owner.op for v in ancestors(outputs) if v.owner}
+    inner = (op.inner_outputs for op in ops if isinstance(op, OpFromGraph))
+    return any(isinstance(op, Scan) for op in ops) or any(map(_has_loop, inner))

@@ -40,6 +40,10 @@ class ModelSimulator(Simulator):
             latents = data.sampler_of(compiled.full_draws), coordinates
         return cls(data, data.sampler_of(compiled.draws), latents)
 
+    @cached_property
+    def mixes_points(self) -> bool:
+        return self.latents is None and self.sampler.has_loop
+
     def __call__(self, z: Array, size: int, rng: np.random.Generator) -> Data:
         return self.together(self.sampler, z, size, rng)[0]
 
@@ -64,8 +68,11 @@ class ModelSimulator(Simulator):
         return any(a is not b for a, b in zip(raw, self._inside(z, raw), strict=True))
 
     def _inside(self, z: Array, raw: Data) -> Data:
-        observed, parameters = list(self.data.observed_values.values()), self.data.space.split(z)
-        return inside_support(raw, observed, lambda one: self._terms(*parameters, *one))
+        def log_densities(row: int) -> Sequence[Array]:
+            parameters = self.data.space.split(z[row] if z.ndim > 1 else z)
+            return self._terms(*parameters, *(array[row] for array in raw))
+
+        return inside_support(raw, list(self.data.observed_values.values()), log_densities)
 
     def _drawn(self, z: Array, size: int, rng: np.random.Generator, sampler: GraphSampler) -> Data:
         """Return the outcomes, the limits, and any further outputs of the `sampler`."""
@@ -75,7 +82,7 @@ class ModelSimulator(Simulator):
             for rv, censoring in self.data.censoring.items()
         ]
         try:
-            raw = sampler(self.data.space.split(z), limits, size, rng)
+            raw = sampler(self.data.space.split(z), limits, size, rng, z.ndim > 1)
         except (AssertionError, IndexError, TypeError) as error:
             raise ModelError(
                 f"Simulating {self.data.data_names} fails ({type(error).__name__}: {error}). Check "
@@ -106,11 +113,11 @@ class ModelSimulator(Simulator):
 
 
 def inside_support(
-    raw: Data, observed: Sequence[Array], log_densities: Callable[[Data], Sequence[Array]]
+    raw: Data, observed: Sequence[Array], log_densities: Callable[[int], Sequence[Array]]
 ) -> Data:
     """Move each extreme value with no finite density to the next number towards the data.
 
-    `log_densities` gives each variable's elementwise terms, for one data set.
+    `log_densities` gives each variable's elementwise terms, for the data set in one row.
     """
     moved = list(raw)
     for number, (batch, outcome) in enumerate(zip(raw, observed, strict=False)):
@@ -122,7 +129,7 @@ def inside_support(
             if extreme != np.round(extreme, ROUND_DECIMALS) and np.count_nonzero(hits) < 2:
                 continue
             row = int(np.argmax(hits.reshape(len(batch), -1).any(axis=1)))
-            terms = log_densities(tuple(array[row] for array in raw))[number]
+            terms = log_densities(row)[number]
             own = terms[hits[row]] if terms.shape == outcome.shape else terms
             if not np.isfinite(own).all():
                 moved[number] = np.where(hits, _beside(extreme, np.median(outcome)), moved[number])

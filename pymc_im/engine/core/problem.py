@@ -22,6 +22,11 @@ class SimulationError(ArithmeticError):
 
 
 class Simulator(ABC):
+    @property
+    def mixes_points(self) -> bool:
+        """Whether calls are dear, so that one should serve many points, with a row of `z` each."""
+        return False
+
     @abstractmethod
     def __call__(self, z: Array, size: int, rng: np.random.Generator) -> Data:
         """Draw `size` data sets at one point, or raise `SimulationError`."""

@@ -39,6 +39,17 @@ class Drawn:
         z = estimate.chart.to_z(point)
         return cls(point, *estimate.problem.simulate.with_latents(z, size, rng), np.arange(size))
 
+    @classmethod
+    def at_each(
+        cls, estimate: Estimate, points: Array, sizes: list[int], rng: np.random.Generator
+    ) -> list["Drawn"]:
+        z = estimate.chart.to_z(points).repeat(sizes, axis=0)
+        raw = estimate.problem.simulate(z, len(z), rng)
+        parts = zip(*(np.split(array, np.cumsum(sizes)[:-1]) for array in raw), strict=True)
+        return [
+            cls(x, own, (), np.arange(len(own[0]))) for x, own in zip(points, parts, strict=True)
+        ]
+
     def __len__(self) -> int:
         return len(self.raw[0])
 

@@ -73,7 +73,7 @@ def _axes(estimate: Estimate, batch: Batch, maxima: Array, own: Wanted) -> Array
 def efficient_axes(estimate: Estimate, scores: Array, moves: Array, normals: Array) -> Array:
     """Return each replicate's axes: as many as `normals` has rows, one standard error long.
 
-    The replicates share a start, from which their free maxima lie at `moves`.
+    Their free maxima lie at `moves` from their starts, which are near one another.
     """
     scores = finite_or_zero(scores @ estimate.covariance_root)
     moves = finite_or_zero(moves @ estimate.whitener.T)

@@ -1,6 +1,8 @@
 """What procedures ask of the runner, and what they get back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 from scipy.special import softmax
@@ -109,6 +111,11 @@ def requests_at(
         Request(point, count, own, variant, statistic, is_exact=is_exact)
         for point, count, own, statistic in rows
     ]
+
+
+def grouped(pieces: Sequence[Request]) -> list[list[int]]:
+    """Return the numbers of the pieces that come from one mixture, and so share a seed."""
+    return [list(own) for _, own in groupby(range(len(pieces)), lambda k: pieces[k].seed)]
 
 
 def nearly_ties(statistics: Array, observed: Array | float) -> Array:

@@ -23,7 +23,14 @@ from pymc_im.arrays import Array
 from pymc_im.engine.core.p_values import monte_carlo_p_value
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.replicates.batch import Drawn
-from pymc_im.engine.replicates.requests import Mixture, Replicates, Request, requests_at, tie_count
+from pymc_im.engine.replicates.requests import (
+    Mixture,
+    Replicates,
+    Request,
+    grouped,
+    requests_at,
+    tie_count,
+)
 from pymc_im.engine.replicates.statistic import Statistic
 from pymc_im.engine.replicates.workers import Workers
 from pymc_im.engine.stages import Stage, watcher
@@ -38,7 +45,7 @@ WORTH_SHARING = 8  # two tasks share rows that cost so many times an evaluation'
 WORTH_A_TASK = 100  # more tasks are made once each has so many times that cost
 
 Place = tuple[int, int]
-"""A piece's request, and its number among that request's pieces."""
+"""A piece's request, and its group's number among those of that request."""
 
 
 def stream(seed: int, name: str) -> np.random.SeedSequence:
@@ -56,10 +63,7 @@ class Resources:
 
 def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replicates], int]:
     """Serve requests of one kind as one batch. Also count the maximisations."""
-    drawn: dict[int, Drawn] = {}
-    for number, request in enumerate(requests):
-        with suppress(SimulationError):
-            drawn[number] = statistic.simulate(request, np.random.default_rng(request.seed))
+    drawn = dict(_drawn(statistic, requests))
     results = (
         statistic.evaluate([requests[k] for k in drawn], list(drawn.values())) if drawn else []
     )
@@ -76,6 +80,23 @@ def run_task(statistic: Statistic, requests: list[Request]) -> tuple[list[Replic
         weights = mixture.weights(requests[k].point, requests[k].size, heights.get(k))
         outcomes[k] = replace(outcomes[k], weights=weights)
     return outcomes, count
+
+
+def _drawn(statistic: Statistic, requests: list[Request]) -> Iterator[tuple[int, Drawn]]:
+    """Yield the data sets of each request that has some."""
+    for numbers in grouped(requests):
+        rng = np.random.default_rng(requests[numbers[0]].seed)
+        if len(numbers) > 1 and statistic.shares_draws(requests[numbers[0]]):
+            points, sizes = zip(
+                *((requests[k].point, requests[k].size) for k in numbers), strict=True
+            )
+            with suppress(SimulationError):
+                sets = Drawn.at_each(statistic.estimate, np.array(points), list(sizes), rng)
+                yield from zip(numbers, sets, strict=True)
+                continue
+        for number in numbers:
+            with suppress(SimulationError):
+                yield number, statistic.simulate(requests[number], rng)
 
 
 class Simulation:
@@ -119,11 +140,13 @@ class Simulation:
             self.failed += sum(int(np.isinf(outcome.statistics).sum()) for outcome in outcomes)
             self.irregular += sum(int(np.isnan(outcome.statistics).sum()) for outcome in outcomes)
             watcher().served(planned, self.replicates)
-        parts: list[dict[int, Replicates]] = [{} for _ in requests]
-        for index, task_owners in enumerate(owners):
-            for (owner, place), outcome in zip(task_owners, finished[index], strict=True):
-                parts[owner][place] = outcome
-        return [Replicates.join([own[k] for k in sorted(own)]).without_spikes() for own in parts]
+        parts: list[list[Replicates]] = [[] for _ in requests]
+        pairs = [
+            pair for k, own in enumerate(owners) for pair in zip(own, finished[k], strict=True)
+        ]
+        for (owner, _), outcome in sorted(pairs, key=lambda pair: pair[0]):
+            parts[owner].append(outcome)
+        return [Replicates.join(own).without_spikes() for own in parts]
 
 
 def exact_contour(
@@ -150,30 +173,38 @@ def as_tasks(
     """Return the tasks, the largest first, and where each of their pieces came from."""
     problem, work = statistic.estimate.problem, statistic.estimate.work
     capacity = statistic.capacity
-    pieces, kinds = {}, defaultdict(list)
+    groups, kinds = {}, defaultdict(list)
     for owner, request in enumerate(requests):
-        for part, piece in enumerate(_pieces(request, capacity)):
-            pieces[owner, part] = piece
+        for part, group in enumerate(_groups(request, capacity)):
+            groups[owner, part] = group
             kinds[statistic.kind(request)].append((owner, part))
+    sizes = {place: sum(piece.size for piece in group) for place, group in groups.items()}
     packs: list[list[Place]] = []
     for places in kinds.values():
-        sizes = {place: pieces[place].size for place in places}
-        total = sum(sizes.values())
+        own = {place: sizes[place] for place in places}
+        total = sum(own.values())
         units = 0 if problem.traits.few_outcomes else total * work.numbers / work.of(0)
         count = math.ceil(max(total / capacity, units / WORTH_A_TASK))
-        packs += _packed(sizes, count + count % 2 * (units > WORTH_SHARING), capacity)
-    packs.sort(key=lambda pack: -sum(pieces[place].size for place in pack))
-    return [[pieces[place] for place in pack] for pack in packs], packs
+        packs += _packed(own, count + count % 2 * (units > WORTH_SHARING), capacity)
+    packs.sort(key=lambda pack: -sum(sizes[place] for place in pack))
+    tasks = [[piece for place in pack for piece in groups[place]] for pack in packs]
+    return tasks, [[place for place in pack for _ in groups[place]] for pack in packs]
 
 
-def _pieces(request: Request, capacity: int) -> Iterator[Request]:
-    """Split a request into some that each have one point, and fit into a task."""
+def _groups(request: Request, capacity: int) -> Iterator[list[Request]]:
+    """Split a request into pieces with one point each, in groups that fit into a task."""
     mixture = request.mixture or Mixture(request.point[None], np.ones(1, int))
     sizes = -(-request.size // mixture.shares.sum()) * mixture.shares
-    for point, size in zip(mixture.points, sizes.tolist(), strict=True):
-        count = -(-size // capacity)
+    pairs = list(zip(mixture.points, sizes.tolist(), strict=True))
+    for own in [pairs] if len(pairs) < capacity else [[pair] for pair in pairs]:
+        # Each piece is rounded, and needs room for that.
+        count = -(-sum(size for _, size in own) // (capacity + 1 - len(own)))
         for part, seed in enumerate(request.seed.spawn(count)):
-            yield replace(request, point=point, size=(size + part) // count, seed=seed)
+            yield [
+                replace(request, point=point, size=(size + part) // count, seed=seed)
+                for point, size in own
+                if size + part >= count
+            ]
 
 
 def _packed(sizes: dict[Place, int], count: int, capacity: int) -> list[list[Place]]:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.replicates.batch import Drawn, parts_of
 from pymc_im.engine.replicates.controls import Wanted, control_variates
 from pymc_im.engine.replicates.maximiser import Maximiser
-from pymc_im.engine.replicates.requests import Replicates, Request
+from pymc_im.engine.replicates.requests import Replicates, Request, grouped
 
 TASK_ROWS = 2000  # data sets in one task at most, unless they often repeat
 WEIGHT_TOLERANCE = 0.1  # of a log-likelihood that only weighs a replicate
@@ -33,6 +32,10 @@ class Statistic(ABC):
     def simulate(self, request: Request, rng: np.random.Generator) -> Drawn:
         drawn = Drawn.at(self.estimate, request.point, request.size, rng)
         return drawn.distinct(self.estimate.problem.cost.row_size)
+
+    def shares_draws(self, request: Request) -> bool:
+        """Whether all points of its mixture are best drawn in one call."""
+        return False
 
     @abstractmethod
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
@@ -94,6 +97,9 @@ class LikelihoodRatio(Statistic):
         raw = problem.simulate(self.estimate.chart.to_z(request.point), size, rng)
         return Drawn(request.point, raw, (), np.arange(size)).distinct(problem.cost.row_size)
 
+    def shares_draws(self, request: Request) -> bool:
+        return self.estimate.problem.simulate.mixes_points and not request.is_exact
+
     def evaluate(self, requests: Sequence[Request], sets: Sequence[Drawn]) -> list[Replicates]:
         estimate = self.estimate
         parts = parts_of(sets)
@@ -101,7 +107,11 @@ class LikelihoodRatio(Statistic):
         observed = [request.observed for request in requests]
         ties, is_exact = np.repeat(observed, list(map(len, sets))), requests[0].is_exact
         batch, statistics, maxima = self.maximiser(sets, constraints, ties, is_exact=is_exact)
-        wanted = list(compress(map(Wanted, constraints, parts), (r.has_controls for r in requests)))
+        wanted = [
+            Wanted(constraints[own[0]], slice(parts[own[0]].start, parts[own[-1]].stop))
+            for own in grouped(requests)
+            if requests[own[0]].has_controls
+        ]
         hidden, outcomes = joined([own.hidden for own in sets]), []
         controls = control_variates(estimate, batch, hidden, maxima, wanted)
         for request, constraint, part in zip(requests, constraints, parts, strict=True):

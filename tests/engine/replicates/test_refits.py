@@ -18,8 +18,8 @@ from pymc_im.engine.observed.probing import constraint_on
 from pymc_im.engine.replicates import restarts
 from pymc_im.engine.replicates.continuous import ContinuousMaximiser
 from pymc_im.engine.replicates.maximiser import Strategy
-from pymc_im.engine.replicates.requests import Request
-from pymc_im.engine.replicates.simulation import run_task
+from pymc_im.engine.replicates.requests import Mixture, Request
+from pymc_im.engine.replicates.simulation import as_tasks, run_task
 from pymc_im.engine.replicates.statistic import LikelihoodRatio
 from pymc_im.engine.replicates.workers import quiet_numerics
 from pymc_im.likelihoods import plain
@@ -127,3 +127,21 @@ def test_work_is_counted_on_any_backend():
     own, native = (work_at_zero(model, o) for o in (None, {"mode": "NUMBA"}))
     assert native == own
     assert own.numbers > 42
+
+
+def test_a_mixture_drawn_in_one_loop_weighs_as_its_own_densities():
+    """A density ratio has mean one only if each replicate came from the point that it names."""
+    with pm.Model() as model:
+        y = np.random.default_rng(0).normal(size=12)
+        pm.AR(
+            "y", pm.Flat("rho", shape=1), pm.HalfFlat("sd"), init_dist=pm.Normal.dist(), observed=y
+        )
+    ratio = ratio_of(model, Strategy())
+    points = ratio.estimate.mle + np.array([[0, 0], [0.5, 0], [0, 0.4]])
+    mixture = Mixture(points, np.array([3, 1, 2]))
+    request = Request(points[0], 3000, np.random.SeedSequence(0), 0, mixture=mixture)
+    assert ratio.shares_draws(request)
+    tasks = as_tasks([request], ratio)[0]
+    weights = np.concatenate([own.weights for task in tasks for own in run_task(ratio, task)[0]])
+    assert len(weights) == 3000
+    assert np.all(np.abs(weights.mean(axis=0) - 1) < 4 * stats.sem(weights))
