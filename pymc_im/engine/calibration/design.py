@@ -36,6 +36,7 @@ MOST_PEAKS = 12  # lower peaks with a design point, which bounds their cost
 ATOMIC_REACH = 0.01  # with atoms, a design point must be this close to an end, and so on it
 ATOMIC_END_FACTOR = 2  # times the replicates there, since jumps make an end sensitive to noise
 PRECISE_SHARE = 0.8  # design points that are worth this share of the replicates can serve an end
+DOUBTED_SHARE = 6  # a leader that is sure costs a sample less than this factor of its worth
 
 FAR_POSITION = 3  # the costly step 4 needs a design point this far out: twice Wilks's end
 POINTWISE_SHARE = 3  # step 4's design points have this many times fewer replicates, being many
@@ -124,12 +125,17 @@ def _try_pooling(
     profile: Profile, sampler: ParametricBootstrap, design: list[DesignPoint], replicates: int
 ) -> Procedure[tuple[Profile, list[DesignPoint], NullDistribution | None]]:
     """Step 2. The distribution is None unless one serves the whole profile."""
+    # A sample in doubt about its nuisance is worth so little that it would agree with any other.
+    doubted = [a.position[0] for a in design if DOUBTED_SHARE * len(a.statistics) < replicates]
+    design = yield from design_at(profile, sampler, np.array(doubted), replicates // 2, design)
     estimate, agreed = sampler.estimate, can_pool(design)
     null = NullDistribution.from_design(design, 1, agreed)
     profile = traced_far_enough(profile, null)
     # One design point cannot show that the distribution is constant, and an edge or another peak
     # changes it.
-    agreed &= len(design) == 2 and estimate.regular and not len(_visible_peaks(profile, null))
+    agreed &= (
+        _has_both_sides(design) and estimate.regular and not len(_visible_peaks(profile, null))
+    )
     ends = cut_ends(profile, null, sampler.alpha)
     if agreed and not estimate.problem.penalty and not worth_near(ends, design).all():
         # By symmetry two sides can agree on a distribution that still changes on the way out.
@@ -150,7 +156,7 @@ def _close_in_on_ends(
         radii = np.arange(OPTIONS.atom_spacing, FIRST_RADII[-1], OPTIONS.atom_spacing)
     peaks = _visible_peaks(profile, _blended(design))
     # An edge in another coordinate may change this distribution no more than the ends can tell.
-    is_steady = sampler.estimate.regular or len(design) == 2 and can_pool(design)
+    is_steady = sampler.estimate.regular or _has_both_sides(design) and can_pool(design)
     is_gentle = is_steady and not atomic and not len(peaks)
     places = profile.within(np.r_[-radii, radii, peaks])
     size = -(-replicates // (OPTIONS.guiding_share * (1 + is_gentle)))
@@ -210,6 +216,10 @@ def _point_by_point(
         ends = cut_ends(profile, _blended(design), sampler.alpha)
         design = yield from design_at(profile, sampler, ends, replicates, design, pointwise=True)
     return profile, design
+
+
+def _has_both_sides(design: list[DesignPoint]) -> bool:
+    return len({point.sign for point in design}) == 2
 
 
 def _blended(design: list[DesignPoint]) -> NullDistribution:
