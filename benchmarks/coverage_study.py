@@ -111,15 +111,17 @@ DESIGNS = {design.__name__: design for design in TEXTBOOK + AWKWARD + DISCRETE}
 # Fewer replicates keep the slowest designs to minutes. They also weaken the search over nuisance
 # values, on which the autoregression depends, so it is run both ways.
 QUICK = early_growth, four_clusters, three_studies, quick_autoregression, lasso, *DISCRETE
-QUICK_REPLICATES = 200
+
+
+def replicates_of(name):
+    return 200 if DESIGNS[name] in QUICK else 2000
 
 
 def run(name):
     model, truth, wanted = DESIGNS[name]()
     options = {"random_seed": 0, "cores": CORES, "progressbar": False, "target_accept": 0.9}
     options["bayes"] = DESIGNS[name] in TEXTBOOK
-    if DESIGNS[name] in QUICK:
-        options["replicates"] = QUICK_REPLICATES
+    options["replicates"] = replicates_of(name)
     study = pim.calibrate(truth, datasets=DATASETS, var_names=wanted, model=model, **options)
     covered, width = study["covered"].mean("dataset").T, study["width"].median("dataset").T
     rows = [
@@ -133,15 +135,8 @@ def run(name):
         for label, shares, widths in zip(study["parameter"].values, covered, width, strict=True)
     ]
     show(f"{name}: coverage (median width)", ["feature", *study["method"].values], rows)
-    levels = [
-        f"{100 * float((study['contour'].fillna(0) <= a).mean()):.1f}%" for a in (0.01, 0.1, 0.5)
-    ]
     counts = [int((study["failure"][:, 0] != "").sum()), int((study["divergences"] > 0).sum())]
-    show(
-        f"{name}: contour at the truth",
-        ["≤ 0.01", "≤ 0.1", "≤ 0.5", "IM failed", "NUTS diverged"],
-        [levels + counts],
-    )
+    show(f"{name}: failures", ["IM failed", "NUTS diverged"], [counts])
 
 
 if __name__ == "__main__":

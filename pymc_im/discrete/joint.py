@@ -10,7 +10,7 @@ from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.replicates.requests import requests_at
 from pymc_im.engine.replicates.simulation import Procedure
 from pymc_im.families.base import Approximation, State
-from pymc_im.families.joint_design import spread_levels
+from pymc_im.families.joint_design import raised, spread_levels
 from pymc_im.families.likelihood import LOWEST_DRAW, history, peaks_above, saved_null
 
 DESIGN_POINTS = 32  # design points, beside the one at the estimate
@@ -109,7 +109,7 @@ def tuned(
             points = points[rough.read(points, cells.statistics[1:]) > FAINT]
             points = points[evenly(len(points), MOST_SIMULATED)]
         design += (yield from simulated(points, size)) if len(points) else []
-    null = NullDistribution.from_design(
-        design, cells.dimension, None if cells.free.any() else False
-    )
+    null = NullDistribution.from_design(design, cells.dimension, pool=False)
+    if cells.free.any():
+        null = raised(design, null)
     return CellApproximation(cells, null, saved_null(null) | history(design, null, alpha))

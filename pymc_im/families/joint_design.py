@@ -92,7 +92,7 @@ def _checked(
     for turn in range(rounds + 1):
         null = NullDistribution.from_design(design, estimate.dimension, pool=False)
         lack, gaps = _shortfall(design, null)
-        if (rise := lack - OPTIONS.joint_shortfall) < SLIGHT_RISE or turn == rounds:
+        if lack < OPTIONS.joint_shortfall + SLIGHT_RISE or turn == rounds:
             break
         worst = [design[k].position for k in np.argsort(-gaps)[: count // 4].repeat(2)]
         directions = _spread_directions(count, estimate.dimension, rng)
@@ -100,7 +100,13 @@ def _checked(
         directions[: len(worst)] = unit_vectors(aims)
         cuts = _fitted_cuts(estimate, null, directions, tuning.alpha)
         design = design + (yield from _simulate(tuning, directions, cuts, size))
-    return design, replace(null, table=ndtr(ndtri(null.table) + rise)) if rise > 0 else null
+    return design, raised(design, null)
+
+
+def raised(design: list[DesignPoint], null: NullDistribution) -> NullDistribution:
+    """Raise a blend by what it may lack of the exact contour."""
+    rise = _shortfall(design, null)[0] - OPTIONS.joint_shortfall
+    return replace(null, table=ndtr(ndtri(null.table) + rise)) if rise > 0 else null
 
 
 def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float, Array]:
@@ -109,7 +115,7 @@ def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float
     Both are probits. Each design point is compared with the blend of all the others.
     """
     sizes = np.array([len(point.statistics) for point in design])
-    if len(design) < FEWEST_CHECKED or any(point.local for point in design):
+    if len(design) < FEWEST_CHECKED:
         return 0.0, np.zeros(len(design))
     ranks = rankdata(np.concatenate([point.statistics for point in design]))
     probits = np.clip(ndtri(ranks / (len(ranks) + 1)), *CHECKED_PROBITS)
