@@ -111,5 +111,5 @@ def tuned(
         design += (yield from simulated(points, size)) if len(points) else []
     null = NullDistribution.from_design(design, cells.dimension, pool=False)
     if cells.free.any():
-        null = raised(design, null)
+        null = raised(design, null, replicates)
     return CellApproximation(cells, null, saved_null(null) | history(design, null, alpha))

@@ -23,7 +23,7 @@ from pymc_im.arrays import TINY, Array, bisect, unit_vectors
 from pymc_im.engine.calibration.design import LARGEST_ROOT, MOST_PEAKS
 from pymc_im.engine.calibration.null import DesignPoint, NullDistribution, can_pool
 from pymc_im.engine.calibration.samples import measure
-from pymc_im.engine.calibration.steadiness import spare_replicates
+from pymc_im.engine.calibration.steadiness import USUAL_REPLICATES, spare_replicates
 from pymc_im.engine.observed.estimate import Estimate
 from pymc_im.engine.optimisers.rays import find_crossing
 from pymc_im.engine.options import OPTIONS
@@ -44,6 +44,7 @@ MOST_CHECKS = 5  # rounds of step 4; each gains less than the last
 SLIGHT_RISE = 0.1  # probits, or 0.02 at a level of 0.1: a round would take back only a part of it
 NEARBY = 0.35  # the spread of the directions around one of the worst, in radians
 DEVIATIONS = 2.5  # the blend's error is taken to reach this many times its spread
+MOST_DOUBT = 3.0  # with very few replicates, that spread is taken about 1.5 of its errors higher
 HALVINGS = 12  # which find the radius of a cut to 0.015
 LOWEST_LEVEL = 0.005  # of the contour at one of them
 LEVEL_RANGE = 0.85  # that their levels span
@@ -80,7 +81,7 @@ def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], NullDistr
     if may_pool and can_pool(design):
         null = NullDistribution.from_design(design, dimension, pool=True)
         if _shortfall(design, null)[0] < OPTIONS.joint_shortfall:
-            return design, null
+            return design, raised(design, null, replicates)
     return (yield from _checked(tuning, design, count // 2, min(int(spare), MOST_CHECKS), rng))
 
 
@@ -100,16 +101,19 @@ def _checked(
         directions[: len(worst)] = unit_vectors(aims)
         cuts = _fitted_cuts(estimate, null, directions, tuning.alpha)
         design = design + (yield from _simulate(tuning, directions, cuts, size))
-    return design, raised(design, null)
+    return design, raised(design, null, tuning.replicates)
 
 
-def raised(design: list[DesignPoint], null: NullDistribution) -> NullDistribution:
-    """Raise a blend by what it may lack of the exact contour."""
-    rise = _shortfall(design, null)[0] - OPTIONS.joint_shortfall
+def raised(design: list[DesignPoint], null: NullDistribution, replicates: int) -> NullDistribution:
+    """Raise a blend by what it may lack of the exact contour, or few replicates may have hidden."""
+    doubt = MOST_DOUBT * max(1 - replicates / USUAL_REPLICATES, 0) * (null.freedom > 1)
+    rise = _shortfall(design, null, doubt)[0] - OPTIONS.joint_shortfall
     return replace(null, table=ndtr(ndtri(null.table) + rise)) if rise > 0 else null
 
 
-def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float, Array]:
+def _shortfall(
+    design: list[DesignPoint], null: NullDistribution, doubt: float = 0
+) -> tuple[float, Array]:
     """Return how far the blend may be under the exact contour, and is at each design point.
 
     Both are probits. Each design point is compared with the blend of all the others.
@@ -122,7 +126,7 @@ def _shortfall(design: list[DesignPoint], null: NullDistribution) -> tuple[float
     means = np.add.reduceat(probits / (probits.std() + TINY), np.cumsum(sizes) - sizes) / sizes
     gaps = means - (null.left_out_weights() @ means if not null.pooled else means.mean())
     # Their own noise explains some of the gaps, and by chance a little more.
-    excess = np.mean(gaps**2) - np.mean(1 / sizes) * (1 + 1 / np.sqrt(len(gaps)))
+    excess = np.mean(gaps**2) - np.mean(1 / sizes) * (1 + (1 - doubt) / np.sqrt(len(gaps)))
     return DEVIATIONS * float(np.sqrt(max(excess, 0))), gaps
 
 
