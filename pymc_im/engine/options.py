@@ -73,8 +73,8 @@ class CalibrationOptions:
     tail_nugget: float = 400.0  # no end moved
     # Design points for each coordinate, where the joint distribution changes.
     points_per_coordinate: int = 16  # moves an end by 0.19, and seeds do by 0.07
-    # Their levels are even ones to this power, which puts more of them in the tail.
-    level_power: float = 1.4  # moves an end by 0.23, and seeds do by 0.07
+    # Their levels are even ones to this power, so two in five are under 0.1, where it matters.
+    level_power: float = 2.6
     # The probits by which a blend may be under the exact joint contour: 0.009 at a level of 0.1.
     joint_shortfall: float = 0.05
 

@@ -2,7 +2,7 @@
 
 A point's *position* is its whitened direction from the nearest peak, times its root statistic.
 
-1. Put a design point at each end of each axis of the large-sample cut, and on each lower peak.
+1. Put a design point where each coordinate goes furthest in a wide cut, and on each lower peak.
 2. If the estimate is regular and the distributions agree, pool them. A large sample stops here.
 3. Spread more design points over all directions and levels. Unless they agree too, blend them.
 4. Check the blend against each design point's exact distribution, leaving that one out. Add points
@@ -45,6 +45,8 @@ SLIGHT_RISE = 0.1  # probits, or 0.02 at a level of 0.1: a round would take back
 NEARBY = 0.35  # the spread of the directions around one of the worst, in radians
 DEVIATIONS = 2.5  # the blend's error is taken to reach this many times its spread
 MOST_DOUBT = 3.0  # with very few replicates, that spread is taken about 1.5 of its errors higher
+CLEAR_ERRORS = 2.5  # a single gap counts by what it has beyond so many of its errors
+OUTER_SHARE = 5  # step 1 is at the χ² cut of alpha over this, about where a heavy tail has alpha
 HALVINGS = 12  # which find the radius of a cut to 0.015
 LOWEST_LEVEL = 0.005  # of the contour at one of them
 LEVEL_RANGE = 0.85  # that their levels span
@@ -62,12 +64,14 @@ def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], NullDistr
     dimension, rng = estimate.dimension, np.random.default_rng(0)
     if not replicates:
         return [], NullDistribution.chi_square(dimension)
-    axes = np.r_[np.eye(dimension), -np.eye(dimension)]
-    if len(axes) > MOST_DESIGN_POINTS:
+    cut = chdtri(dimension, tuning.alpha / OUTER_SHARE)
+    if 2 * dimension > MOST_DESIGN_POINTS:
         axes = _spread_directions(MOST_DESIGN_POINTS, dimension, rng)
+    else:
+        # Along these each coordinate goes furthest, and a distribution mostly follows one of them.
+        axes = unit_vectors(np.r_[estimate.covariance_root, -estimate.covariance_root])
     size = max(-(-ROUND_BUDGET * replicates // len(axes)), min(FEWEST_REPLICATES, replicates))
-    cuts = np.full(len(axes), chdtri(dimension, tuning.alpha))
-    design = yield from _simulate(tuning, axes, cuts, size)
+    design = yield from _simulate(tuning, axes, np.full(len(axes), cut), size)
     if len(lower_peaks := design_peaks(estimate)[1:]):
         design += yield from _simulate_at(tuning, lower_peaks, -(-replicates // 2))
     spare = spare_replicates(estimate, replicates) / (ROUND_BUDGET * replicates)
@@ -127,7 +131,8 @@ def _shortfall(
     gaps = means - (null.left_out_weights() @ means if not null.pooled else means.mean())
     # Their own noise explains some of the gaps, and by chance a little more.
     excess = np.mean(gaps**2) - np.mean(1 / sizes) * (1 + (1 - doubt) / np.sqrt(len(gaps)))
-    return DEVIATIONS * float(np.sqrt(max(excess, 0))), gaps
+    clear = np.max(gaps - CLEAR_ERRORS / np.sqrt(sizes))
+    return float(max(DEVIATIONS * np.sqrt(max(excess, 0)), clear)), gaps
 
 
 def _fitted_cuts(
