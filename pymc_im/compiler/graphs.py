@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Prod, Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 
+from pymc_im.upstream.mends import mended_cdfs
 from pymc_im.upstream.names import SHAPES, Ops
 from pymc_im.upstream.private import CheckParameterValue
 
@@ -32,11 +36,15 @@ STEPS = (
 
 @contextmanager
 def without_compiler() -> Iterator[None]:
-    """Keep PyTensor from calling the C compiler to fold constants, or keeping tracebacks."""
+    """Keep PyTensor from calling the C compiler to fold constants, or keeping tracebacks.
+
+    All graphs are derived in here, so PyMC's wrong cdfs are mended too.
+    """
     with (
         _rewriting,
         pytensor.config.change_flags(cxx="", traceback__limit=0),
         np.errstate(all="ignore"),
+        mended_cdfs(),
     ):
         yield
 
@@ -83,6 +91,9 @@ def rebuild(
 
 
 def _reapplied(node: Apply, inputs: list[Variable]) -> list[Variable]:
+    if isinstance(node.op, Sum | Prod) and inputs[0].type.dtype != node.inputs[0].type.dtype:
+        # These keep the type in which they accumulate.
+        return type(node.op)(axis=node.op.axis).make_node(*inputs).outputs
     return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
@@ -185,3 +196,15 @@ def inner_graph(op: Any) -> tuple[list[Variable], list[Any]]:
     fresh = {v: v.type() for v in op.inner_inputs}
     outputs = rebuild(op.inner_outputs, fresh, lambda old, new: old.op.make_node(*new).outputs)
     return list(fresh.values()), outputs
+
+
+def has_steps(outputs: Sequence[Variable], blockers: Sequence[Variable] = ()) -> bool:
+    """Whether graphs run along an axis, in a running sum or a loop of known length."""
+    nodes = {v.owner for v in ancestors(outputs, blockers) if v.owner and v not in blockers}
+    return any(
+        has_steps(node.op.inner_outputs)
+        if isinstance(node.op, OpFromGraph)
+        else operation(node.outputs[0]) == Ops.CumOp
+        or (isinstance(node.op, Scan) and not node.op.info.as_while)
+        for node in nodes
+    )

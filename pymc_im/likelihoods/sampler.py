@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
 from pymc_im.arrays import Array
+from pymc_im.compiler.graphs import has_steps
 from pymc_im.compiler.program import Program
 from pymc_im.engine.core.problem import Data, SimulationError
 
@@ -42,7 +41,7 @@ class GraphSampler:
 
     @property
     def has_loop(self) -> bool:
-        return _has_loop(self._programs[0].outputs)
+        return has_steps(self._programs[0].outputs)
 
     def __call__(
         self,
@@ -60,9 +59,3 @@ class GraphSampler:
             raise
         except (ValueError, OverflowError, RuntimeError) as error:
             raise SimulationError(str(error)) from error
-
-
-def _has_loop(outputs: Sequence[Variable]) -> bool:
-    ops = {v.owner.op for v in ancestors(outputs) if v.owner}
-    inner = (op.inner_outputs for op in ops if isinstance(op, OpFromGraph))
-    return any(isinstance(op, Scan) for op in ops) or any(map(_has_loop, inner))

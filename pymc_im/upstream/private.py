@@ -7,11 +7,14 @@ from typing import Any
 import pymc as pm
 from pymc.backends.arviz import find_constants
 from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV, support_point
 from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.distributions.multivariate import CARRV, ICARRV
 from pymc.distributions.transforms import _default_transform
+from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import _logccdf_helper as logccdf
+from pymc.logprob.abstract import _logcdf as logcdf_rules
 from pymc.logprob.abstract import _logcdf_helper as logcdf
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.abstract import _logprob_helper as logp
@@ -24,10 +27,12 @@ __all__ = [
     "CensoredRV",
     "CheckParameterValue",
     "PartialObservedRV",
+    "TruncatedRV",
     "distribution_mean",
     "find_constants",
     "logccdf",
     "logcdf",
+    "logcdf_rules",
     "logp",
     "support_point",
 ]
@@ -40,6 +45,11 @@ register_logp = _logprob.register
 
 def default_transform(rv: Variable) -> Any:
     return _default_transform(rv.owner.op, rv)
+
+
+def is_custom(op: Any) -> bool:
+    """Whether a pm.CustomDist made this operation, under any `class_name`."""
+    return isinstance(op, CustomDistRV | CustomSymbolicDistRV)
 
 
 def core_node(blockwise: Apply) -> Apply:

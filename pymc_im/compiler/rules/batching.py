@@ -37,7 +37,9 @@ from pymc_im.compiler.rules.linear_algebra import linear_algebra, matmul
 from pymc_im.compiler.rules.loops import scan
 from pymc_im.compiler.rules.lowering import blockwise, dimshuffle, lower
 from pymc_im.compiler.rules.sampling import batch_sampler, is_users
+from pymc_im.compiler.rules.truncation import with_tails
 from pymc_im.upstream.names import READS, SHAPES, UNCHANGING, WRITES, Ops, op_name
+from pymc_im.upstream.private import TruncatedRV
 
 _REDUCTIONS: dict[str, Function] = {
     Ops.Mul: np.prod,
@@ -95,9 +97,8 @@ def batch_rule(node: Apply, flags: list[bool], link: Link) -> Rule | None:
         return Rule(batch_sampler(node, flags), needs_count=True)
     if isinstance(op, OpFromGraph):
         inner = link(op.inner_inputs, op.inner_outputs, None, flags)
-        return Rule(
-            lambda count, *arguments: unpacked(node, inner.run(count, *arguments)), needs_count=True
-        )
+        run = with_tails(inner.run, node, flags, link) if isinstance(op, TruncatedRV) else inner.run
+        return Rule(lambda *arguments: unpacked(node, run(*arguments)), needs_count=True)
     if isinstance(op, Scan):
         return Rule(scan(node, flags, link), needs_count=True)
     if isinstance(op, Blockwise):

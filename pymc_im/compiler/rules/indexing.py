@@ -132,8 +132,11 @@ def _places(
     """Return the entries of `positions` that the indices pick, with a batch axis if any has one."""
     if not any(flags):
         return np.asarray(positions[index_tuple(op, indices)])
-    flagged = zip(indices, flags, strict=True)
-    ndim = max(i.ndim - flag for i, flag in flagged if isinstance(i, np.ndarray))
+    flagged = [
+        (i, flag) for i, flag in zip(indices, flags, strict=True) if isinstance(i, np.ndarray)
+    ]
+    # A mask of any shape picks a vector.
+    ndim = max(1 if i.dtype == bool else i.ndim - flag for i, flag in flagged)
     index = index_tuple(
         op, [aligned(i, ndim) if flag else i for i, flag in zip(indices, flags, strict=True)]
     )

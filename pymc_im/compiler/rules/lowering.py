@@ -45,6 +45,9 @@ def lower(node: Apply, link: Link) -> Function:
         return linear_algebra(op.core_op) or blockwise(node, [False] * len(node.inputs), link)
     if is_sparse(op) or not is_builtin(op):
         return _performed(node)
+    if op_name(op) == Ops.Sum and not node.inputs[0].type.ndim:
+        # PyTensor builds a sum over a scalar's last axis, as for a CAR, but cannot run it.
+        return np.asarray
     if op_name(op) == Ops.Dot:
         return np.dot
     if op_name(op) == Ops.Alloc:

@@ -8,10 +8,10 @@ import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random import basic
 from pytensor.tensor.random.op import RandomVariable
+from scipy.special import softmax
 
 from pymc_im.compiler.rules.base import aligned, is_builtin
-from pymc_im.upstream.names import Kinds
-from pymc_im.upstream.private import CARRV, ICARRV
+from pymc_im.upstream.private import CARRV, ICARRV, is_custom
 
 KEPT_MAPS = 2  # whose decomposition is kept; a model seldom has more
 
@@ -32,8 +32,12 @@ def _multinomial(rng: np.random.Generator, n: np.ndarray, p: np.ndarray, size: A
 
 
 def _dirichlet(rng: np.random.Generator, a: np.ndarray, size: Any) -> np.ndarray:
-    gammas = rng.gamma(a, size=None if size is None else (*size, a.shape[-1]))
-    return gammas / gammas.sum(axis=-1, keepdims=True)
+    shape = a.shape if size is None else (*size, a.shape[-1])
+    if np.any(a <= 0):
+        raise ValueError("a concentration is not positive")
+    # With a small concentration, all the gamma variates of a row could underflow.
+    logs = np.log(rng.gamma(a + 1, size=shape)) - rng.standard_exponential(shape) / a
+    return softmax(logs, axis=-1)
 
 
 def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,8 +106,7 @@ def sampler(op: RandomVariable) -> Callable[..., tuple[np.random.Generator, np.n
 
 def is_users(op: RandomVariable) -> bool:
     """Whether a user wrote the sampler, who need not have allowed for a larger `size`."""
-    is_custom = any(cls.__name__.startswith(Kinds.Custom) for cls in type(op).__mro__)
-    return is_custom or not is_builtin(op)
+    return is_custom(op) or not is_builtin(op)
 
 
 def batch_sampler(

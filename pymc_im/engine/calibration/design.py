@@ -117,7 +117,7 @@ def _judged(point: DesignPoint, design: list[DesignPoint]) -> DesignPoint:
 def traced_far_enough(profile: Profile, null: NullDistribution) -> Profile:
     """Extend the profile if the contour is still visible at its ends."""
     factor = null.xi(profile.positions[[0, -1], None], SMALLEST_CONTOUR).max()
-    max_root = min(factor * np.sqrt(chdtri(1, SMALLEST_CONTOUR)), LARGEST_ROOT)
+    max_root = np.fmin(factor * np.sqrt(chdtri(1, SMALLEST_CONTOUR)), LARGEST_ROOT)
     return profile if max_root <= profile.max_root else profile.extended(max_root)
 
 
