@@ -20,6 +20,7 @@ from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.starts import InitialValues
 
 FAR_APART = 20  # beyond this statistic, the alternative's survey may not have come near the null
+ATOM_NUMBERS = 20_000  # simulated values, among which an atom that holds data would show
 
 
 def linked_models(models: dict[str, Any], initvals: InitialValues) -> list[LinkedModel]:
@@ -97,6 +98,7 @@ def piloted_comparison(
     if null.estimate.higher_points:
         own = _observed_fit("null", ours, null.estimate.higher_points).maximiser(THOROUGH)
     other = _observed_fit("alternative", theirs)
+    _require_same_atoms(ours, own.estimate.z, theirs, other.estimate.z)
     observed = 2 * (other.estimate.max_log_likelihood - own.estimate.max_log_likelihood)
     try:
         if observed >= FAR_APART:
@@ -112,6 +114,24 @@ def piloted_comparison(
         raise ModelError(
             f"No data can be simulated at the estimate of `null` ({error}). Simplify it."
         ) from error
+
+
+def _require_same_atoms(ours: LinkedModel, here: Array, theirs: LinkedModel, there: Array) -> None:
+    """Refuse if only one model, at its estimate, ever draws the very values of continuous data."""
+
+    def has_atoms(linked: LinkedModel, z: Array) -> bool:
+        size = 1 + ATOM_NUMBERS // linked.outcome_size
+        drawn = linked.problem.simulate(z, size, np.random.default_rng(0))
+        pairs = zip(drawn, linked.observed_values.values(), strict=False)
+        return any(np.any(own == values) for own, values in pairs if values.dtype.kind == "f")
+
+    with suppress(SimulationError):
+        if (in_null := has_atoms(ours, here)) != has_atoms(theirs, there):
+            raise ModelError(
+                f"`{'null' if in_null else 'alternative'}` gives some values of {ours.data_names} "
+                "a probability, as at a censoring limit, and the other model a density. The "
+                "comparison would depend on the units. Censor both alike."
+            )
 
 
 def _observed_fit(name: str, linked: LinkedModel, starts: Sequence[Array] = ()) -> ObservedFit:

@@ -12,11 +12,12 @@ from pymc_im.checking.residuals import Arguments, Residuals, Variate
 from pymc_im.checking.statistics import built_in, curve_through, places_of
 from pymc_im.engine.core.problem import Data, SimulationError
 from pymc_im.engine.cost import BATCH_NUMBERS
+from pymc_im.engine.observed.probing import has_moving_support
 from pymc_im.engine.replicates.batch import Drawn, parts_of
 from pymc_im.engine.replicates.maximiser import Maximiser
 from pymc_im.engine.replicates.requests import Replicates, Request
 from pymc_im.engine.replicates.statistic import Statistic
-from pymc_im.errors import ModelError
+from pymc_im.errors import ModelError, listed
 from pymc_im.likelihoods.latent.modes import ROUGH_AIM
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.data_checks import fixed_inputs
@@ -83,7 +84,9 @@ class Checker(Statistic):
         pilot = bare._arguments(np.tile(centre, (size, 1)), bare.simulate(request, rng).raw, rng)
         observed = linked.observed_values
         inputs = [_inputs_of(linked, rv, values.size) for rv, values in observed.items()]
-        return cls(maximiser, linked, own, [Variate(linked, rv, pilot) for rv in observed], inputs)
+        moves = has_moving_support(maximiser.estimate)
+        variates = [Variate(linked, rv, pilot, moves) for rv in observed]
+        return cls(maximiser, linked, own, variates, inputs)
 
     @property
     def kept_ranks(self) -> Array:
@@ -150,11 +153,16 @@ class Checker(Statistic):
 
     def _own(self, name: str, function: Callable[[Any], Any], arrays: Data) -> float:
         outcomes = {v.name: np.array(x) for v, x in zip(self.variates, arrays, strict=False)}
-        value = np.asarray(function(outcomes if len(outcomes) > 1 else outcomes.popitem()[1]))
+        is_dict = len(outcomes) > 1
+        hint = f" It is given a dict of arrays, with the keys {listed(outcomes)}." * is_dict
+        try:
+            value = np.asarray(function(outcomes if is_dict else outcomes.popitem()[1]))
+        except (AttributeError, LookupError, TypeError) as error:
+            raise ValueError(f"The statistic {name} fails ({error!r}).{hint}") from error
         if value.size != 1 or value.dtype.kind not in "biuf":
             raise ValueError(
                 f"The statistic {name} must return one number for a data set, not {value.dtype} of "
-                f"shape {value.shape}."
+                f"shape {value.shape}.{hint}"
             )
         return float(value.item())
 

@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from pymc.exceptions import UndefinedMomentException
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.special import ndtri_exp
+from scipy.special import ndtri, ndtri_exp
 
 from pymc_im.arrays import TINY, Array
 from pymc_im.compiler.density import gradient_of
@@ -29,12 +29,13 @@ from pymc_im.compiler.graphs import guard_parameters, is_random, plain, without_
 from pymc_im.compiler.program import Program, batched_program
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.model.joint_axes import core_axes
 from pymc_im.model.observations import fill_missing, with_imputed
 from pymc_im.prediction.outcomes import Scale, Scorer
-from pymc_im.prediction.scenario import core_axes
 from pymc_im.upstream.private import CensoredRV, PartialObservedRV, distribution_mean
 
 LARGEST = 8.0  # a cdf has rounded to one by this score
+FAR = 100  # spreads from a draw, where only a bounded side has no density
 DIGITS = 9  # of its range, to which a fitted mean is rounded, so that equal rows tie
 
 Arguments = Sequence[Array]
@@ -57,9 +58,13 @@ class Residuals:
 
 
 class Variate:
-    """One observed variable. `pilot` holds data sets simulated at the estimate."""
+    """One observed variable. `pilot` holds data sets simulated at the estimate.
 
-    def __init__(self, linked: LinkedModel, rv: Variable, pilot: Arguments) -> None:
+    If the support `moves`, a fit may put its end on a row, whose score is then mere rounding.
+    """
+
+    def __init__(self, linked: LinkedModel, rv: Variable, pilot: Arguments, moves: bool) -> None:
+        self._limits = np.array([-LARGEST, LARGEST])
         compiled, self.name = linked.compiled, str(rv.name).removesuffix("_observed")
         latents = compiled.joint.latents.inputs if compiled.joint else []
         inputs = [*linked.space.inputs, *latents, *compiled.discrete.inputs.values()]
@@ -108,6 +113,10 @@ class Variate:
                     f"The logp of {self.name} has no term for each row, so it has no residuals. "
                     "Have it return one, or give its pm.CustomDist a `signature`."
                 )
+            for side in (0, 1) if moves and not self.is_discrete else ():
+                far = draws + (2 * side - 1) * FAR * self._spreads
+                if not np.isfinite(self._at(self._density, pilot, far)).any():
+                    self._limits[side] = (1 - 2 * side) * ndtri(1 / (draws.shape[1] + 2))
             return
         self._slope = None
         if not self.is_discrete:
@@ -127,7 +136,7 @@ class Variate:
             scores = self._scores(arguments, values, shares)
         if self.is_count:
             zeros = np.exp(self._at(self._density, arguments, 0 * values))
-        randomised, middle = np.clip(scores, -LARGEST, LARGEST)
+        randomised, middle = np.clip(scores, *self._limits)
         return Residuals(values, randomised, middle, fits, zeros)
 
     def _at(self, program: Program | None, arguments: Arguments, values: Array) -> Array:

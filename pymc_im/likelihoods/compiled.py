@@ -1,5 +1,6 @@
 """The graphs of one model, built once and reused while only its data change."""
 
+import math
 import weakref
 import zlib
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,7 @@ from pytensor.sparse import as_sparse_variable
 from scipy import sparse
 
 from pymc_im.compiler.density import Density, gradient_of, stabilised
-from pymc_im.compiler.graphs import guard_parameters, is_random, operation, plain
+from pymc_im.compiler.graphs import as_tensor, guard_parameters, is_random, operation, plain
 from pymc_im.compiler.peepholes import pick_from_vectors, unguarded
 from pymc_im.compiler.reference import BY_PYTENSOR
 from pymc_im.compiler.shapes import shape_of
@@ -24,6 +25,13 @@ from pymc_im.errors import ModelError
 from pymc_im.likelihoods.adjustments import Adjustments
 from pymc_im.likelihoods.latent.joint import JointGraphs, latent_support
 from pymc_im.likelihoods.penalties import PenaltyGraphs
+from pymc_im.likelihoods.shown import (
+    are_counts,
+    are_whole,
+    ordinary_draws,
+    require_continuous_latent,
+    with_round_trip,
+)
 from pymc_im.likelihoods.summed.domains import Domain, find_domains, first_cap
 from pymc_im.likelihoods.summed.latents import DiscreteLatents
 from pymc_im.likelihoods.summed.summation import Summation
@@ -41,6 +49,8 @@ from pymc_im.upstream.names import Ops
 MOST_PARAMETERS = 2000  # each refit keeps a dense matrix over them
 MOST_LATENTS = 20_000  # each of thousands of refits integrates them out many times
 FEW_PARAMETERS = 8  # for this few, differences beat a gradient that sums a series for each row
+
+Shapes = Mapping[Variable, tuple[int, ...]]
 
 _cache: "weakref.WeakKeyDictionary[Any, tuple[Any, CompiledModel]]" = weakref.WeakKeyDictionary()
 
@@ -66,10 +76,12 @@ class CompiledModel:
         self,
         roles: Roles,
         supports: Mapping[Variable, Support],
-        shapes: Mapping[Variable, tuple[int, ...]],
+        shapes: Shapes,
         shared: Mapping[Variable, np.ndarray],
         adjustments: Adjustments,
+        whole: Sequence[Variable],
     ) -> None:
+        """The data of the observed variables in `whole` are whole numbers, kept as floats."""
         self.adjustments, mismatch = adjustments, adjustments.mismatch
         self.roles, self.space = roles, Space({rv: supports[rv] for rv in roles.parameters}, shapes)
         for block in self.space.blocks:
@@ -84,12 +96,17 @@ class CompiledModel:
             v: self.shared[v] if v in arrays else _constant(x) for v, x in shared.items()
         }
         self.limits = {v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v, _ in roles.limits}
-        self.outcomes = {v: pt.tensor(dtype=v.type.dtype, shape=shapes[v]) for v in roles.observed}
-        self.outcomes |= self.limits
         given = {**self.constants, **self.space.values}
         self.discrete = DiscreteLatents(self._domains() if roles.summed else {})
         self.summation: Summation | None = None
         self.draws = self.drawing(roles.observed)
+        fixed = {self.shared[v]: x for v, x in arrays.items()}
+        counts = self._counts(whole, shapes, fixed)
+        self.outcomes = {
+            v: pt.tensor(dtype="int64" if v in counts else v.type.dtype, shape=shapes[v])
+            for v in roles.observed
+        } | self.limits
+        self._require_continuous_latents(supports, shapes, fixed)
         self.penalties = (
             PenaltyGraphs(roles.penalties, self.space, given) if roles.penalties else None
         )
@@ -123,13 +140,30 @@ class CompiledModel:
         given = {**self.constants, **self.space.values, **self.limits}
         return pick_from_vectors(plain(self.discrete.within_caps(variables), given))
 
+    def _counts(
+        self, whole: Sequence[Variable], shapes: Shapes, fixed: Mapping[Variable, Any]
+    ) -> list[Variable]:
+        """Return those that are discrete, as a truncated or a custom count is, for all its type."""
+        size = min((math.prod(shapes[rv]) for rv in whole), default=0)
+        drawn = ordinary_draws(self.drawing(whole), self.space, fixed, size) if whole else []
+        return [rv for rv, own in zip(whole, drawn, strict=False) if are_counts(rv, own)]
+
+    def _require_continuous_latents(
+        self, supports: Mapping[Variable, Support], shapes: Shapes, fixed: Mapping[Variable, Any]
+    ) -> None:
+        for rv in self.roles.latent:
+            # The usual random effect needs no trial.
+            if operation(rv) != Ops.NormalRV or not isinstance(supports[rv], Interval):
+                graphs = self.drawing([with_round_trip(as_tensor(rv), supports[rv])])
+                for trips in ordinary_draws(graphs, self.space, fixed, math.prod(shapes[rv])):
+                    require_continuous_latent(rv, trips)
+
     def _domains(self) -> dict[Variable, Domain]:
         roles, given = self.roles, {**self.constants, **self.space.values}
         random = [*roles.hidden, *roles.observed]
         draws = dict(zip(random, pick_from_vectors(plain(random, given)), strict=True))
-        ordinary = {z: np.zeros(z.type.shape) for z in self.space.inputs}
         cap, lumps_tails = self.adjustments.cap, self.adjustments.before_format_7
-        return find_domains(roles.summed, draws, given, ordinary, cap, lumps_tails)
+        return find_domains(roles.summed, draws, given, self.space, cap, lumps_tails)
 
     @cached_property
     def elementwise(self) -> list[Any]:
@@ -243,8 +277,11 @@ def compile_model(
 
     if roles.summed and not adjustments.cap:
         adjustments = replace(adjustments, cap=first_cap(outcomes))
+    pairs = zip(roles.observed, outcomes, strict=False)
+    whole = [rv for rv, x in pairs if x.dtype.kind == "f" and are_whole(x) and not limits]
     key = (
         roles,
+        whole,
         list(shapes.values()),
         adjustments.cap,
         adjustments.before_format_7 and bool(roles.summed or roles.imputed),
@@ -253,18 +290,17 @@ def compile_model(
     )
     is_stale = model not in _cache or _cache[model][0] != key
     if is_stale or adjustments.mismatch and not _cache[model][1].adjustments.mismatch:
-        compiled = CompiledModel(roles, supports, shapes, shared, replace(adjustments, pins=None))
-        _cache[model] = key, compiled
+        adjustments = replace(adjustments, pins=None)
+        _cache[model] = key, CompiledModel(roles, supports, shapes, shared, adjustments, whole)
     compiled = _cache[model][1]
     fixed = {stand_in: shared[v] for v, stand_in in compiled.shared.items()}
     if compiled.adjustments.mismatch:
         fixed[BY_PYTENSOR] = np.zeros(())
-    return compiled, fixed, outcomes
+    types = (v.type.dtype for v in compiled.outcomes.values())
+    return compiled, fixed, list(map(np.asarray, outcomes, types))
 
 
-def _supports(
-    model: Any, roles: Roles, shapes: Mapping[Variable, tuple[int, ...]]
-) -> dict[Variable, Support]:
+def _supports(model: Any, roles: Roles, shapes: Shapes) -> dict[Variable, Support]:
     found: dict[Variable, Support] = {}
     for rv in roles.parameters + roles.latent:
         transform = model.rvs_to_transforms.get(rv)

@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_im.arrays import TINY, Array
 from pymc_im.compiler.program import Program
-from pymc_im.engine.core.problem import Data, Simulator
+from pymc_im.engine.core.problem import Data, SimulationError, Simulator
 from pymc_im.errors import FREQUENCY_WEIGHTS, ModelError
 from pymc_im.likelihoods.data import ModelData
 from pymc_im.likelihoods.sampler import GraphSampler
+from pymc_im.likelihoods.shown import are_whole
 from pymc_im.model.labels import names
 
 EDGE_NUMBERS = 2**15  # simulated values that show whether many round to an edge
@@ -102,7 +103,7 @@ class ModelSimulator(Simulator):
                     f"have shape {outcome.shape}. Give it the shape of its data, and have any "
                     "`random` function honour `size`."
                 )
-        return (*raw[: len(observed)], *limits, *raw[len(observed) :])
+        return (*map(_typed, raw, observed.values()), *limits, *raw[len(observed) :])
 
     @cached_property
     def _terms(self) -> Program:
@@ -110,6 +111,14 @@ class ModelSimulator(Simulator):
         compiled = self.data.compiled
         inputs = [*compiled.space.inputs, *compiled.outcomes.values()]
         return Program(inputs, compiled.elementwise, self.data.fixed)
+
+
+def _typed(drawn: Array, outcome: Array) -> Array:
+    if drawn.dtype.kind != "f" or outcome.dtype.kind == "f":
+        return drawn
+    if not are_whole(drawn):
+        raise SimulationError("a count is not a whole number")
+    return drawn.astype(outcome.dtype)
 
 
 def inside_support(

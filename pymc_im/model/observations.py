@@ -10,9 +10,18 @@ from pymc.logprob.basic import conditional_logp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_im.compiler.graphs import operation, plain, rebuild, typed_like, without_compiler
+from pymc_im.compiler.graphs import (
+    depends_on,
+    is_random,
+    operation,
+    plain,
+    rebuild,
+    typed_like,
+    without_compiler,
+)
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
+from pymc_im.model.joint_axes import core_axes
 from pymc_im.model.labels import names
 from pymc_im.model.spatial import icar_normaliser, is_icar
 from pymc_im.upstream.names import READS, WRITES
@@ -68,18 +77,29 @@ def log_density_terms(
         mask = None
         if isinstance(rv.owner.op, PartialObservedRV) and not set(rv.owner.outputs) <= set(rvs):
             rv, value, mask = fill_missing(rv, value)
-        given[rv] = typed_like(rv, value)
+        given[rv] = typed_like(rv, value if "int" in rv.type.dtype else value.astype("float64"))
         keys.append(given[rv])
         masks.append(mask)
     try:
         with without_compiler():
             terms = conditional_logp(given, warn_rvs=False)
     except (NotImplementedError, RuntimeError, ValueError) as error:
+        remedy = (
+            "Give its data and all its inputs the same rows. If pm.set_data has changed some, "
+            "restore them; pim.predict takes new values as `data=`."
+            if isinstance(error, ValueError)
+            else "Give the distribution a `logp`."
+        )
         raise ModelError(
-            f"PyMC cannot derive the log-density of {names(values)} ({error}). "
-            "Give the distribution a `logp`, and data of a shape that it takes."
+            f"PyMC cannot derive the log-density of {names(values)} ({error}). {remedy}"
         ) from error
     for original, rv, key in zip(values, rvs, keys, strict=True):
+        if depends_on([terms[key]], filter(is_random, ancestors([terms[key]])), False):
+            raise ModelError(
+                f"The likelihood of {original.name} is random: it uses a distribution made by "
+                "`.dist()` as a value. Give that one a name in the model, as in "
+                'pm.Normal("noise", ...), and call pim.declare(latent=["noise"]).'
+            )
         if is_icar(rv):
             terms[key] += icar_normaliser(rv, original.name)
     return [
@@ -92,7 +112,7 @@ def _missing(rv: Variable) -> tuple[Variable, np.ndarray, np.ndarray]:
     """Return a partly observed variable's whole, its gaps, and those as a row for each draw."""
     whole, mask = rv.owner.inputs
     missing = np.asarray(evaluate(mask)[0], bool)
-    rows = missing.reshape(*missing.shape[: whole.ndim - whole.owner.op.ndim_supp], -1)
+    rows = missing.reshape(*missing.shape[: whole.ndim - core_axes(whole)], -1)
     return whole, missing, rows
 
 

@@ -21,10 +21,12 @@ def sorted_potentials(
             raise ModelError("\n\n".join(calls))
         raise ModelError(
             f"The Potential {names(unknown)} cannot be simulated, so it cannot be calibrated. If "
-            f"it is a prior, drop it with {declaration(priors=unknown)}. If it is a likelihood, "
-            "write it as a pm.CustomDist with `logp` and `random`. For censored rows, use "
-            "pm.Censored, pim.RandomCensored or pim.IntervalCensored. See also pim.Penalty and "
-            f"pim.Loss. {FREQUENCY_WEIGHTS}"
+            f"it is a prior, drop it with {declaration(priors=unknown)}. If it is a "
+            "constraint or outside knowledge that the fit needs, write it as an observed "
+            'measurement, such as pm.Normal("measured", value, error, observed=3.0). If it is a '
+            "likelihood, write it as a pm.CustomDist with `logp` and `random`. For censored "
+            "rows, use pm.Censored, pim.RandomCensored or pim.IntervalCensored. See also "
+            f"pim.Penalty and pim.Loss. {FREQUENCY_WEIGHTS}"
         )
     if not observed and not losses:
         raise ModelError(

@@ -10,7 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_im.arrays import Array
-from pymc_im.result.containers import OLD_ARVIZ, container, labelled
+from pymc_im.compiler.shapes import shape_of
+from pymc_im.result.containers import OLD_ARVIZ, container, group, labelled
 from pymc_im.upstream.private import find_constants
 
 NOT_A_POSTERIOR = (
@@ -54,14 +55,23 @@ def assemble(
     datasets = {
         name: labelled(values, {}, dims, coords) for name, values in plain.items() if values
     }
-    idata = container({"posterior": posterior, **datasets, **groups})
-    for key, compute in (
-        ("log_likelihood", pm.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ):
-        wanted = idata_kwargs.get(key)
-        if wanted:
-            idata = compute(
-                idata, var_names=None if wanted is True else wanted, model=model, progressbar=False
-            )
-    return idata
+    for key in ("log_likelihood", "log_prior"):
+        if wanted := idata_kwargs.get(key):
+            datasets[key] = _log_densities(model, posterior, key, wanted)
+    return container({"posterior": posterior, **datasets, **groups})
+
+
+def _log_densities(model: Any, posterior: xr.Dataset, key: str, wanted: Any) -> xr.Dataset:
+    """PyMC asks for every free variable, also those on which no term of the data depends."""
+    absent = [rv for rv in model.free_RVs if rv.name not in posterior]
+    leading = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    sizes = tuple(map(len, leading.values()))
+    blanks = {rv.name: np.zeros(sizes + shape_of(rv), rv.type.dtype) for rv in absent}
+    idata = container({"posterior": posterior.assign(labelled(blanks, leading, {}, {}))})
+    compute = pm.compute_log_likelihood if key == "log_likelihood" else pm.stats.compute_log_prior
+    if wanted is True:
+        known = model.observed_RVs if key == "log_likelihood" else model.free_RVs
+        wanted = [rv.name for rv in known if rv not in absent]
+    found = group(compute(idata, var_names=wanted, model=model, progressbar=False), key)
+    assert found is not None
+    return found

@@ -29,7 +29,6 @@ from pymc_im.model.observations import log_density_terms
 from pymc_im.model.roles import Roles
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Interval, Support, Transformed
-from pymc_im.upstream.names import Transforms
 from pymc_im.upstream.private import default_transform, support_point
 
 # On higher derivatives these take most of the time, and multiply out what terms would share.
@@ -46,12 +45,6 @@ def latent_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Supp
     transform = transform or default_transform(rv)
     if transform is None:
         return Interval(np.full(shape, -np.inf), np.full(shape, np.inf))
-    if Transforms.ORDERED in [t.name for t in getattr(transform, "transform_list", [transform])]:
-        raise ModelError(
-            f"{rv.name} is latent and ordered, but its distribution does not draw ordered values. "
-            "If that distribution is only a prior, call "
-            f"pim.declare(parameters=[{str(rv.name)!r}])."
-        )
     return Transformed(transform, rv)
 
 

@@ -1,0 +1,72 @@
+"""Along which axes the elements of a random variable depend on each other."""
+
+import math
+import weakref
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
+
+from pymc_im.arrays import evenly
+from pymc_im.compiler.graphs import (
+    depends_on,
+    guard_parameters,
+    has_steps,
+    is_random,
+    plain,
+    without_compiler,
+)
+from pymc_im.compiler.program import batched_program
+from pymc_im.compiler.shapes import shape_of
+from pymc_im.upstream.private import is_custom
+
+CHANGED = 8  # elements, from the first to the last
+
+_known: "weakref.WeakKeyDictionary[Variable, int]" = weakref.WeakKeyDictionary()
+
+
+def core_axes(rv: Variable) -> int:
+    """Count those last axes. PyMC states that of its own distributions; a user's logp shows it."""
+    op = rv.owner.op
+    if (stated := getattr(op, "ndim_supp", 0) or 0) or not (is_custom(op) and rv.type.ndim):
+        return stated
+    if rv not in _known:
+        _known[rv] = _by_terms(rv)
+    return _known[rv]
+
+
+def _by_terms(rv: Variable) -> int:
+    """Change a few elements in turn, and see which terms follow."""
+    shape, is_series = shape_of(rv), has_steps([rv], _parents(rv))
+    value = pt.tensor(dtype=rv.type.dtype, shape=shape)
+    ones: Any = {v: pt.ones(shape_of(v), v.type.dtype) for v in _parents(rv)}
+    places = evenly(math.prod(shape), CHANGED)
+    try:
+        with without_compiler():
+            graph = pm.logp(plain([rv], ones)[0], value, warn_rvs=False)
+            terms = guard_parameters(plain([graph], {}))[0]
+            if terms.ndim < len(shape):
+                return len(shape) - terms.ndim
+            roots = [v for v in explicit_graph_inputs([terms]) if not hasattr(v, "get_value")]
+            given = {v: np.ones(v.type.shape, v.type.dtype) for v in roots if v is not value}
+            table = np.ones((1 + len(places), math.prod(shape)), value.dtype)
+            table[1 + np.arange(len(places)), places] += 2
+            found = batched_program([value], [terms], given)(table.reshape(-1, *shape))[0]
+    except (AssertionError, IndexError, NotImplementedError, TypeError, ValueError):
+        return len(shape) * is_series
+    if found.shape[1:] != shape:
+        return len(shape)
+    if not np.isfinite(found).all():
+        # These arbitrary values show nothing, so any loop or running sum counts.
+        return len(shape) * (is_series or has_steps([terms]))
+    changed, *moved = np.nonzero(found[1:] != found[0])
+    differs = np.any(np.array(np.unravel_index(places[changed], shape)) != moved, axis=1)
+    return len(shape) - int(np.argmax(np.r_[differs, True]))
+
+
+def _parents(rv: Variable) -> list[Variable]:
+    random = [v for v in ancestors(rv.owner.inputs) if is_random(v) and hasattr(v.type, "dtype")]
+    return depends_on(rv.owner.inputs, random)
