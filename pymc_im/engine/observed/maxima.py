@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_im.arrays import Array
+from pymc_im.arrays import TINY, Array, finite_or_zero
 from pymc_im.engine.geometry.surface import Surface
-from pymc_im.engine.observed.information import LOG_SPREAD, is_peak, trust_axes
+from pymc_im.engine.observed.information import LOG_SPREAD, coordinate_units, is_peak, trust_axes
 from pymc_im.engine.observed.search import (
     EQUAL_HEIGHT,
     PLAUSIBLE_DROP,
@@ -29,6 +29,8 @@ FAR_OUT = 1e6  # a point further from the start first comes back whole, a decade
 RETREATS = 1 - np.geomspace(1e-6, 0.8, 40)  # shares of its way back that a plateau is tried at
 FAR_OUT = 100.0  # standard deviations beyond which steps in a coordinate grow with its size
 SAME_POINT = 1e-3, 1e-6  # relative and absolute tolerances within which two ends are one
+CURVATURE_STEP = 1e-3  # in standard errors
+RIDGE_CURVATURE = 1e-3  # along a ridge it is less than this share of the coordinates' own
 TIE_DECIMALS = 3  # of the distances to tied peaks, so that among equal ones the order decides
 NEAR = 0.1  # standard deviations from the peak, within which any point is on its quadratic
 LOG_BEND = 2.0  # a logarithm can go flat within this distance
@@ -199,11 +201,20 @@ def _drawn_in(surface: Surface, point: Array) -> Array:
 
 
 def is_proper(surface: Surface, point: Array) -> bool:
-    # Most ends that are not proper are flat in a coordinate, which is quickly seen.
-    moves = np.diag(np.where(surface.logarithmic, LOG_SPREAD, np.abs(point)))
-    heights = surface.value(np.r_[[point], point + moves, point - moves])
-    flat = np.tile(moves.any(axis=1), 2) & (heights[1:] > heights[0] - VALLEY)
-    return not flat.any() and is_peak(surface, point, trust_axes(surface, point))
+    """Whether a maximum stands alone, if perhaps on some edges, and is no part of a ridge."""
+    logs, units = surface.logarithmic, coordinate_units(surface, point)
+    moves = np.diag(np.where(logs, LOG_SPREAD, np.maximum(np.abs(point), units)))
+    heights = surface.value(np.r_[[point], point + moves, point - moves, point - np.diag(point)])
+    *flat, flat_to_home = heights[1:].reshape(3, -1) > heights[0] - VALLEY
+    if not (on_edge := np.any(flat, axis=0)).any():
+        return is_peak(surface, point, trust_axes(surface, point))
+    if np.any(on_edge & (flat_to_home | ~logs)) or on_edge.all():
+        return False
+    steps = CURVATURE_STEP * np.diag(units)[~on_edge]
+    ahead, behind = (surface.with_gradient(point + sign * steps)[1] for sign in (1, -1))
+    curvature = finite_or_zero((behind - ahead) @ steps.T)
+    scales = np.sqrt(np.abs(np.diag(curvature))) + TINY
+    return bool(np.linalg.eigvalsh(curvature / np.outer(scales, scales))[0] > RIDGE_CURVATURE)
 
 
 def _separate(surface: Surface, ends: Optimum) -> Array:
