@@ -138,7 +138,7 @@ def calibrate(
         claims = [_read(features, own, method, tails) for own in hypotheses.values()]
         shapes = {block.name: block.shape for block in linked.space.blocks}
         nuts = Nuts(model, linked.data_values, shapes, nuts_settings) if nuts_settings else None
-        stated = points_to_coordinates(linked.space.whole, truth, list(model.named_vars))[0][0]
+        stated = points_to_coordinates(linked.space.whole, truth, model)[0][0]
         study = Study(linked, z, elements, claims, settings, nuts, tails, method)
         concerns = list(model_concerns(model, linked))
         if study.nuts is not None and options["executor"] is None:
@@ -183,7 +183,7 @@ def _true_coordinates(linked: LinkedModel, truth: Any, model: Any) -> Array:
             "A model with pim.Loss has no distribution to simulate data sets from. Simulate them "
             "yourself, and call pim.fit_im on each."
         )
-    z, batch = points_to_coordinates(linked.space, truth, list(model.named_vars))
+    z, batch = points_to_coordinates(linked.space, truth, model)
     if batch or np.isnan(z).any() or not linked.problem.coordinates.allows(z)[0]:
         raise ValueError("`truth` must be a single point, within the support of every parameter.")
     try:

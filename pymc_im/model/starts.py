@@ -12,6 +12,7 @@ from pymc_im.compiler.graphs import plain, without_compiler
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import listed
 from pymc_im.model.space import EDGE, Block, Space
+from pymc_im.model.user_data import in_model_order
 from pymc_im.upstream.private import support_point
 
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
@@ -34,7 +35,8 @@ def starting_points(model: Any, space: Space, initvals: InitialValues) -> Array:
             if block is not None and not isinstance(value, str):
                 shape = block.z.type.shape if transformed else block.shape
                 chosen = coordinates if transformed else values
-                chosen[block.name] = _shaped(block.name, value, shape)
+                read = in_model_order(model, block.name, value, 0 if transformed else len(shape))
+                chosen[block.name] = _shaped(block.name, read.values, shape)
         point = {name: value[None] for name, value in values.items()}
         row = space.coordinates(point, check=False)[0]
         for block in space.blocks:

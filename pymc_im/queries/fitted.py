@@ -31,6 +31,7 @@ from pymc_im.inference.marginals import unidentified
 from pymc_im.likelihoods.build import link_model
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.progress.bar import replicate_bar
+from pymc_im.queries.edits import is_edited
 from pymc_im.result.containers import group
 from pymc_im.result.saved import Saved
 from pymc_im.result.upgrade import adjustments_of
@@ -65,13 +66,13 @@ class Fitted:
         self.fit.strategy = saved.strategy
         if "listed" in saved.im:
             self.approximation = self.fit.sharpened(self.approximation)
-        self.stored = [(entry.label, entry.marginal) for entry in saved.marginals]
+        self._saved = saved
         self.im = IM(self.approximation, self.settings, self.simulate)
 
     def points(self, point: Any) -> tuple[Array, Array, tuple[int, ...]]:
         """Return a point's rows in working coordinates, which were possible, and its shape."""
         z, batch = points_to_coordinates(
-            self.linked.space, point, list(self.features.model.named_vars), self.estimate.z
+            self.linked.space, point, self.features.model, self.estimate.z
         )
         inside = ~np.isnan(z).any(axis=1) & self.problem.coordinates.allows(np.nan_to_num(z))
         return self.estimate.chart.from_z(z[inside]), inside, batch
@@ -105,13 +106,16 @@ class Fitted:
         return results
 
     @cached_property
-    def _stored_values(self) -> list[Array]:
-        known = self.features.named
+    def _stored(self) -> list[tuple[Marginal, Array]]:
+        """The marginals of variables that the model still has, and their values at the probes."""
+        features, entries = self.features, self._saved.marginals
+        kept = {e.variable for e in entries} & set(features.named)
+        kept = {name for name in kept if not is_edited(self._saved, features.model, name)}
+        elements = {name: features.elements(name) for name in kept}
         return [
-            telling_values(self.problem, self.features.scalar(label), self.probes)
-            if any(label.startswith(n) for n in known)
-            else np.full(1, np.nan)
-            for label, _ in self.stored
+            (e.marginal, telling_values(self.problem, elements[e.variable][e.index], self.probes))
+            for e in entries
+            if e.variable in kept
         ]
 
     @cached_property
@@ -124,7 +128,7 @@ class Fitted:
         for index, feature in enumerate(features):
             feature.require_continuous(self.estimate)
             values = telling_values(self.problem, feature, self.probes)
-            for (_, marginal), stored in zip(self.stored, self._stored_values, strict=True):
+            for marginal, stored in self._stored:
                 if same_values(values, stored) and marginal.has(tails):
                     known[index] = marginal
         new = [index for index in range(len(features)) if index not in known]
