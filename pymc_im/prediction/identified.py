@@ -12,7 +12,8 @@ from pymc_im.compiler.graphs import as_tensor, is_random, typed_like, without_co
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.observed.identification import agree_in_pairs
 from pymc_im.likelihoods.linked import LinkedModel
-from pymc_im.prediction.scenario import Scenario, core_axes
+from pymc_im.model.joint_axes import core_axes
+from pymc_im.prediction.scenario import Scenario
 
 
 def identified_rows(linked: LinkedModel, scenario: Scenario) -> Array:

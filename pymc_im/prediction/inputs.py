@@ -1,20 +1,22 @@
 """How new data reach one variable, and what to say when they do not fit it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.elemwise import CAReduce
 
-from pymc_im.compiler.graphs import depends_on, descendants, is_random, operation
+from pymc_im.arrays import Array
+from pymc_im.compiler.graphs import depends_on, operation
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError, listed
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.model.labels import names
 from pymc_im.model.roles import Roles
-from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
+from pymc_im.prediction.new_data import NewData
+from pymc_im.prediction.summaries import summarised
+from pymc_im.prediction.uses import containers, old_value, outcome_holders
 from pymc_im.upstream.names import READS
 from pymc_im.upstream.private import CensoredRV
 
@@ -54,11 +56,11 @@ class Inputs:
         node, data = self.target.owner, self.data
         limits = node.inputs[1:] if isinstance(node.op, CensoredRV) else []
         for variable in self._needed:
-            stale = [dim for dim in data.dims(variable) if dim in data.resized]
+            stale = [dim for dim in data.dims(variable) if dim in (*data.resized, *data.relabelled)]
             if stale and variable not in data.values and not depends_on(limits, [variable]):
                 raise ScenarioError(
-                    f"{self.name} also needs {variable.name}, whose dimension {stale[0]} has a new "
-                    f"length. Give {variable.name} in `data` too."
+                    f"{self.name} also needs {variable.name}, whose dimension {stale[0]} has new "
+                    f"rows. Give {variable.name} in `data` too."
                 )
 
     def misfit(self, error: Exception) -> ScenarioError:
@@ -68,9 +70,10 @@ class Inputs:
             for v in self._needed
         ]
         latent = [str(rv.name) for rv in depends_on([self.target], self.roles.latent)]
+        latent = [] if self.new else latent
         groups = (
             f" An index must be a whole number within {listed(latent)}; for a group not yet seen, "
-            f"use any index, and pass new={latent!r}."
+            f"pass new={latent!r}."
         ) * bool(latent)
         return ScenarioError(
             f"{self.name} cannot be evaluated on these data ({reason}). Its inputs are "
@@ -78,10 +81,17 @@ class Inputs:
             f"pm.Data, and be given with the same number of rows and its fitted columns.{groups}"
         )
 
-    def concerns(self, continues: bool) -> Iterator[str]:
+    def concerns(self, point: Mapping[Variable, Array], continues: bool) -> Iterator[str]:
         """If a series or a latent `continues`, the data may act through its length alone."""
         yield from () if continues else self._stale_concerns()
-        yield from self._summary_concerns()
+        data = self.data.appended() if continues and not self.data.extends else self.data
+        inputs = {v: x for v, x in data.changed.items() if v in self._needed}
+        if mixed := dict.fromkeys(summarised(self.graph, point, inputs, continues)):
+            yield (
+                f"{self.name} uses a summary of all rows of {names(mixed)}, such as their mean or "
+                "the first, which is now taken over the new rows, as pm.set_data would have it. If "
+                "it should be that of the fitted rows, compute it in NumPy."
+            )
 
     def _stale_concerns(self) -> Iterator[str]:
         changed = [v for v in self.data.changed if v not in outcome_holders(self.data.model)]
@@ -99,23 +109,6 @@ class Inputs:
                 f" {names(fitted)} stands for the fitted groups: for others, name it in `new`."
                 if fitted
                 else " Check the names in `data`."
-            )
-
-    def _summary_concerns(self) -> Iterator[str]:
-        random = descendants(filter(is_random, self.graph), [self.target])
-        summaries = [
-            v
-            for v in self.graph
-            if v not in random
-            and isinstance(getattr(v.owner, "op", None), CAReduce)
-            and v.type.dtype != "bool"
-            and 0 in (v.owner.op.axis or [0])
-        ]
-        if summarised := depends_on(summaries, self.data.changed, False):
-            yield (
-                f"{self.name} uses a summary of all rows of {names(summarised)}, such as their "
-                "mean, which is now taken over the new rows, as pm.set_data would have it. If it "
-                "should be that of the fitted rows, compute it in NumPy."
             )
 
 

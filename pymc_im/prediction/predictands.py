@@ -21,12 +21,14 @@ from pymc_im.likelihoods.fidelity import (
     require_agreement,
 )
 from pymc_im.likelihoods.linked import LinkedModel
+from pymc_im.likelihoods.shown import are_counts
+from pymc_im.model.joint_axes import core_axes
 from pymc_im.prediction.extension import Extension
 from pymc_im.prediction.links import peeled
 from pymc_im.prediction.outcomes import Outcome, Scale, outcome_graphs
 from pymc_im.prediction.residuals import Residuals
 from pymc_im.prediction.rows import RowGraphs, RowPrograms
-from pymc_im.prediction.scenario import Scenario, core_axes
+from pymc_im.prediction.scenario import Scenario
 
 DRAWS = 64  # at the estimate, which show an outcome's scale
 DRAWN_NUMBERS = 500  # more are drawn until they hold so many numbers
@@ -71,6 +73,7 @@ class ModelPredictands(Predictands):
         self.is_piecewise = is_piecewise(graphs.outputs, linked.space.inputs)
         if self.is_noisy:
             draws = self._at_estimate(z, max(DRAWS, DRAWN_NUMBERS // self.count))[1]
+            draws = draws.astype(int) if are_counts(inner, draws) else draws
             outcome = Outcome(programs, self.observed[: len(programs.used)], places, z, draws)
             self._residuals = replace(self._residuals, outcome=outcome)
         elif self.is_random:

@@ -8,16 +8,27 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_im.arrays import Array
-from pymc_im.compiler.graphs import depends_on, has_dims, is_random, operation, plain, rebuild
+from pymc_im.compiler.graphs import (
+    depends_on,
+    has_dims,
+    has_steps,
+    is_random,
+    operation,
+    plain,
+    rebuild,
+)
 from pymc_im.compiler.program import evaluate
+from pymc_im.model.joint_axes import core_axes
 from pymc_im.model.markers import LeftLimits, RightLimits, is_marked
 from pymc_im.prediction.inputs import Inputs, ScenarioError
-from pymc_im.prediction.new_data import begins_with, old_value, outcome_holders
+from pymc_im.prediction.new_data import NewData, begins_with
+from pymc_im.prediction.steps import MOST_STEPS
+from pymc_im.prediction.uses import Uses, old_value, uncast
 from pymc_im.upstream.names import SHAPES, Kinds, Ops
 from pymc_im.upstream.private import CensoredRV
 
@@ -31,6 +42,8 @@ class Scenario:
 
     Attributes
     ----------
+    data
+        The new data as they were asked for.
     fresh
         The variables that are drawn afresh, and the model's own that each is a copy of.
     continued
@@ -41,6 +54,7 @@ class Scenario:
         The first place on each axis of `variable` that was asked for.
     """
 
+    data: NewData
     variable: Any = None
     fresh: dict[Variable, Variable] = field(default_factory=dict)
     continued: dict[Variable, Variable] = field(default_factory=dict)
@@ -55,28 +69,30 @@ class _Appending(Exception):  # noqa: N818 (a signal to start again, never seen 
 def scenario_of(inputs: Inputs, point: Mapping[Variable, Array]) -> Scenario:
     """`point` holds a plausible value of each parameter, at which shapes are read."""
     inputs.require_whole_dimensions()
+    scenario = _built(inputs, point)
+    if scenario.continued and has_steps([inputs.target], inputs.roles.parameters):
+        data = inputs.data.without_gaps()
+        if data.chosen.keys() != inputs.data.chosen.keys():
+            return _built(replace(inputs, data=data), point)
+    return scenario
+
+
+def _built(inputs: Inputs, point: Mapping[Variable, Array]) -> Scenario:
     try:
         try:
             return _Builder(inputs, point, False).built()
         except _Appending:
-            return _Builder(replace(inputs, data=inputs.data.appended()), point, True).built()
+            built = _Builder(replace(inputs, data=inputs.data.appended()), point, True).built()
+            return replace(built, data=inputs.data)
     except ScenarioError:
         raise
     except (AssertionError, IndexError, TypeError, ValueError) as error:
         raise inputs.misfit(error) from error
 
 
-def core_axes(rv: Variable) -> int:
-    """Count the last axes, along which a variable's elements depend on each other."""
-    op = rv.owner.op
-    steps = ancestors(getattr(op, "inner_outputs", [])) if Kinds.Custom in operation(rv) else []
-    is_recursive = any(operation(v) in (Ops.Scan, Ops.CumOp) for v in steps)
-    return getattr(op, "ndim_supp", 0) or rv.type.ndim * is_recursive
-
-
 class _Builder:
     def __init__(self, inputs: Inputs, point: Mapping[Variable, Array], is_appended: bool) -> None:
-        self.inputs, self.is_appended, self.scenario = inputs, is_appended, Scenario()
+        self.inputs, self.is_appended, self.scenario = inputs, is_appended, Scenario(inputs.data)
         self.roles, self.data, self.model = inputs.roles, inputs.data, inputs.data.model
         self.point = {rv: pt.constant(value) for rv, value in point.items()}
         self.outcomes = list(self.roles.observed)
@@ -107,7 +123,8 @@ class _Builder:
     def _variable(self, rv: Variable) -> Any:
         inputs = self.inputs
         if rv in self.outcomes:
-            if not (rv is inputs.target or depends_on([rv], [*self.changes, *inputs.new])):
+            given = [*self.changes, *self.data.values, *inputs.new]
+            if not (rv is inputs.target or depends_on([rv], given)):
                 return rv
             return self._continued(rv) if self._is_series(rv) else self._fresh(rv)
         if rv in self.roles.latent and rv not in inputs.new:
@@ -190,6 +207,8 @@ class _Builder:
         for v in _arguments(rv if source is None else source, self.named):
             if depends_on([v], [*self.changes, *self.inputs.new], False):
                 pairs.append((self._shape(v), self._shape(self._resolved(v))))
+        if rv in self.inputs.new:
+            lengths |= self._groups_wanted()
         for before, after in pairs:
             for a, b in reversed(list(zip(before, after, strict=True))):
                 lengths[a] = b
@@ -197,6 +216,12 @@ class _Builder:
             self.data.resized[dim] if dim in self.data.resized else lengths.pop(length, length)
             for dim, length in zip(self.data.dims(rv), old, strict=True)
         )
+
+    def _groups_wanted(self) -> dict[int, int]:
+        """Map the number of fitted groups to that which the new indices reach."""
+        uses = Uses(self.model)
+        found = [(own.length, x) for v, x in self.data.changed.items() if (own := uses.choosing(v))]
+        return {length: max(length, int(x.max()) + 1) for length, x in found}
 
     def _continued(self, rv: Variable) -> Any:
         data, is_latent = self.data, rv in self.roles.latent
@@ -210,7 +235,13 @@ class _Builder:
                     f"fitted labels and values first, and then the new ones.{afresh}"
                 )
             raise _Appending
-        old, copy = self._shape(rv), self._copy(rv, self._wanted_shape(rv), rv.name)
+        old, wanted = self._shape(rv), self._wanted_shape(rv)
+        if (further := np.prod(wanted) - np.prod(old)) > MOST_STEPS:
+            raise ScenarioError(
+                f"That carries {rv.name} on by {further:,} values, and the limit is "
+                f"{MOST_STEPS:,}. Forecast fewer steps."
+            )
+        copy = self._copy(rv, wanted, rv.name)
         longer = np.sign(np.subtract(self.scenario.shapes[copy], old))
         rewritten = any(
             v.type.ndim and not begins_with(data.changed[v], old_value(v))
@@ -235,9 +266,12 @@ class _Builder:
         return node.clone_with_new_inputs(inputs, strict=False).outputs
 
     def _outcome_in(self, variable: Variable) -> Any:
-        if not isinstance(variable, Constant):
-            return None if variable.owner else outcome_holders(self.model).get(variable)
         for rv in self.roles.observed:
+            value = uncast(self.model.rvs_to_values[rv])
+            if not isinstance(variable, Constant):
+                if variable is value or variable.owner and equal_computations([variable], [value]):
+                    return rv
+                continue
             values = getattr(self.model.rvs_to_values[rv], "data", ())
             # Few distinct values could be equal by chance.
             if np.array_equal(values, variable.data) and len(np.unique(variable.data)) > 2:

@@ -11,7 +11,8 @@ from pymc_im.compiler.graphs import depends_on
 from pymc_im.engine.core.problem import SimulationError
 from pymc_im.engine.cost import BATCH_NUMBERS
 from pymc_im.model.observations import with_gaps
-from pymc_im.prediction.new_data import NewData, containers, old_value, outcome_holders
+from pymc_im.prediction.new_data import NewData
+from pymc_im.prediction.uses import containers, old_value, outcome_holders
 from pymc_im.queries.fitted import Fitted
 from pymc_im.result.containers import labelled
 

@@ -11,6 +11,7 @@ from pymc_im.errors import listed
 from pymc_im.expressions.features import FeatureLike, not_a_scalar
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.prediction.new_data import NewData
+from pymc_im.queries.edits import is_edited
 from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.queries.rows import Rows, scenario_at
 from pymc_im.result.containers import group
@@ -34,8 +35,9 @@ def labelled_marginals(
     wanted, entries = name_list(var_names), saved.marginals
     if wanted is None and all(entry.marginal.has(tails) for entry in entries):
         return [replace(entry, marginal=entry.marginal.with_tails(tails)) for entry in entries]
+    model = None if wanted is None else _model_at_hand(access.model)
     wanted = [entry.label for entry in entries] if wanted is None else wanted
-    rows = {name: _stored(saved, name, tails) for name in wanted}
+    rows = {name: _stored(saved, name, tails, model) for name in wanted}
     absent = [name for name, found in rows.items() if not found]
     if absent:
         _require_model(saved, absent, access.model)
@@ -51,7 +53,7 @@ def one_marginal(
     saved = Saved(idata)
     require_method(method, tails)
     if method == "profile" and isinstance(feature, str):
-        found = _stored(saved, feature, tails)
+        found = _stored(saved, feature, tails, _model_at_hand(access.model))
         if len(found) == 1:
             return found[0].label, found[0].marginal
         if found:
@@ -82,24 +84,32 @@ def _of_latents(
     if is_scalar and len(labels) != 1:
         raise not_a_scalar(labels.values())
     name = str(variable.name or "The expression")
-    scenario = scenario_at(fitted, name, variable, NewData.checked(fitted.features.model))
+    scenario = scenario_at(fitted, name, variable, NewData(fitted.features.model))
     found = Rows(fitted, name, scenario, np.array(list(labels))).marginals(tails)
     rows = zip(labels.items(), found, strict=True)
     return [StoredMarginal(label, name, index, marginal) for (index, label), marginal in rows]
 
 
-def _stored(saved: Saved, name: str, tails: str = "likelihood") -> list[StoredMarginal]:
-    """Return the stored marginals for a label or a whole variable; none if any is lacking."""
+def _stored(
+    saved: Saved, name: str, tails: str = "likelihood", model: Any = None
+) -> list[StoredMarginal]:
+    """Return the stored marginals for a label or a whole variable; none if any is not there."""
     entries = [entry for entry in saved.marginals if entry.marginal.has(tails)]
     found, estimates = [e for e in entries if e.label == name][:1], group(saved.idata, "mle")
     if not found and estimates is not None and name in estimates:
         found = [entry for entry in entries if entry.variable == name]
         found = found if len(found) == estimates[name].size else []
+    if found and model is not None and is_edited(saved, model, found[0].variable):
+        return []
     return [replace(entry, marginal=entry.marginal.with_tails(tails)) for entry in found]
 
 
+def _model_at_hand(model: Any) -> Any:
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
 def _require_model(saved: Saved, names: list[str], model: Any) -> None:
-    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
+    if _model_at_hand(model) is not None:
         return
     if all(_stored(saved, name) for name in names):
         raise TypeError(

@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_im.arrays import Array
 from pymc_im.concerns.ranges import unverified_ends
 from pymc_im.engine.calibration.marginals import TAILS
 from pymc_im.errors import listed, warn
 from pymc_im.expressions.selection import VarNames, name_list
 from pymc_im.model.labels import names
-from pymc_im.prediction.new_data import NewData, suggestion
+from pymc_im.prediction.reading import read_new_data, suggestion
 from pymc_im.prediction.scenario import Scenario
 from pymc_im.queries.backdrop import with_backdrop
 from pymc_im.queries.fitted import Access, Fitted
@@ -29,7 +28,7 @@ def predict(
     idata: Any,
     var_name: str | Variable,
     *,
-    data: Mapping[str, Any] | None = None,
+    data: Any = None,
     coords: Mapping[str, Any] | None = None,
     ci_prob: float | None = None,
     tails: str = "likelihood",
@@ -56,9 +55,10 @@ def predict(
         An observed variable, for a new observation in each row or the forecast of a series; a
         Deterministic; or a latent.
     data, coords : dict, optional
-        What one would pass to `pm.set_data`. The model is not changed, and the outcome is resized.
-        For a series or a latent process, give the further steps, with or without the fitted ones
-        before them.
+        What one would pass to `pm.set_data`, or a table with a column for each input. Labels are
+        matched, and an index may name its groups. The model is not changed, and the outcome is
+        resized. For a series or a latent process, give the further steps, with or without the
+        fitted ones before them.
     ci_prob : float, optional
         The coverage. By default, ``1 - alpha`` of the fit.
     tails : {"likelihood", "equal", "upper", "lower"}
@@ -90,14 +90,13 @@ def predict(
     level, tails = level_of(saved, ci_prob), one_of("tails", tails, *TAILS)
     with Access(model, random_seed, cores, executor, progressbar).opened(idata) as fitted:
         model = fitted.features.model
-        name, given = _name(model, var_name), NewData.checked(model, data, coords)
-        scenario = scenario_at(fitted, name, model[name], given, _afresh(fitted, new))
-        shape = scenario.shapes[scenario.variable]
-        asked: Any = *(slice(first, None) for first in scenario.first), ...
-        places = np.arange(np.prod(shape, dtype=int)).reshape(shape)[asked]
+        name, afresh = _name(model, var_name), _afresh(fitted, new)
+        given = read_new_data(model, fitted.linked.roles, data, coords, afresh)
+        scenario = scenario_at(fitted, name, model[name], given, afresh)
+        frame = _frame(name, scenario)
+        places = frame.to_numpy()
         rows = Rows(fitted, name, scenario, places.ravel())
         table, doubtful = rows.limits(level, tails, together)
-        frame = _frame(name, places, given, scenario)
         columns = zip(("estimate", "lower", "upper"), table, strict=True)
         prediction = xr.Dataset(
             {key: frame.copy(data=column.reshape(places.shape)) for key, column in columns},
@@ -115,8 +114,11 @@ def predict(
     return prediction
 
 
-def _frame(name: str, places: Array, given: NewData, scenario: Scenario) -> xr.DataArray:
-    """Label the rows: by the variable's dims, or else by one that the new data have."""
+def _frame(name: str, scenario: Scenario) -> xr.DataArray:
+    """Return the flat places that are asked for, by the variable's dims or the new data's."""
+    shape, given = scenario.shapes[scenario.variable], scenario.data
+    asked: Any = *(slice(first, None) for first in scenario.first), ...
+    places = np.arange(np.prod(shape, dtype=int)).reshape(shape)[asked]
     model, dims = given.model, given.dims(given.model[name])
     fitting = [dim for dim, length in given.lengths.items() if (length,) == places.shape]
     # Labels of the fitted rows or groups would misname new ones.
@@ -124,7 +126,14 @@ def _frame(name: str, places: Array, given: NewData, scenario: Scenario) -> xr.D
     stale = {dim for v in renewed for dim in given.dims(v)[:1]}
     labels = {dim: own for dim, own in model.coords.items() if dim not in stale}
     own = dims if any(dims) else fitting[:1]
-    return labelled({name: places}, {}, {name: own}, {**labels, **given.labels})[name]
+    frame = labelled({name: places}, {}, {name: own}, {**labels, **given.labels})[name]
+    for dim, chosen in given.chosen.items():
+        if dim in frame.dims:
+            every: Any = given.labels.get(dim, given.old_labels(dim))
+            frame = frame.isel({dim: every.get_indexer(chosen)}).assign_coords(
+                {dim: chosen.to_numpy()}
+            )
+    return frame
 
 
 def _name(model: Any, var_name: Any) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -16,6 +17,7 @@ from pymc_im.engine.prediction.predictands import Centres
 from pymc_im.engine.prediction.rows import Effort, RowDistributions
 from pymc_im.errors import ModelError, warn
 from pymc_im.expressions.features import Element
+from pymc_im.inference.curves import curve_marginals
 from pymc_im.model.observations import with_gaps
 from pymc_im.prediction.identified import identified_rows
 from pymc_im.prediction.inputs import Inputs, require_predictable
@@ -35,8 +37,9 @@ def scenario_at(
     target = variable if gapped is None else gapped.whole
     require_predictable(fitted.linked, name, target, bool(gapped))
     inputs = Inputs(name, target, fitted.linked.roles, data, new)
-    scenario = scenario_of(inputs, {block.rv: natural[block.name][0] for block in space.blocks})
-    for concern in inputs.concerns(bool(scenario.continued)):
+    point = {block.rv: natural[block.name][0] for block in space.blocks}
+    scenario = scenario_of(inputs, point)
+    for concern in inputs.concerns(point, bool(scenario.continued)):
         warn(concern)
     return scenario
 
@@ -93,7 +96,7 @@ class Rows:
         return table, doubtful
 
     def _one_by_one(self, level: float, tails: str, together: bool) -> tuple[Array, Array]:
-        """Each distinct row gets a marginal of its own."""
+        """With discrete parameters, each distinct row has a profile of its own."""
         if together:
             raise ValueError(
                 "With discrete parameters there is no simultaneous band. Leave `simultaneous` out."
@@ -101,7 +104,23 @@ class Rows:
         elements = self._elements(np.arange(len(self.places)))
         values = elements[0].expression(self.fitted.probes).reshape(len(self.fitted.probes), -1)
         _, rows, entries = np.unique(values[:, self.places], True, True, axis=1)
-        table, doubts = _ends(self.fitted.profiles([elements[k] for k in rows], tails), level)
+        fitted, distinct = self.fitted, [elements[k] for k in rows]
+        constraints: list[Any] = list(map(fitted.fit.constraint, distinct))
+        if len(rows) <= OPTIONS.sampled_rows or any(own.is_discrete for own in constraints):
+            table, doubts = _ends(fitted.profiles(distinct, tails), level)
+        else:
+            distinct[0].require_continuous(fitted.estimate)
+            cells: Any = fitted.estimate
+            found = curve_marginals(cells, constraints, fitted.settings, fitted.simulate)
+            tables, marks = zip(
+                *(
+                    _ends([m.with_tails(tails) for m in own], level)
+                    for own in zip(*found, strict=True)
+                ),
+                strict=True,
+            )
+            table, doubts = np.max(tables, axis=0), np.any(marks, axis=0)
+            table[1] = np.min(tables, axis=0)[1]
         return table[:, entries.ravel()], doubts[:, entries.ravel()]
 
     def marginals(self, tails: str) -> list[Marginal]:

@@ -139,7 +139,6 @@ class Kinds(StrEnum):
     """What the class names of a family of PyMC's operations have in common."""
 
     Censored = "Censored"
-    Custom = "Custom"
     Minibatch = "Minibatch"
     Mixture = "Mixture"
     RandomWalk = "RandomWalk"

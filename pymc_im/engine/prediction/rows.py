@@ -142,6 +142,7 @@ class RowDistributions:
         size = math.ceil(effort.replicates * max(TOTAL_FACTOR / len(sampled), 1 / LEAST_SHARE))
         if self.together or self._is_global and len(sampled) == 1:
             cost = max(estimate.work.numbers, 1) * (RANDOM_COST if is_random else 1)
+            cost += len(numbers) * self.together
             least, most = TOTAL_FACTOR * effort.replicates, CHEAP_FACTOR * effort.replicates
             size = min(max(LONG_ROUND // cost, least), most)
         ends = self.wilks.take(np.r_[sampled, sampled + len(numbers)])

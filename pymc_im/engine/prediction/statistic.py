@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_im.arrays import Array, finite_or_zero, joined, times
+from pymc_im.arrays import Array, finite_or_zero, in_batches, joined, times
 from pymc_im.engine.core.problem import Data
+from pymc_im.engine.cost import BATCH_NUMBERS, BLOCK_SIZE
 from pymc_im.engine.prediction.held import HeldPredictand
 from pymc_im.engine.prediction.predictands import Predictands, nudged, slopes_of
 from pymc_im.engine.replicates.batch import Batch, Drawn, parts_of
@@ -41,6 +42,12 @@ class Prediction(Statistic):
         # The statistic depends on the true values too, which change with the parameters.
         return False
 
+    @property
+    def capacity(self) -> int:
+        """A random row has a true value in each replicate."""
+        rows = self.predictands.count if self.predictands.is_random else 1
+        return min(super().capacity, max(BATCH_NUMBERS // rows, 1))
+
     def fits(self, request: Request) -> int:
         return 2 + self.together
 
@@ -49,19 +56,20 @@ class Prediction(Statistic):
         batch, joint, maxima = self.maximiser(sets, tolerance=tolerance)
         sizes, parts = list(map(len, sets)), parts_of(sets)
         data = self.predictands.prepare(joined([own.raw for own in sets]))
-        values = np.concatenate([np.asarray(own.truths) for own in sets])
-        choices = []
-        for request, part in zip(requests, parts, strict=True):
+        choices, truths = [], []
+        for request, part, drawn in zip(requests, parts, sets, strict=True):
+            every = np.asarray(drawn.truths)
             rows, read = self.row_sets[request.variant or 0], tuple(array[part] for array in data)
             if self.together:
-                choices.append(self._likeliest(batch, part, maxima[part], read, rows, values[part]))
+                choices.append(self._likeliest(batch, part, maxima[part], read, rows, every))
             else:
                 choices.append(np.resize(rows, (1, request.size)))
+            truths.append(every[np.arange(len(every)), choices[-1]])
         # No function of the parameters has a larger statistic than the joint one.
         floors = np.repeat([request.observed for request in requests], sizes)
         is_low = (joint < floors) & (not self.predictands.is_random)
         roots = np.where(is_low, (self.side or 1) * np.sqrt(joint), np.nan)
-        chosen = np.concatenate(choices, axis=1)
+        chosen, values = np.concatenate(choices, axis=1), np.concatenate(truths, axis=1)
         for turn, numbers in enumerate(chosen):
             rows = np.flatnonzero(~is_low & ((numbers != chosen[0]) | (not turn)))
             if not rows.size:
@@ -70,7 +78,7 @@ class Prediction(Statistic):
             is_rough = tolerance > FULL_TOLERANCE
             surface = own.surface.with_tolerance(tolerance) if is_rough else own.surface
             read, softness = tuple(array[rows] for array in data), np.zeros(len(rows))
-            targets = numbers[rows], values[rows, numbers[rows]]
+            targets = numbers[rows], values[turn, rows]
             held = HeldPredictand(
                 surface, self.estimate, self.predictands, read, *targets, tops, softness
             )
@@ -90,20 +98,27 @@ class Prediction(Statistic):
     ) -> Array:
         """Return two rows for each replicate, one of which should have the largest root."""
         predictands, chart, first = self.predictands, self.estimate.chart, [part.start]
-        numbers, values = np.broadcast_to(rows, (len(maxima), len(rows))), truths[:, rows]
+        numbers = np.broadcast_to(rows, (len(maxima), len(rows)))
         z, steps = nudged(self.estimate, batch.starts[first])
         # The slopes of one replicate serve for all.
-        beside = predictands.residuals(z, tuple(a[:1] for a in data), numbers[:1], values[:1])[0]
+        beside = predictands.residuals(
+            z, tuple(a[:1] for a in data), numbers[:1], truths[:1, rows]
+        )[0]
         slopes, metric = finite_or_zero(slopes_of(beside, steps)[0]), batch.metric[first[0]]
         reach = np.sum(slopes @ metric * slopes, axis=1)
 
-        def ranked(residuals: Array, variances: Array | float = 0.0) -> Array:
-            sizes = self._towards_side(-residuals / np.sqrt(variances + reach))
-            return rows[np.argsort(-np.nan_to_num(sizes, nan=-np.inf), axis=1)].T
+        def sizes_of(residuals: Array, variances: Array | float = 0.0) -> Array:
+            roots = residuals / -np.sqrt(variances + reach)
+            return np.fmax(self._towards_side(roots), -np.inf)
 
         if predictands.is_random:
-            found = predictands.residuals(chart.to_z(maxima)[:, None], data, numbers, values)
-            return ranked(found[0][:, 0], found[1][:, 0])[:2]
+            found = predictands.residuals(
+                chart.to_z(maxima)[:, None], data, numbers, truths[:, rows]
+            )
+            return rows[np.argsort(-sizes_of(found[0][:, 0], found[1][:, 0]), axis=1)[:, :2]].T
         # Along a curve neighbours are much alike, so Wald's test and the score test each pick one.
         by_score = finite_or_zero(times(batch.metric[part], batch.first[1][part]))
-        return np.array([ranked(m @ slopes.T)[0] for m in (maxima - batch.starts[part], by_score)])
+        moves = np.r_[maxima - batch.starts[part], by_score]
+        blocks = in_batches(len(moves), len(rows), BLOCK_SIZE)
+        best = [np.argmax(sizes_of(moves[own] @ slopes.T), axis=1) for own in blocks]
+        return rows[np.concatenate(best)].reshape(2, -1)
