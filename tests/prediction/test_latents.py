@@ -77,7 +77,7 @@ def test_groups_contrasts_and_new_groups_with_known_variances():
         np.testing.assert_allclose(drawn[1], np.quantile(draws[0], [0.05, 0.95], axis=0).T)
         plt.close("all")
 
-        with pytest.raises(ValueError, match=r"any index, and pass new=\['theta'\]"):
+        with pytest.raises(ValueError, match=r"not yet seen, pass new=\['theta'\]"):
             ends(idata, "y", data={"index": [4]})
         with pytest.raises(ValueError, match="unclear which elements of theta"):
             ends(idata, "y", data={"index": [0]}, coords={"group": ["e"]})
