@@ -1,0 +1,4 @@
+"""A generator of models, data and queries, judged by SciPy and by invariances.
+
+It uses only public names, so it runs on any release.
+"""
