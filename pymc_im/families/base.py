@@ -35,7 +35,10 @@ class NaturalScale(Protocol):
 
 @dataclass(frozen=True)
 class Tuning:
-    """What a family is tuned with. `line` is set when there is a single coordinate."""
+    """What a family is tuned with. `line` is set when there is a single coordinate.
+
+    If the contour `is_listed`, the family only places the draws, and needs no margin.
+    """
 
     estimate: Estimate
     scale: NaturalScale
@@ -43,6 +46,7 @@ class Tuning:
     replicates: int
     seed: np.random.SeedSequence
     line: ParametricBootstrap | None
+    is_listed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

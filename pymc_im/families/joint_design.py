@@ -82,6 +82,10 @@ def joint_design(tuning: Tuning) -> Procedure[tuple[list[DesignPoint], NullDistr
     total = max(ROUND_BUDGET * replicates, FEWEST_IN_ALL * (spare >= 2 * CHEAP_ROUNDS))
     cuts, size = chdtri(dimension, spread_levels(count)), -(-total // count)
     design += yield from _simulate(tuning, _spread_directions(count, dimension, rng), cuts, size)
+    if tuning.is_listed:
+        return design, NullDistribution.from_design(
+            design, dimension, may_pool and can_pool(design)
+        )
     if may_pool and can_pool(design):
         null = NullDistribution.from_design(design, dimension, pool=True)
         if _shortfall(design, null)[0] < OPTIONS.joint_shortfall:

@@ -78,9 +78,9 @@ class ContinuousFit(ObservedFit):
             axis = Constraint.coordinate(estimate.chart, 0, estimate.scale[0])
             line = profile_bootstrap(estimate, axis, 0, settings, seed)
         replicates = settings.replicates
-        if self.is_exact(settings):
+        if is_listed := self.is_exact(settings):
             replicates = -(-replicates // DRAWS_SHARE)
-        tuning = Tuning(estimate, scale, settings.alpha, replicates, seed, line)
+        tuning = Tuning(estimate, scale, settings.alpha, replicates, seed, line, is_listed)
         if line is not None:
             (joint,) = simulate([settings.family.tune(tuning)], [line.constraint])
             return joint, simulate(self.marginals(constraints, settings, joint), constraints)
