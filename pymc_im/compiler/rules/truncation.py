@@ -45,7 +45,7 @@ def with_tails(usual: Function, node: Apply, flags: list[bool], link: Link) -> F
     def run(count: int, *arguments: Any) -> Any:
         least, most, *tails = program(True).run(count, *arguments)
         if not np.any(np.exp(tails[2]) - np.exp(tails[0]) < RARE):
-            with suppress(ValueError):
+            with suppress(OverflowError, ValueError):
                 if np.isfinite((drawn := usual(count, *arguments))[0]).all():
                     return drawn
         streams = [x for x in arguments if isinstance(x, np.random.Generator)]
