@@ -114,9 +114,14 @@ def _checked(
 
 def raised(design: list[DesignPoint], null: NullDistribution, replicates: int) -> NullDistribution:
     """Raise a blend by what it may lack of the exact contour, or few replicates may have hidden."""
-    doubt = MOST_DOUBT * max(1 - replicates / USUAL_REPLICATES, 0) * (null.freedom > 1)
+    doubt = MOST_DOUBT * scarcity(replicates, null.freedom)
     rise = _shortfall(design, null, doubt)[0] - OPTIONS.joint_shortfall
     return replace(null, table=ndtr(ndtri(null.table) + rise)) if rise > 0 else null
+
+
+def scarcity(replicates: int, dimension: int) -> float:
+    """Return the share of the usual replicates that a joint design lacks, if there is one."""
+    return max(1 - replicates / USUAL_REPLICATES, 0) * (replicates > 0 and dimension > 1)
 
 
 def _shortfall(

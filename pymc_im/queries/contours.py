@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pymc_im.arrays import Array
 from pymc_im.engine.observed.estimate import BETTER_BY
 from pymc_im.engine.replicates.simulation import exact_contour, stream
 from pymc_im.errors import listed, warn
+from pymc_im.families.joint_design import scarcity
 from pymc_im.queries.fitted import Access, Fitted
 from pymc_im.result.containers import group
 from pymc_im.settings import MOST_REPLICATES, RandomSeed, whole
 
 DEFAULT_REPLICATES = 2000  # for exact contours of a fit that had none: as in `fit_im`
+MOST_MARGIN = 0.2  # probits, by which few replicates raise a contour that needed no raising
 FALSE_ALARMS = 0.002  # how often `check` may warn of a perfect approximation
 LEAST_COUNT = 3  # a contour near 0 or 1 gets the error of this count, by the rule of three
 
@@ -127,8 +129,8 @@ def check(
     Warns
     -----
     IMWarning
-        If they differ by more than Monte Carlo error and ties explain. A perfect approximation
-        does so about once in 500 calls.
+        If they differ by more than Monte Carlo error, ties and the upward margin of a fit with few
+        replicates explain. A perfect approximation does so about once in 500 calls.
     """
     points = whole("points", points, 1)
     with Access(model, random_seed, cores, executor).opened(idata) as fitted:
@@ -151,7 +153,9 @@ def check(
     precision = 1 / size + (1 / fitted.settings.replicates if fitted.settings.replicates else 0)
     error = np.sqrt(level * (1 - level) * precision)
     gap = exact - approximate
-    beyond = np.abs(gap) - ties > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
+    margin = MOST_MARGIN * scarcity(fitted.settings.replicates, fitted.estimate.dimension)
+    allowed = ties + (gap < 0) * (ndtr(ndtri(level) + margin) - level)
+    beyond = np.abs(gap) - allowed > -ndtri(FALSE_ALARMS / 2 / len(gap)) * error
     if beyond.any():
         worst = np.argmax(np.abs(gap) * beyond)
         warn(
