@@ -21,6 +21,7 @@ from pymc_im.engine.calibration.plausible import PlausibleSet
 from pymc_im.engine.core.p_values import ALL_SIDES, towards
 from pymc_im.engine.geometry.constraints import Constraint
 from pymc_im.engine.observed.profile import Profile
+from pymc_im.engine.observed.tracing.path import WIDEST_STEP
 from pymc_im.engine.options import OPTIONS
 from pymc_im.engine.replicates.listing import PROBES, SAME_SCORE, TELLING, Listing, listing_of
 from pymc_im.engine.replicates.outcomes import TooMany
@@ -191,6 +192,21 @@ def _unlisted(chances: Array) -> Array:
     return np.maximum(1 - chances.sum(axis=2), 0)
 
 
+def _points_at(profile: Profile, nodes: Array) -> tuple[Array, Array]:
+    """Return the constrained estimates at these grid points, and their signed roots."""
+    levels, shown, estimate = profile.levels[nodes], profile.roots[nodes], profile.estimate
+    points, statistics = profile.solve(levels)
+    missed = ~np.isfinite(statistics)
+    points[missed] = estimate.chart.from_z(profile.between(levels))[missed]
+    roots = np.minimum(np.sqrt(statistics), shown + BEND) * np.sign(profile.signed_roots[nodes])
+    # Across a gap, a profile holds the root of the plausible end, and so its node must stand in.
+    # A point at the other end makes other data sets likely, and nothing can be interpolated to it.
+    is_own = (np.sqrt(estimate.statistic(points)) < shown + WIDEST_STEP) | (nodes == profile.centre)
+    own = np.flatnonzero(is_own)
+    nearest = own[np.abs(nodes[:, None] - nodes[own]).argmin(axis=1)]
+    return points[nearest], roots[nearest]
+
+
 @dataclass(frozen=True)
 class ExactProfile:
     """The classes' `roots` and `chances` at some nodes, which lie at `places` along a profile."""
@@ -210,13 +226,7 @@ class ExactProfile:
         is_cheap = len(test.listing) < WORTH_MERGING and not test.plausible.dimension
         count = len(profile.levels)
         nodes = np.union1d(evenly(count, count if is_cheap else NODES), profile.centre)
-        points, statistics = profile.solve(profile.levels[nodes])
-        missed = ~np.isfinite(statistics)
-        points[missed] = profile.estimate.chart.from_z(profile.between(profile.levels[nodes]))[
-            missed
-        ]
-        observed = np.minimum(np.sqrt(statistics), profile.roots[nodes] + BEND)
-        observed *= np.sign(profile.signed_roots[nodes])
+        points, observed = _points_at(profile, nodes)
         places, at = cls.lengths(profile)[nodes], test.at(points)
         chances, wanted = at.chances, _matters(at.chances, observed)
         roots, known = np.empty(wanted.shape), np.empty(0, int)

@@ -128,7 +128,9 @@ def feature_range(constraint: Constraint, points: Array, logs: Array | bool = Fa
     if np.any(logs):
         # A length such as √(x² + s²) vanishes only where x and the scale s do together.
         vanished = np.where(logs, -rng.uniform(*VANISHED, noise.shape), BESIDE_ZERO * noise)
-        probes = np.r_[probes, vanished]
+        # A difference of two probabilities is at its ends only where both are on their edges.
+        corners = np.where(logs, np.sign(noise) * rng.uniform(*VANISHED, noise.shape), noise)
+        probes = np.r_[probes, vanished, corners]
     values = constraint.values(probes)[:, 0]
     values = np.sort(values[~np.isnan(values)])
     ends, nearly = values[[0, -1]], values[[SHARED_BY - 1, -SHARED_BY]]

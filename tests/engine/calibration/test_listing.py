@@ -189,3 +189,18 @@ def test_one_group_among_many_has_its_own_exact_interval():
     expected = [GRID[binomial_contour(count, 15, GRID) > 0.1][[0, -1]] for count in (3, 0)]
     np.testing.assert_allclose(table[["lower", "upper"]], expected, atol=1e-3)
     assert np.all(table.filter(like="mc_error") < 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("counts", "wanted"),
+    [([2, 0], [-0.17, 0.53]), ([6, 4], [-0.53, 0.38]), ([9, 0], [0.61, 1])],
+    ids=str,
+)
+def test_a_difference_of_risks_keeps_to_its_range(counts, wanted):
+    """The ends are from the whole supremum, by enumeration on a grid of 0.01."""
+    with pm.Model() as model:
+        p = pm.Beta("p", 1, 1, shape=2)
+        pm.Deterministic("difference", p[0] - p[1])
+        pm.Binomial("y", [9, 5], p, observed=counts)
+    found = pim.interval(fit(model, 1, var_names=["difference"]), "difference")
+    np.testing.assert_allclose(found, wanted, atol=0.01)
