@@ -106,7 +106,8 @@ class ModelData:
         ).hexdigest()
 
     def sampler_of(self, draws: Sequence[Variable]) -> GraphSampler:
-        return GraphSampler(self.space.inputs, [*self.compiled.limits.values()], draws, self.fixed)
+        limits, has_latents = [*self.compiled.limits.values()], bool(self.roles.hidden)
+        return GraphSampler(self.space.inputs, limits, draws, self.fixed, redraws=has_latents)
 
     def transformed_values(self, model: Any, z: Array) -> dict[str, Array]:
         """Return the parameters that PyMC transforms, under its names and on its scale."""

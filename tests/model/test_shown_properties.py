@@ -1,5 +1,7 @@
 """What a type, a name or one probe would suggest of a model is not taken on trust."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -293,3 +295,56 @@ def test_latent_classes_with_an_estimate_on_an_edge_are_flagged():
         pm.Bernoulli("y", pm.Beta("p", 1, 1, shape=(2, 3))[kind], observed=answers)
     with pytest.warns(pim.IMWarning, match="equally high peaks"):
         assert np.ptp(ends(bare(model), "p[0, 0]")) < 0.3
+
+
+@pytest.mark.parametrize("rates", [[1, 3, 6], [0.5, 2, 7, 20]], ids=len)
+def test_each_term_of_a_sum_keeps_its_own_interval(rates):
+    """The search meets only a few of the orders in which the terms can stand."""
+    times = np.linspace(0, 2, 24)
+    y = np.exp(-np.outer(times, rates)) @ np.arange(1, len(rates) + 1) + 1e-6 * NOISE
+    with pm.Model() as model:
+        decays = pt.exp(-times[:, None] * pm.Flat("rate", shape=len(rates)))
+        pm.Normal("y", decays @ pm.Flat("size", shape=len(rates)), pm.HalfFlat("s"), observed=y)
+    start = {"rate": 1.2 * np.array(rates), "size": np.ones(len(rates))}
+    table = pim.summary(bare(model, initvals=start), ["rate"])
+    np.testing.assert_allclose(table[["lower", "upper"]].T, [rates, rates], 0.02)
+
+
+def test_a_wishart_prior_leaves_the_sample_covariance():
+    y = NOISE.reshape(12, 2) @ [[1, 0.5], [0, 2]]
+    with pm.Model() as model, warnings.catch_warnings(action="ignore"):
+        pm.MvNormal("y", 0, cov=pm.Wishart("S", 4, np.eye(2), initval=np.eye(2)), observed=y)
+    # An older Wishart has no transform, so nothing keeps it symmetric.
+    if model.rvs_to_transforms[model["S"]] is None:
+        with pytest.raises(pim.ModelError, match="S"):
+            bare(model)
+    else:
+        np.testing.assert_allclose(bare(model)["mle"]["S"], y.T @ y / 12, 1e-3)
+
+
+def test_a_new_wald_value_has_scipys_median():
+    with pm.Model() as model:
+        pm.Wald("y", mu=pm.HalfFlat("mean"), lam=4, observed=np.exp(NOISE / 2))
+    found = pim.predict(bare(model), "y", model=model, **QUIET)["estimate"]
+    law = stats.invgauss(np.exp(NOISE / 2).mean() / 4, scale=4)
+    np.testing.assert_allclose(found, law.median(), 0.01)
+
+
+@pytest.mark.slow
+def test_an_inverse_link_with_groups_is_not_vacuous():
+    """Some effects take the mean below zero. Few are that large, so χ² is about right."""
+    rng, clinic, treated = np.random.default_rng(4), np.arange(40) // 8, np.arange(40) % 2
+    y = rng.gamma(6, 1 / 6 / (1 + 0.25 * treated + rng.normal(0, 0.15, 5)[clinic]))
+
+    def model_with(effect):
+        with pm.Model() as model:
+            rate = pm.Normal("a", 1) + pm.HalfFlat("sd") * pm.Normal("z", shape=5)[clinic]
+            shape = pm.HalfFlat("shape")
+            pm.Gamma("y", shape, shape * (rate + effect() * treated), observed=y)
+        return model
+
+    models = model_with(lambda: 0), model_with(lambda: pm.Flat("b"))
+    found = pim.compare_models(*models, replicates=400, **QUIET)
+    tail = stats.chi2.sf(found["statistic"].item(), 1)
+    assert tail < 0.2
+    assert found["p_value"].item() == pytest.approx(tail, abs=0.03 + 4 * np.sqrt(tail / 400))

@@ -17,7 +17,7 @@ from pymc_im.engine.observed.search import (
     lowest_between,
 )
 from pymc_im.engine.observed.tracing.path import BRIEF_MAX_ROOT, MAX_ROOT
-from pymc_im.engine.optimisers.ascent import TOLERANCE
+from pymc_im.engine.optimisers.ascent import TOLERANCE, ascend
 from pymc_im.engine.optimisers.base import Optimum, Status
 from pymc_im.engine.optimisers.bfgs import bfgs
 
@@ -159,10 +159,16 @@ class KnownMaxima:
         return self.axes * np.maximum(far * ~self.surface.logarithmic, 1)[..., None]
 
     def belongs_to_tied_peak(self, points: Array) -> Array:
-        """Mark the points that are nearer to a tied peak than to the highest point."""
+        """Mark the points that are nearer to a tied peak than to the highest, or climb to one."""
         places = np.r_[self.peaks[:1], self.tied_peaks]
         distances = np.linalg.norm((points[:, None] - places) / self.deviation, axis=2)
-        return np.argmin(np.nan_to_num(distances), axis=1) > 0
+        belongs = np.argmin(np.nan_to_num(distances), axis=1) > 0
+        if len(self.tied_peaks) and (rows := np.flatnonzero(~belongs)).size:
+            # Three labels have six orders, and four have 24. The search finds only some.
+            ends = ascend(self.surface, points[rows], self.axes_at(points[rows]))
+            is_apart = lowest_between(self.surface, ends.points, places[0]) < self.top - VALLEY
+            belongs[rows] = is_apart & (ends.values > self.top - 2 * EQUAL_HEIGHT)
+        return belongs
 
     def touches_boundary(self, found: Optimum) -> Array:
         """Mark the maxima on the edge of the support. Beside a spike, they are at its mouth."""

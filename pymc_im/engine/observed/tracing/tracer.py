@@ -92,7 +92,8 @@ class Tracer:
         if self.maxima.unbounded:
             found.status[self.maxima.touches_boundary(found)] = Status.SPIKE
         if job.is_multistart:
-            kept = (found.values > job.floors) & ~self.maxima.belongs_to_tied_peak(found.points)
+            kept = found.values > job.floors
+            kept[kept] = ~self.maxima.belongs_to_tied_peak(found.points[kept])
             kept &= ~np.isin(found.status, (Status.SPIKE, Status.NOISY))
             if self.maxima.unbounded:
                 kept &= found.status == Status.CONVERGED
