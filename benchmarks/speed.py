@@ -21,6 +21,7 @@ SECTIONS = {
     "cold": whole_fit.cold,
     "change": whole_fit.change_point,
     "bands": bands.against_the_fit,
+    "rows": bands.at_length,
     "check": checks.against_the_fit,
     "pbkrtest": checks.against_pbkrtest,
     "refit": refits.against_loops,

@@ -180,3 +180,16 @@ def test_a_curve_with_a_change_point_agrees_with_the_rates_on_both_sides():
     ends = pim.summary(idata)[["lower", "upper"]]
     np.testing.assert_allclose(found.iloc[[0, -1]], ends, 0.02)
     assert found["upper"][8] > ends["upper"]["l"] and found["lower"][7] < ends["lower"]["e"]
+
+
+@pytest.mark.slow
+def test_a_curve_beside_its_threshold_spans_both_levels_and_no_more():
+    y = np.where(AGE > 44, 3.0, 1.0) + 4 * NOISE
+    with pm.Model() as model:
+        is_old = pm.Data("age", AGE) > pm.Uniform("onset", 20, 70)
+        mean = pm.Deterministic("mean", pt.switch(is_old, pm.Flat("old"), pm.Flat("young")))
+        pm.Normal("y", mean, pm.HalfFlat("sigma"), observed=y)
+    idata = fit(model, 10, replicates=300, var_names=[])
+    found = pim.predict(idata, "mean", data={"age": [44.5]}, model=model, **QUIET)
+    assert -1 < found["lower"].item() < y[AGE < 44].mean()
+    assert y[AGE > 44].mean() < found["upper"].item() < 5
