@@ -14,6 +14,7 @@ from pymc_im.compiler.program import evaluate
 from pymc_im.compiler.rules.base import is_array
 from pymc_im.compiler.shapes import shape_of
 from pymc_im.errors import ModelError
+from pymc_im.model.observations import require_gaps_kept
 from pymc_im.model.truncation import first_fraction, rounded_away
 from pymc_im.upstream.names import SHAPES, Kinds, Ops
 
@@ -78,6 +79,7 @@ def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
             "IM needs one. Write it as a pm.CustomDist with `logp` and `random`."
         )
     _require_matching_shape(rv, value.shape)
+    require_gaps_kept(model, rv)
     if not np.isfinite(value).all():
         raise ModelError(
             f"The data of {rv.name} hold NaN or infinite values. Remove those rows, or pass "

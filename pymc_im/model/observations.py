@@ -25,7 +25,7 @@ from pymc_im.model.joint_axes import core_axes
 from pymc_im.model.labels import names
 from pymc_im.model.spatial import icar_normaliser, is_icar
 from pymc_im.upstream.names import READS, WRITES
-from pymc_im.upstream.private import PartialObservedRV
+from pymc_im.upstream.private import PartialObservedRV, is_custom
 
 
 def observed_values(values: Sequence[Variable]) -> list[np.ndarray]:
@@ -135,5 +135,29 @@ def fill_missing(rv: Variable, value: Any) -> tuple[Variable, Any, Any]:
 def with_imputed(rv: Variable, value: Any, imputed: Any) -> tuple[Variable, Any, Any]:
     """Return the whole distribution, its value with the gaps filled, and the observed places."""
     whole, missing, _ = _missing(rv)
+    return whole, interleaved(value, imputed, missing), np.nonzero(~missing)
+
+
+def interleaved(seen: Any, unseen: Any, missing: np.ndarray) -> Any:
     order = np.argsort(np.argsort(missing.ravel(), kind="stable")).reshape(missing.shape)
-    return whole, pt.concatenate([value, imputed])[order], np.nonzero(~missing)
+    return pt.concatenate([seen, unseen])[order]
+
+
+def split_at_gaps(whole: Variable, rvs: Sequence[Variable]) -> tuple[Any, list[Variable]]:
+    """Return the gaps of a variable, or None, and those of `rvs` that PyMC has split it into."""
+    parts = [
+        rv for rv in rvs if isinstance(rv.owner.op, PartialObservedRV) and whole in rv.owner.inputs
+    ]
+    return _missing(parts[0])[1] if parts else None, parts
+
+
+def require_gaps_kept(model: Any, rv: Variable) -> None:
+    """PyMC takes a user's logp to be elementwise, and so drops the rows that are missing."""
+    if isinstance(rv.owner.op, PartialObservedRV) or not is_custom(rv.owner.op):
+        return
+    name = str(rv.name).removesuffix("_observed")
+    if with_gaps(model, name) and core_axes(rv):
+        raise ModelError(
+            f"{name} has missing values, and its logp ties each value to others. PyMC closes up "
+            "the gaps, which makes it another model. Give its pm.CustomDist a `dist` function."
+        )

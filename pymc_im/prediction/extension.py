@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import pytensor.tensor as pt
+import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_im.arrays import Array
 from pymc_im.compiler.graphs import as_tensor, depends_on, plain, rebuild, typed_like
 from pymc_im.errors import ModelError
 from pymc_im.likelihoods.latent.conditional import Conditional
 from pymc_im.likelihoods.latent.joint import JointGraphs, latent_support
 from pymc_im.likelihoods.linked import LinkedModel
 from pymc_im.likelihoods.sampler import GraphSampler
+from pymc_im.model.observations import interleaved, split_at_gaps
 from pymc_im.model.space import Space
 from pymc_im.model.supports import Support
 from pymc_im.prediction.scenario import Scenario
@@ -21,16 +23,16 @@ from pymc_im.prediction.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Future(Support):
-    """The values of a series that follow its observed `past`, along one axis."""
+    """The values of a series that were not observed: `past` holds those that are `seen`."""
 
     past: Any
-    axis: int
+    seen: Array
 
     def natural(self, z: Any) -> Any:
-        return pt.concatenate([self.past, z], axis=self.axis)
+        return interleaved(self.past.ravel(), z, ~self.seen)
 
     def coordinates(self, value: Any) -> Any:
-        return value[(slice(None),) * self.axis + (slice(self.past.type.shape[self.axis], None),)]
+        return value.ravel()[np.flatnonzero(~self.seen)]
 
 
 class Extension:
@@ -44,10 +46,19 @@ class Extension:
         blocks = compiled.joint.latents.blocks if compiled.joint else ()
         self._shapes = {**scenario.shapes, **{block.rv: block.shape for block in blocks}}
         self._shapes |= {rv: compiled.outcomes[rv].type.shape for rv in roles.observed}
-        corners = {
-            old: typed_like(old, as_tensor(new)[tuple(map(slice, self._shapes[old]))])
-            for old, new in scenario.continued.items()
-        }
+        corners, self._futures = {}, {}
+        for old, new in scenario.continued.items():
+            gaps, parts = split_at_gaps(old, [*roles.observed, *roles.latent])
+            shape = self._shapes[old] if gaps is None else gaps.shape
+            corner = as_tensor(new)[(places := tuple(map(slice, shape)))]
+            corners[old], seen = typed_like(old, corner), np.zeros(self._shapes[new], bool)
+            seen[places] = True if gaps is None else ~gaps
+            for part in parts:
+                is_seen = part in roles.observed
+                corners[part] = typed_like(part, corner[np.nonzero(seen[places] == is_seen)])
+            for own in {old, *parts}.intersection(roles.observed):
+                self._futures[new] = Future(compiled.outcomes[own], seen)
+        self._corners = corners
         # Every variable as it follows from the beginning of any that are continued.
         originals = [*roles.observed, *roles.latent, *scenario.fresh]
         self._target, *others = rebuild([target, *originals], corners)
@@ -72,7 +83,7 @@ class Extension:
     def conditional(self) -> Conditional | None:
         linked, continued = self._linked, self._scenario.continued
         roles = linked.roles
-        fitted = {self._now[rv]: rv for rv in roles.latent if rv not in continued}
+        fitted = {self._now[rv]: rv for rv in roles.latent if rv not in self._corners}
         reached = depends_on([self._target], [*fitted, *self._outcomes], False)
         needs_data = bool(continued) or not fitted.keys().isdisjoint(reached)
         if not (continued or self._fresh):
@@ -83,7 +94,7 @@ class Extension:
         shapes = {rv: self._shapes[latents[rv]] for rv in ordered}
         supports = {rv: self._support(rv, latents[rv]) for rv in ordered}
         observed = tuple(
-            self._now[rv] for rv in roles.observed if needs_data and rv not in continued
+            self._now[rv] for rv in roles.observed if needs_data and rv not in self._corners
         )
         graphs = JointGraphs(
             replace(roles, latent=tuple(ordered), observed=observed),
@@ -100,7 +111,7 @@ class Extension:
         return conditional
 
     def _support(self, rv: Variable, source: Variable) -> Support:
-        scenario, outcomes = self._scenario, self._linked.compiled.outcomes
+        scenario = self._scenario
         pasts = {new: old for old, new in scenario.continued.items()}
         original, shape = {**scenario.fresh, **pasts}.get(source, source), self._shapes[source]
         if not rv.type.dtype.startswith("float"):
@@ -109,7 +120,6 @@ class Extension:
                 "independent and nothing else that is asked for depends on it. Predict its mean or "
                 "its probabilities, as a Deterministic."
             )
-        if source in pasts and original in outcomes:
-            same = [a == b for a, b in zip(self._shapes[original], shape, strict=True)]
-            return Future(outcomes[original], same.index(False))
+        if source in self._futures:
+            return self._futures[source]
         return latent_support(rv, self._model.rvs_to_transforms.get(original), shape)

@@ -30,7 +30,7 @@ from pymc_im.prediction.new_data import NewData, begins_with
 from pymc_im.prediction.steps import MOST_STEPS
 from pymc_im.prediction.uses import Uses, old_value, uncast
 from pymc_im.upstream.names import SHAPES, Kinds, Ops
-from pymc_im.upstream.private import CensoredRV
+from pymc_im.upstream.private import CensoredRV, is_custom
 
 Shape = tuple[int, ...]
 POINT_MASS = 1e-4  # its width, as a share of a series' steps, which adds nothing to their variance
@@ -70,7 +70,9 @@ def scenario_of(inputs: Inputs, point: Mapping[Variable, Array]) -> Scenario:
     """`point` holds a plausible value of each parameter, at which shapes are read."""
     inputs.require_whole_dimensions()
     scenario = _built(inputs, point)
-    if scenario.continued and has_steps([inputs.target], inputs.roles.parameters):
+    # A user's logp knows an element by its place alone, as a loop does.
+    is_by_place = any(is_custom(rv.owner.op) for rv in scenario.continued)
+    if is_by_place or scenario.continued and has_steps([inputs.target], inputs.roles.parameters):
         data = inputs.data.without_gaps()
         if data.chosen.keys() != inputs.data.chosen.keys():
             return _built(replace(inputs, data=data), point)

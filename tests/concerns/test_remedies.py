@@ -78,6 +78,20 @@ def gaps_in_data(mended):
     normal(pm.Flat("mean"), y if mended else pt.constant(y))
 
 
+def gaps_in_a_series_by_logp(mended):
+    def walk(drift, size):
+        return pm.Normal.dist(drift, size=size).cumsum()
+
+    def logp(value, drift):
+        return normal_logp(pt.diff(pt.concatenate([[0.0], value])), drift)
+
+    def random(drift, rng, size):
+        return normal_draws(drift, rng, size).cumsum(axis=-1)
+
+    form = {"dist": walk} if mended else {"logp": logp, "random": random}
+    pm.CustomDist("y", pm.Flat("drift"), **form, observed=np.where(GROUP == 1, np.nan, Y.cumsum()))
+
+
 def column_of_outcomes(mended):
     normal(pm.Flat("slope") * X, Y[:, None].ravel() if mended else Y[:, None])
 
@@ -189,6 +203,7 @@ MODELS = {
     other_simulator: "describe the same distribution",
     simulator_only: "Write it as a pm.CustomDist",
     gaps_in_data: "as NaN directly to `observed=`",
+    gaps_in_a_series_by_logp: "a `dist` function",
     column_of_outcomes: "ravel",
     minibatch: "Pass the full data",
     random_effects_with_a_fixed_scale: r"pim.declare\(latent=",
@@ -220,6 +235,7 @@ def said_by(call):
     return " ".join(str(w.message) for w in caught if w.category is pim.IMWarning)
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
 @pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
 def test_a_mended_model_fits_with_no_concern(build):
     def fitted(mended):

@@ -29,6 +29,7 @@ class Regression:
     inputs: dict
     count: int
     y: np.ndarray = None
+    is_misread_by_pymc = False
 
     @cached_property
     def truth(self):
@@ -99,6 +100,11 @@ class Series:
     count: int
     y: np.ndarray = None
     truth = {"a": 1.0, "shape": 0.5}
+
+    @property
+    def is_misread_by_pymc(self):
+        """It drops the gaps of a distribution that it takes to be elementwise."""
+        return self.form == "logp" and self.gaps > 0
 
     def redrawn(self, rng):
         y = _walk_draws(*self.truth.values(), rng, self.count)

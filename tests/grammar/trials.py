@@ -12,7 +12,7 @@ from grammar.cases import drawn_case
 from grammar.oracles import ALWAYS, OTHERS, REFUSALS, Fit
 
 ASKED = 2  # of the other queries, for each case
-OUTCOMES = "right", "warned", "refused", "silently wrong", "bare exception"
+OUTCOMES = "right", "warned", "rightly refused", "refused", "silently wrong", "bare exception"
 # These say that an answer may be wrong. Other warnings excuse nothing.
 ADMISSIONS = (
     *("could not be verified", "did not converge", "equally high peaks", "is infinite"),
@@ -54,6 +54,8 @@ def trial(seed):
             except Exception as error:
                 said = " ".join(str(w.message) for w in caught if w.category is pim.IMWarning)
                 outcome = "refused" if _is_ours(error) else "bare exception"
+                if outcome == "refused" and case.is_misread_by_pymc and not fits:
+                    outcome = "rightly refused"
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 if isinstance(error, AssertionError) and place.filename.endswith("oracles.py"):
                     outcome = "warned" if any(x in said for x in ADMISSIONS) else "silently wrong"

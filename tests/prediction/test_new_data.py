@@ -169,6 +169,21 @@ def test_a_forecast_off_the_steps_or_past_the_limit_is_refused(labels, said):
         walk(np.arange(18) * 5)("y", coords={"when": labels})
 
 
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+@pytest.mark.parametrize("gaps", [[4, 5, 11], [4, 16, 17]], ids=str)
+def test_a_series_with_gaps_goes_on_from_its_last_value(gaps):
+    y = (1 + NOISE).cumsum()
+    y[gaps], last = np.nan, max(set(range(18)) - set(gaps))
+    with pm.Model(coords={"day": range(18)}) as model:
+        drift = pm.Flat("drift")
+        start = pm.Normal.dist(drift, 0.2)
+        pm.GaussianRandomWalk("y", drift, 0.2, init_dist=start, observed=y, dims="day")
+    found, steps = fitted(model)("y", coords={"day": [18, 21]}), np.array([18, 21]) - last
+    np.testing.assert_allclose(found["estimate"], y[last] * (1 + steps / (last + 1)), 1e-4)
+    errors = 0.2 * np.sqrt(steps + steps**2 / (last + 1))
+    np.testing.assert_allclose(found["upper"] - found["estimate"], 1.645 * errors, 0.02)
+
+
 def test_a_curve_with_a_change_point_agrees_with_the_rates_on_both_sides():
     counts = np.random.default_rng(2).poisson(np.repeat([7, 3], 8))
     with pm.Model() as model:
