@@ -79,7 +79,7 @@ def require_usable_outcome(model: Any, rv: Variable, value: np.ndarray) -> None:
             "IM needs one. Write it as a pm.CustomDist with `logp` and `random`."
         )
     _require_matching_shape(rv, value.shape)
-    require_gaps_kept(model, rv)
+    require_gaps_kept(model, rv, value)
     if not np.isfinite(value).all():
         raise ModelError(
             f"The data of {rv.name} hold NaN or infinite values. Remove those rows, or pass "

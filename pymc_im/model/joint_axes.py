@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
-from pymc_im.arrays import evenly
+from pymc_im.arrays import Array, evenly
 from pymc_im.compiler.graphs import (
     depends_on,
     guard_parameters,
@@ -38,33 +38,59 @@ def core_axes(rv: Variable) -> int:
     return _known[rv]
 
 
+def has_ties(rv: Variable, values: Array) -> bool:
+    """Whether a user's logp is more than a sum over the elements, though it may return that sum."""
+    if not core_axes(rv):
+        return False
+    places = evenly(values.size - 1, CHANGED)
+    first, second = (np.arange(values.size) == places[:, None] + step for step in (0, 1))
+    changes = np.array([first & second, first, second, first | second])
+    terms = _terms_at(rv, np.where(changes, values.max(), values.min()))
+    if terms is None or not np.isfinite(terms).all():
+        return True
+    neither, one, other, both = terms.reshape(4, len(places), -1).sum(axis=2)
+    return not np.allclose(both - one, other - neither)
+
+
 def _by_terms(rv: Variable) -> int:
     """Change a few elements in turn, and see which terms follow."""
     shape, is_series = shape_of(rv), has_steps([rv], _parents(rv))
-    value = pt.tensor(dtype=rv.type.dtype, shape=shape)
-    ones: Any = {v: pt.ones(shape_of(v), v.type.dtype) for v in _parents(rv)}
     places = evenly(math.prod(shape), CHANGED)
-    try:
-        with without_compiler():
-            graph = pm.logp(plain([rv], ones)[0], value, warn_rvs=False)
-            terms = guard_parameters(plain([graph], {}))[0]
-            if terms.ndim < len(shape):
-                return len(shape) - terms.ndim
-            roots = [v for v in explicit_graph_inputs([terms]) if not hasattr(v, "get_value")]
-            given = {v: np.ones(v.type.shape, v.type.dtype) for v in roots if v is not value}
-            table = np.ones((1 + len(places), math.prod(shape)), value.dtype)
-            table[1 + np.arange(len(places)), places] += 2
-            found = batched_program([value], [terms], given)(table.reshape(-1, *shape))[0]
-    except (AssertionError, IndexError, NotImplementedError, TypeError, ValueError):
+    found = _terms_at(rv, 1 + 2 * (np.arange(math.prod(shape)) == np.r_[-1, places][:, None]))
+    if found is None:
         return len(shape) * is_series
-    if found.shape[1:] != shape:
+    if found[0].ndim < len(shape):
+        return len(shape) - found[0].ndim
+    if found[0].shape != shape:
         return len(shape)
     if not np.isfinite(found).all():
         # These arbitrary values show nothing, so any loop or running sum counts.
-        return len(shape) * (is_series or has_steps([terms]))
+        return len(shape) * (is_series or has_steps([_terms(rv)[1]]))
     changed, *moved = np.nonzero(found[1:] != found[0])
     differs = np.any(np.array(np.unravel_index(places[changed], shape)) != moved, axis=1)
     return len(shape) - int(np.argmax(np.r_[differs, True]))
+
+
+def _terms(rv: Variable) -> tuple[Variable, Variable]:
+    """Return a value and its logp, with each parent at one."""
+    value = pt.tensor(dtype=rv.type.dtype, shape=shape_of(rv))
+    ones: Any = {v: pt.ones(shape_of(v), v.type.dtype) for v in _parents(rv)}
+    with without_compiler():
+        graph = pm.logp(plain([rv], ones)[0], value, warn_rvs=False)
+        return value, guard_parameters(plain([graph], {}))[0]
+
+
+def _terms_at(rv: Variable, table: Array) -> Array | None:
+    """Evaluate the logp at each flat value along the last axis of `table`, if that can be done."""
+    try:
+        value, terms = _terms(rv)
+        roots = [v for v in explicit_graph_inputs([terms]) if not hasattr(v, "get_value")]
+        given = {v: np.ones(v.type.shape, v.type.dtype) for v in roots if v is not value}
+        table = table.astype(rv.type.dtype).reshape(-1, *shape_of(rv))
+        with without_compiler():
+            return batched_program([value], [terms], given)(table)[0]
+    except (AssertionError, IndexError, NotImplementedError, TypeError, ValueError):
+        return None
 
 
 def _parents(rv: Variable) -> list[Variable]:

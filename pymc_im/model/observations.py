@@ -21,7 +21,7 @@ from pymc_im.compiler.graphs import (
 )
 from pymc_im.compiler.program import evaluate
 from pymc_im.errors import ModelError
-from pymc_im.model.joint_axes import core_axes
+from pymc_im.model.joint_axes import core_axes, has_ties
 from pymc_im.model.labels import names
 from pymc_im.model.spatial import icar_normaliser, is_icar
 from pymc_im.upstream.names import READS, WRITES
@@ -151,12 +151,12 @@ def split_at_gaps(whole: Variable, rvs: Sequence[Variable]) -> tuple[Any, list[V
     return _missing(parts[0])[1] if parts else None, parts
 
 
-def require_gaps_kept(model: Any, rv: Variable) -> None:
+def require_gaps_kept(model: Any, rv: Variable, values: np.ndarray) -> None:
     """PyMC takes a user's logp to be elementwise, and so drops the rows that are missing."""
     if isinstance(rv.owner.op, PartialObservedRV) or not is_custom(rv.owner.op):
         return
     name = str(rv.name).removesuffix("_observed")
-    if with_gaps(model, name) and core_axes(rv):
+    if with_gaps(model, name) and has_ties(rv, values):
         raise ModelError(
             f"{name} has missing values, and its logp ties each value to others. PyMC closes up "
             "the gaps, which makes it another model. Give its pm.CustomDist a `dist` function."

@@ -177,6 +177,34 @@ def test_a_censored_wald_has_scipys_estimate_and_leaves_pymc_as_it_was():
     assert pm.logcdf(pm.Wald.dist(mu=2, lam=5), 1.0).eval(mode="FAST_COMPILE") == own
 
 
+@pytest.mark.slow
+def test_a_latent_in_the_shape_of_a_censored_gamma_is_integrated_out():
+    group, z = np.arange(24) // 6, np.linspace(-6, 6, 401)
+    y = np.minimum(np.exp(np.array([0.6, 1.0, 1.2, 1.5])[group]) + NOISE / 2, 4.5)
+    with pm.Model() as model:
+        means = pt.exp(pm.Flat("a") + pm.HalfFlat("sd") * pm.Normal("z", shape=4))
+        pm.Censored("y", pm.Gamma.dist(mu=means[group], sigma=0.5), None, 4.5, observed=y)
+
+    def loss(point):
+        means = np.exp(point[0] + point[1] * z)[:, None]
+        law = stats.gamma(4 * means**2, scale=1 / (4 * means))
+        terms = np.where(y < 4.5, law.pdf(y), law.sf(4.5)).reshape(-1, 4, 6).prod(axis=2)
+        return -np.log(stats.norm.pdf(z) @ terms).sum()
+
+    assert np.any(y == 4.5)
+    wanted = optimize.minimize(loss, [1, 0.3], method="Nelder-Mead").x
+    np.testing.assert_allclose(pim.summary(bare(model))["mle"], wanted, atol=3e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+def test_a_logp_that_returns_its_sum_may_have_gaps():
+    y = np.where(np.arange(24) % 5, NOISE, np.nan)
+    with pm.Model() as model:
+        form = {"random": lambda m, rng, size: rng.normal(m, 1, size), "observed": y}
+        pm.CustomDist("y", pm.Flat("m"), logp=lambda v, m: normal_terms(v, m).sum(), **form)
+    assert bare(model)["mle"]["m"].item() == pytest.approx(np.nanmean(y), abs=1e-4)
+
+
 def test_a_sparse_dirichlet_is_drawn():
     with pm.Model() as model:
         pm.Dirichlet("y", pm.HalfFlat("c") * np.arange(1, 3), observed=[[0.3, 0.7]] * 5)

@@ -112,7 +112,7 @@ def scalar_function(op: ScalarOp, node: Apply) -> Function:
     if op_name(op) in _BINARY and len(input_types) == 2:
         function = _BINARY[op_name(op)]
     if not function:
-        function = np.vectorize(op.impl, otypes=output_types)
+        function = getattr(op, "on_arrays", None) or np.vectorize(op.impl, otypes=output_types)
     if len(output_types) > 1:
         return function
     dtype = np.dtype(output_types[0])

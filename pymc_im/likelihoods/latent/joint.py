@@ -23,6 +23,7 @@ from pymc_im.compiler.graphs import (
 )
 from pymc_im.compiler.peepholes import gram_products, unguarded
 from pymc_im.errors import ModelError
+from pymc_im.likelihoods.latent.incomplete import smooth_in_shapes
 from pymc_im.likelihoods.summed.latents import DiscreteLatents
 from pymc_im.model.labels import names
 from pymc_im.model.observations import log_density_terms
@@ -84,7 +85,7 @@ class JointGraphs:
             self._terms(roles, outcomes, given, discrete)
         )
         given = steady
-        joint = stabilised(self.reference, peepholes)
+        joint = smooth_in_shapes(stabilised(self.reference, peepholes), u)
         self.hoisted = early_work([joint], space.inputs, [*u, *outcomes.values()], _can_hoist)
         stand_ins = [variable.type() for variable in self.hoisted]
         joint = rebuild([joint], dict(zip(self.hoisted, stand_ins, strict=True)))[0]
