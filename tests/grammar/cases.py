@@ -53,7 +53,7 @@ class Regression:
             point = {k: _parameter(k, dims.get(k)) for k in self.truth if k not in (fixed or {})}
             eta, *others = self.arguments(point | (fixed or {}), inputs)
             pm.Deterministic("effect", factor * pt.sum(point.get("a", 0.0)))
-            self.law.observe(pm.Deterministic("eta", eta), *others, observed=self.y)
+            self.law.observe(pm.Deterministic("eta", pt.as_tensor(eta)), *others, observed=self.y)
         return model
 
     def log_likelihood(self, point):
