@@ -70,6 +70,8 @@ def against_the_fit():
         grid = {"x": np.linspace(x.min(), x.max(), ROWS)}
         whole = {**grid, "subject": np.zeros(ROWS, int)} if build is sleep else grid
         calls = [("curve", grid, False), ("curve", grid, True), ("y", whole, False)]
+        # A discrete parameter allows only the first.
+        calls = calls[:1] if build is change_point else calls
         base = median_seconds(lambda model=model: fit(model))
         times = [
             median_seconds(
@@ -103,7 +105,7 @@ def at_length():
     def refusal():
         try:
             pim.predict(idata, "y", coords={"day": 20 + np.arange(MANY_STEPS)}, **options)
-        except pim.ModelError:
+        except ValueError:
             return
         raise AssertionError("the forecast was not refused")
 
