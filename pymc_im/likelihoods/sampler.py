@@ -56,14 +56,14 @@ class GraphSampler:
         is_each: bool = False,
     ) -> Data:
         """If `is_each`, the arguments too have a row for each data set."""
-        parts: list[Sequence[Array]] = []
+        parts: list[Data] = []
         done, count, misses = 0, size, 0
         while done < size or not parts:
             rows = slice(done, end := min(done + count, size))
             own = [x[rows] if is_each else x for x in arguments] + [x[rows] for x in varying]
             try:
                 streams = rng.spawn(self._streams)
-                parts.append(self._programs[is_each].run(end - done, *streams, *own))
+                parts.append(tuple(self._programs[is_each].run(end - done, *streams, *own)))
                 done, count, misses = end, count + 1 + count // 4, 0
             except NotImplementedError:
                 raise

@@ -19,7 +19,11 @@ from pymc_im.compiler.graphs import depends_on, operation, rebuild
 from pymc_im.upstream.names import Ops
 
 STEP = 3e-4  # relative: a first derivative is right to about 1e-7, and a third to 1e-5
-FUNCTIONS = {Ops.BetaInc: "betainc", Ops.GammaInc: "gammainc", Ops.GammaIncC: "gammaincc"}
+FUNCTIONS: dict[str, str] = {
+    Ops.BetaInc: "betainc",
+    Ops.GammaInc: "gammainc",
+    Ops.GammaIncC: "gammaincc",
+}
 
 
 class Incomplete(ps.ScalarOp):
