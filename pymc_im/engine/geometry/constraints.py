@@ -129,7 +129,9 @@ def feature_range(constraint: Constraint, points: Array, logs: Array | bool = Fa
         # A length such as √(x² + s²) vanishes only where x and the scale s do together.
         vanished = np.where(logs, -rng.uniform(*VANISHED, noise.shape), BESIDE_ZERO * noise)
         # A difference of two probabilities is at its ends only where both are on their edges.
-        corners = np.where(logs, np.sign(noise) * rng.uniform(*VANISHED, noise.shape), noise)
+        # The other coordinates are shuffled, since copies of one value would look like a bound.
+        far = np.sign(noise) * rng.uniform(*VANISHED, noise.shape)
+        corners = np.where(logs, far, rng.permuted(noise, axis=0))
         probes = np.r_[probes, vanished, corners]
     values = constraint.values(probes)[:, 0]
     values = np.sort(values[~np.isnan(values)])

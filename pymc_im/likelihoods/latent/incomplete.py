@@ -18,7 +18,7 @@ from pymc_im.arrays import finite_or_zero
 from pymc_im.compiler.graphs import depends_on, operation, rebuild
 from pymc_im.upstream.names import Ops
 
-STEP = 3e-4  # relative: a first derivative is right to about 1e-7, and a third to 1e-5
+STEP = 3e-4  # relative: a longer one blurs the first derivative, and a shorter one the third
 FUNCTIONS: dict[str, str] = {
     Ops.BetaInc: "betainc",
     Ops.GammaInc: "gammainc",
