@@ -20,6 +20,7 @@ FURTHEST_EDGE = 30.0  # standard errors out, to which the plausible set's edge i
 EDGE_PRECISION = 0.02  # its relative error, which the statistic's distribution cannot feel
 PARALLEL = 0.95  # a coordinate with this correlation to a chosen one shows nothing new
 LOG_MERIT = 0.02  # what a scale is granted over other coordinates, if the likelihood shows little
+MERIT_DECIMALS = 4  # so that the order settles a tie, as between the two terms of a sum
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class PlausibleSet:
             merits = merits + np.abs(within @ self._bend(self.constraint)) / (spreads + TINY)
         correlations = np.abs(within) / (np.outer(spreads, spreads) + TINY)
         chosen: list[int] = []
-        for index in np.argsort(-merits, kind="stable").tolist():
+        for index in np.argsort(-merits.round(MERIT_DECIMALS), kind="stable").tolist():
             if spreads[index] > 0 and not np.any(correlations[index, chosen] > PARALLEL):
                 chosen.append(index)
         return (chosen or np.flatnonzero(estimate.free).tolist())[: 2 * self.dimension - 1]
