@@ -17,7 +17,8 @@ from pymc_im.compiler.graphs import (
     typed_like,
     without_compiler,
 )
-from pymc_im.compiler.program import batched_program, evaluate
+from pymc_im.compiler.program import Program, batched_program, evaluate
+from pymc_im.errors import ModelError
 from pymc_im.model.supports import Composed, Interval, Simplex, Support, Transformed
 from pymc_im.upstream.names import Kinds, Ops, Transforms, op_name
 from pymc_im.upstream.private import default_transform
@@ -53,6 +54,11 @@ def find_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Suppor
         [Transforms.SIMPLEX, Transforms.SUMTO1],
     ) and _sums_over_last_axis(rv, steps[0]):
         return Simplex()
+    if not steps and _is_symmetric(rv, shape):
+        raise ModelError(
+            f"{rv.name} must be symmetric, and this version of PyMC has no transform that keeps "
+            "it so. Use pm.LKJCholeskyCov for a covariance."
+        )
     support: Support | None = None
     if getattr(rv.owner.op, "ndim_supp", 0) == 0 or steps and steps[0].name in ELEMENTWISE:
         leading = []
@@ -65,6 +71,31 @@ def find_support(rv: Variable, transform: Any, shape: tuple[int, ...]) -> Suppor
         trivial = isinstance(support, Interval) and not support.logarithmic(shape).any()
         support = inner if support is None or trivial else Composed(support, inner)
     return support or Interval(np.full(shape, -np.inf), np.full(shape, np.inf))
+
+
+def _is_symmetric(rv: Variable, shape: tuple[int, ...]) -> bool:
+    """Whether the prior allows the identity matrix, and not a lopsided one beside it."""
+    if getattr(rv.owner.op, "ndim_supp", 0) != 2 or shape[-1] != shape[-2]:
+        return False
+    if (density := _density(rv, shape)) is None:
+        return False
+    matrices = [np.eye(shape[-1]) + tilt * np.eye(shape[-1], k=1) for tilt in (0, 1 / 2)]
+    even, lopsided = density(np.array([np.broadcast_to(x, shape) for x in matrices]))[0]
+    return bool(np.isfinite(even).all() and not np.isfinite(lopsided).any())
+
+
+def _density(rv: Variable, shape: tuple[int, ...]) -> Program | None:
+    """Return the prior's log-density for a batch of values, if it has one that is fixed."""
+    value = pt.tensor(dtype="float64", shape=shape)
+    try:
+        with without_compiler():
+            graph = plain([pm.logp(rv, typed_like(rv, value), warn_rvs=False)], {})[0]
+    except NotImplementedError:
+        return None
+    core = getattr(rv.owner.op, "ndim_supp", 0) or 0
+    if graph.ndim != value.ndim - core or any(map(is_random, ancestors([graph]))):
+        return None
+    return batched_program([value], guard_parameters([graph]))
 
 
 def _sums_over_last_axis(rv: Variable, transform: Any) -> bool:
@@ -101,15 +132,8 @@ def _narrow_by_density(
     rv: Variable, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find where the prior's density is zero, since a transform need not match the support."""
-    value = pt.tensor(dtype="float64", shape=lower.shape)
-    try:
-        with without_compiler():
-            graph = plain([pm.logp(rv, typed_like(rv, value), warn_rvs=False)], {})[0]
-    except NotImplementedError:
+    if (program := _density(rv, lower.shape)) is None:
         return lower, upper
-    if graph.ndim != value.ndim or any(map(is_random, ancestors([graph]))):
-        return lower, upper
-    program = batched_program([value], guard_parameters([graph]))
 
     def density(values: np.ndarray) -> np.ndarray:
         inside = (values > lower) & (values < upper)

@@ -69,6 +69,9 @@ def plot_prediction(prediction: xr.Dataset, x: Any = None, *, ax: Any = None) ->
         ax.plot(inputs, attrs[OBSERVED], ".", color=DATA_COLOUR, label="Data")
     if np.isinf(table).any():
         ax.set_ylim(bottom, top)
+    if places.dtype.kind == "M":
+        # Whole dates at every tick run into each other.
+        ax.tick_params(axis="x", labelrotation=30)
     ax.set(xlabel=text(name), ylabel=text(attrs["variable"]))
     add_legend(ax)
     return ax

@@ -344,7 +344,7 @@ def test_a_wishart_prior_leaves_the_sample_covariance():
         pm.MvNormal("y", 0, cov=pm.Wishart("S", 4, np.eye(2), initval=np.eye(2)), observed=y)
     # An older Wishart has no transform, so nothing keeps it symmetric.
     if model.rvs_to_transforms[model["S"]] is None:
-        with pytest.raises(pim.ModelError, match="S"):
+        with pytest.raises(pim.ModelError, match="S must be symmetric"):
             bare(model)
     else:
         np.testing.assert_allclose(bare(model)["mle"]["S"], y.T @ y / 12, 1e-3)
