@@ -24,6 +24,7 @@ from pymc_im.compiler.shapes import shape_of
 from pymc_im.upstream.private import is_custom
 
 CHANGED = 8  # elements, from the first to the last
+UNREADABLE = AssertionError, IndexError, NotImplementedError, TypeError, ValueError
 
 _known: "weakref.WeakKeyDictionary[Variable, int]" = weakref.WeakKeyDictionary()
 
@@ -45,8 +46,11 @@ def has_ties(rv: Variable, values: Array) -> bool:
     places = evenly(values.size - 1, CHANGED)
     first, second = (np.arange(values.size) == places[:, None] + step for step in (0, 1))
     changes = np.array([first & second, first, second, first | second])
-    terms = _terms_at(rv, np.where(changes, values.max(), values.min()))
-    if terms is None or not np.isfinite(terms).all():
+    try:
+        terms = _evaluated(*_terms(rv), np.where(changes, values.max(), values.min()))
+    except UNREADABLE:
+        return True
+    if not np.isfinite(terms).all():
         return True
     neither, one, other, both = terms.reshape(4, len(places), -1).sum(axis=2)
     return not np.allclose(both - one, other - neither)
@@ -56,22 +60,25 @@ def _by_terms(rv: Variable) -> int:
     """Change a few elements in turn, and see which terms follow."""
     shape, is_series = shape_of(rv), has_steps([rv], _parents(rv))
     places = evenly(math.prod(shape), CHANGED)
-    found = _terms_at(rv, 1 + 2 * (np.arange(math.prod(shape)) == np.r_[-1, places][:, None]))
-    if found is None:
+    table = 1 + 2 * (np.arange(math.prod(shape)) == np.r_[-1, places][:, None])
+    try:
+        value, terms = _terms(rv)
+        if terms.ndim < len(shape):
+            return len(shape) - terms.ndim
+        found = _evaluated(value, terms, table)
+    except UNREADABLE:
         return len(shape) * is_series
-    if found[0].ndim < len(shape):
-        return len(shape) - found[0].ndim
     if found[0].shape != shape:
         return len(shape)
     if not np.isfinite(found).all():
         # These arbitrary values show nothing, so any loop or running sum counts.
-        return len(shape) * (is_series or has_steps([_terms(rv)[1]]))
+        return len(shape) * (is_series or has_steps([terms]))
     changed, *moved = np.nonzero(found[1:] != found[0])
     differs = np.any(np.array(np.unravel_index(places[changed], shape)) != moved, axis=1)
     return len(shape) - int(np.argmax(np.r_[differs, True]))
 
 
-def _terms(rv: Variable) -> tuple[Variable, Variable]:
+def _terms(rv: Variable) -> tuple[Any, Any]:
     """Return a value and its logp, with each parent at one."""
     value = pt.tensor(dtype=rv.type.dtype, shape=shape_of(rv))
     ones: Any = {v: pt.ones(shape_of(v), v.type.dtype) for v in _parents(rv)}
@@ -80,17 +87,13 @@ def _terms(rv: Variable) -> tuple[Variable, Variable]:
         return value, guard_parameters(plain([graph], {}))[0]
 
 
-def _terms_at(rv: Variable, table: Array) -> Array | None:
-    """Evaluate the logp at each flat value along the last axis of `table`, if that can be done."""
-    try:
-        value, terms = _terms(rv)
-        roots = [v for v in explicit_graph_inputs([terms]) if not hasattr(v, "get_value")]
-        given = {v: np.ones(v.type.shape, v.type.dtype) for v in roots if v is not value}
-        table = table.astype(rv.type.dtype).reshape(-1, *shape_of(rv))
-        with without_compiler():
-            return batched_program([value], [terms], given)(table)[0]
-    except (AssertionError, IndexError, NotImplementedError, TypeError, ValueError):
-        return None
+def _evaluated(value: Any, terms: Any, table: Array) -> Array:
+    """Return the terms at each flat value along the last axis of `table`."""
+    roots = [v for v in explicit_graph_inputs([terms]) if not hasattr(v, "get_value")]
+    given = {v: np.ones(v.type.shape, v.type.dtype) for v in roots if v is not value}
+    table = table.astype(value.dtype).reshape(-1, *value.type.shape)
+    with without_compiler():
+        return batched_program([value], [terms], given)(table)[0]
 
 
 def _parents(rv: Variable) -> list[Variable]:

@@ -39,6 +39,7 @@ def normal_terms(value, mean):
         (lambda v, m: normal_terms(v, m + pt.roll(v, 1, axis=1)), 1),
         (lambda v, m: normal_terms(v, m + pt.roll(v, 1, axis=0)), 2),
         (lambda v, m: normal_terms(v, m).sum(), 2),
+        (lambda v, m: normal_terms(v, m).ravel()[pt.cast(1000 * v, "int64")].sum(), 2),
     ],
 )
 def test_a_logp_shows_which_elements_belong_together(terms, axes):
